@@ -1,0 +1,1 @@
+"""Maximum-likelihood and MAP fitting of skew-t mixtures."""
