@@ -1,0 +1,314 @@
+"""Turn the data that users bring into float64 arrays, or say which column is at fault."""
+
+import os
+import re
+import sys
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from datetime import date, time, timedelta
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+# Cells are converted and checked this many at a time, so temporaries stay near a megabyte.
+_CHUNK_CELLS = 1 << 17
+# Messages list no more column names than this, as scikit-learn's do.
+_MAX_LISTED_NAMES = 5
+_NUMBER_KINDS = "biuf"
+_DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d. ]*,\d+([eE][-+]?\d+)?\s*")
+
+
+class Table(NamedTuple):
+    """Numeric data and the names of its columns.
+
+    Attributes
+    ----------
+    values : ndarray of float64, shape (n, p)
+        NaN marks a missing cell. This may be the caller's own memory, read-only and in any
+        layout, so it is never written to.
+    names : tuple of str, or None
+        None unless the columns are named by strings.
+    """
+
+    values: np.ndarray
+    names: tuple[str, ...] | None
+
+
+def column_label(names: Sequence[str] | None, index: int) -> str:
+    """Name a column for a message: ``column 'Ht'``, or ``column 0`` where there are no names."""
+    return f"column {index}" if names is None else f"column {names[index]!r}"
+
+
+def read_table(X: Any) -> Table:
+    """Read rows of numbers. A float64 array is not copied.
+
+    Parameters
+    ----------
+    X : array-like of shape (n, p), data frame or Series
+        An array (also masked or structured), nested lists, a pandas or polars frame, an Arrow
+        table, or a Series for p = 1. NaN, None, ``pd.NA``, nulls and masked cells are missing.
+
+    Returns
+    -------
+    Table
+
+    Raises
+    ------
+    ValueError, TypeError
+        For text, dates, complex or infinite values, sparse or empty input, or a wrong shape.
+    """
+    _refuse_non_tables(X)
+    if hasattr(X, "column_names") and hasattr(X, "to_pandas"):
+        X = X.to_pandas()
+    if isinstance(X, pd.Series) or _is_polars(X, "Series"):
+        X = X.to_frame() if X.name != "" else np.asarray(X)[:, None]
+
+    columns: list[Any]
+    if isinstance(X, pd.DataFrame):
+        names = _read_names(X.columns)
+        columns = [column.array for _, column in X.items()]
+        ready = all(dtype == np.float64 for dtype in X.dtypes)
+    elif _is_polars(X, "DataFrame"):
+        names, columns, ready = _read_names(X.columns), X.get_columns(), False
+    elif isinstance(X, np.ndarray) and X.dtype.names and X.ndim == 1:
+        names, columns, ready = X.dtype.names, [X[name] for name in X.dtype.names], False
+    else:
+        X = _as_matrix(X)
+        names, columns = None, list(X.T)
+        ready = X.dtype == np.float64 and not np.ma.is_masked(X)
+
+    shape = (len(X), len(columns))
+    for size, unit in zip(shape, ("sample(s)", "feature(s)"), strict=True):
+        if size == 0:
+            raise ValueError(f"X has 0 {unit} (shape={shape}) while a minimum of 1 is required.")
+
+    values = np.asarray(X) if ready else _gather(columns, shape, names)
+    _refuse_infinite(values, names)
+    return Table(values, names)
+
+
+def check_columns(table: Table, n_features: int, names: Iterable[str] | None) -> None:
+    """Check that new data has the columns of the fitted data, in scikit-learn's words.
+
+    Different names, or a different order or number of columns, raise ValueError. Names on only
+    one side give a UserWarning.
+    """
+    fitted = None if names is None else tuple(names)
+    if fitted is not None and table.names is not None and fitted != table.names:
+        raise ValueError(_describe_mismatch(fitted, table.names))
+    if table.values.shape[1] != n_features:
+        raise ValueError(
+            f"X has {table.values.shape[1]} features, but SkewTMixture is expecting "
+            f"{n_features} features as input."
+        )
+    if fitted is None and table.names is not None:
+        message = "X has feature names, but SkewTMixture was fitted without feature names"
+    elif fitted is not None and table.names is None:
+        message = (
+            "X does not have valid feature names, but SkewTMixture was fitted with feature names"
+        )
+    else:
+        return
+    warnings.warn(message, UserWarning, stacklevel=3)
+
+
+def read_weights(sample_weight: Any, n: int) -> np.ndarray | None:
+    """Read one finite, non-negative weight for each of `n` rows, or one number for all.
+
+    None stays None. A float64 array is not copied, so the result is never written to.
+    """
+    if sample_weight is None:
+        return None
+    try:
+        weights = np.asarray(sample_weight)
+        if weights.dtype.kind not in _NUMBER_KINDS + "O":
+            raise TypeError(f"got dtype {weights.dtype}")
+        weights = weights.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"sample_weight must hold real numbers: {error}.") from None
+    if weights.ndim == 0:
+        weights = np.full(n, weights)
+    if weights.shape != (n,):
+        raise ValueError(
+            f"sample_weight has shape {weights.shape}, expected {(n,)}: give one weight for each "
+            "row of X."
+        )
+    lowest, highest = weights.min(), weights.max()
+    if not (lowest >= 0 and highest < np.inf):
+        row = np.flatnonzero(~np.isfinite(weights) | (weights < 0))[0]
+        raise ValueError(
+            f"sample_weight must be finite and not negative, but row {row} has {weights[row]}. "
+            "Use 0 to leave a row out."
+        )
+    if highest == 0:
+        raise ValueError("sample_weight is zero for every row: at least one must be positive.")
+    return weights
+
+
+def _is_polars(X: Any, kind: str) -> bool:
+    polars = sys.modules.get("polars")
+    return polars is not None and isinstance(X, getattr(polars, kind))
+
+
+def _refuse_non_tables(X: Any) -> None:
+    if sparse.issparse(X):
+        raise TypeError("X is sparse, and sparse input is not supported. Pass X.toarray().")
+    if isinstance(X, str | bytes | os.PathLike):
+        raise TypeError("X must be data, not text or a path. Read the file with pandas.read_csv.")
+    if isinstance(X, Mapping):
+        raise TypeError("X must be a table, not a mapping. Pass pandas.DataFrame(X).")
+    if _is_polars(X, "LazyFrame"):
+        raise TypeError("X is a polars LazyFrame. Pass X.collect().")
+
+
+def _read_names(labels: Iterable[Any]) -> tuple[str, ...] | None:
+    labels = list(labels)
+    others = [label for label in labels if not isinstance(label, str)]
+    if len(others) == len(labels):
+        return None
+    if others:
+        raise TypeError(
+            "Feature names are only supported if all input features have string names, but X has "
+            f"a column named {others[0]!r}. Use X.columns = X.columns.astype(str)."
+        )
+    name, count = Counter(labels).most_common(1)[0]
+    if count > 1:
+        raise ValueError(f"X has {count} columns named {name!r}. Rename or drop all but one.")
+    return tuple(str(label) for label in labels)
+
+
+def _as_matrix(X: Any) -> np.ndarray:
+    try:
+        array = X if np.ma.isMaskedArray(X) else np.asarray(X)
+    except ValueError:
+        raise ValueError(
+            "The rows of X differ in length. Give each row one number for each column, with NaN "
+            "where it is missing."
+        ) from None
+    if array.dtype.kind in "SU" and isinstance(X, list | tuple):
+        # One text cell makes NumPy turn the numbers of every column into text as well.
+        array = np.asarray(X, dtype=object)
+    if array.ndim == 1:
+        raise ValueError(
+            f"X must have shape (rows, columns), but is 1-D with shape {array.shape}. Reshape your "
+            "data with np.reshape(X, (-1, 1)) if it is one column, or np.reshape(X, (1, -1)) if "
+            "it is one row."
+        )
+    if array.ndim != 2:
+        raise ValueError(
+            f"X must be a table of shape (rows, columns), but got {type(X).__name__} with shape "
+            f"{array.shape}. Reshape your data to two dimensions."
+        )
+    return array
+
+
+def _row_chunks(n: int, width: int) -> Iterator[slice]:
+    step = max(1, _CHUNK_CELLS // width)
+    return (slice(start, start + step) for start in range(0, n, step))
+
+
+def _gather(columns: list[Any], shape: tuple[int, int], names: Sequence[str] | None) -> np.ndarray:
+    values = np.empty(shape)
+    for index, column in enumerate(columns):
+        label = f"X's {column_label(names, index)}"
+        for rows in _row_chunks(len(values), 1):
+            values[rows, index] = _as_numbers(column[rows], label, rows.start)
+    return values
+
+
+def _as_numbers(part: Any, label: str, first_row: int) -> np.ndarray:
+    """Convert a run of one column's cells, with NaN for the missing ones."""
+    if np.ma.isMaskedArray(part):
+        cells = np.where(part.mask, np.nan if part.dtype.kind in _NUMBER_KINDS else None, part.data)
+    else:
+        cells = part.to_numpy() if _is_polars(part, "Series") else np.asarray(part)
+    if cells.ndim != 1:
+        raise ValueError(f"{label} holds several values in a cell. Give each its own column.")
+    if cells.dtype.kind in _NUMBER_KINDS:
+        return cells
+
+    if cells.dtype.kind == "O":
+        cells = np.where(pd.isna(cells), np.nan, cells)
+    types = set(map(type, cells))
+    if any(issubclass(kind, complex | np.complexfloating) for kind in types):
+        raise ValueError(
+            f"Complex data not supported: {label} is complex. Pass its real and imaginary parts "
+            "as two columns."
+        )
+    if any(issubclass(kind, str | bytes) for kind in types):
+        raise ValueError(_describe_text(cells, label, first_row))
+    times = date | time | timedelta | np.datetime64 | np.timedelta64 | pd.Period
+    if any(issubclass(kind, times) for kind in types):
+        raise ValueError(
+            f"{label} holds dates or times. Drop it, or convert it to numbers, such as days since "
+            "a start date."
+        )
+    try:
+        return cells.astype(np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise TypeError(
+            f"{label} holds a value that is not a float64 number ({error}). Drop or convert it."
+        ) from None
+
+
+def _describe_text(cells: np.ndarray, label: str, first_row: int) -> str:
+    """Point at the cell that most likely made a column text, and give the cure for it."""
+    texts = {
+        row: cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+        for row, cell in enumerate(cells)
+        if isinstance(cell, str | bytes)
+    }
+    unreadable = (row for row, text in texts.items() if not _reads_as_number(text))
+    row = next(unreadable, next(iter(texts)))
+    text = texts[row]
+    if _reads_as_number(text):
+        cure = "Convert the column to numbers, as with pandas.to_numeric."
+    elif _DECIMAL_COMMA.fullmatch(text):
+        cure = (
+            "If the comma is a decimal mark, read the file with decimal=','; if it groups "
+            "thousands, with thousands=','."
+        )
+    elif separator := re.search(r"(?<=\d)[;\t|](?=[-+.\d])", text):
+        cure = f"If these are several columns, read the file with sep={separator.group()!r}."
+    else:
+        cure = (
+            "Drop the column if it is not a measurement. Otherwise correct the cell, or mark it "
+            "as missing by reading the file with na_values=."
+        )
+    return f"{label} holds text, such as {text!r} in row {first_row + row}. {cure}"
+
+
+def _reads_as_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _refuse_infinite(values: np.ndarray, names: Sequence[str] | None) -> None:
+    for rows in _row_chunks(*values.shape):
+        infinite = np.isinf(values[rows])
+        if infinite.any():
+            row, index = np.argwhere(infinite)[0]
+            raise ValueError(
+                f"X's {column_label(names, index)} is infinite in row {rows.start + row}. Drop "
+                "the row, or replace the value with NaN to treat it as missing."
+            )
+
+
+def _describe_mismatch(fitted: Sequence[str], given: Sequence[str]) -> str:
+    lines = ["The feature names should match those that were passed during fit."]
+    for heading, names in (
+        ("Feature names unseen at fit time:", sorted(set(given) - set(fitted))),
+        ("Feature names seen at fit time, yet now missing:", sorted(set(fitted) - set(given))),
+    ):
+        if names:
+            shown = names[:_MAX_LISTED_NAMES] + ["..."] * (len(names) > _MAX_LISTED_NAMES)
+            lines += [heading, *(f"- {name}" for name in shown)]
+    if len(lines) == 1:
+        lines.append("Feature names must be in the same order as they were in fit.")
+    return "\n".join([*lines, "Select the fitted columns with X[list(fit.feature_names_in_)]."])
