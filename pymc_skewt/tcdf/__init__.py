@@ -1,0 +1,17 @@
+"""The multivariate t-CDF and its derivatives, in Numba. It knows nothing of PyTensor."""
+
+from .api import METHODS, LogCDF, check_dimension, check_options, logcdf
+from .native import as_doubles, jitted_logcdf_rows, logcdf_rows
+from .points import MAX_DIM
+
+__all__ = [
+    "MAX_DIM",
+    "METHODS",
+    "LogCDF",
+    "as_doubles",
+    "check_dimension",
+    "check_options",
+    "jitted_logcdf_rows",
+    "logcdf",
+    "logcdf_rows",
+]

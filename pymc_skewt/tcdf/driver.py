@@ -1,0 +1,204 @@
+"""From raw rows to blocks and back: grouping, standardising, limits that are not finite."""
+
+import math
+
+import numpy as np
+
+from .bivariate import bivariate
+from .block import Block
+from .jit import compiled, inlined
+from .lattice import lattice
+from .sequential import sequential
+from .trivariate import trivariate
+from .univariate import univariate
+
+EXACT, SEQUENTIAL = 0, 1
+
+# The kernels' squares and cubes stay in range for standardised limits between these. Lower
+# limits are scaled up to the first, where the tail is a pure power or a pure square; higher
+# ones count as infinite.
+_LOWEST, _HIGHEST = -1e40, 1e120
+_NORMAL_ABOVE = 1e60  # degrees of freedom that no limit in range can tell from infinity
+
+
+@compiled
+def _run(block: Block, method: int, n_points: int) -> None:
+    q = block.correlation.shape[0]
+    if q == 1:
+        univariate(block)
+        return
+    if method == SEQUENTIAL and block.m > 1.0:
+        sequential(block)
+        return
+    rows = block.rows
+    if q <= 3:
+        if q == 2:
+            bivariate(block)
+        else:
+            trivariate(block)
+        count = 0  # rows whose terms cancelled
+        for row in block.rows:
+            if math.isnan(block.value[row]):
+                if count == 0:
+                    rows = np.empty(block.rows.size, np.intp)
+                rows[count] = row
+                count += 1
+        rows = rows[:count]
+    if rows.size:
+        lattice(Block(rows, *block[1:]), n_points)
+
+
+@compiled
+def _standardise(scale: np.ndarray, inverse_sd: np.ndarray, correlation: np.ndarray) -> bool:
+    """Fill in the last two arguments, and tell whether the matrix is positive definite."""
+    q = inverse_sd.size
+    for i in range(q):
+        if not 0.0 < scale[i, i] < math.inf:
+            return False
+        inverse_sd[i] = 1.0 / math.sqrt(scale[i, i])
+    factor = np.empty((q, q))
+    for i in range(q):
+        for j in range(i + 1):
+            total = 1.0 if i == j else scale[i, j] * inverse_sd[i] * inverse_sd[j]
+            correlation[i, j] = correlation[j, i] = total
+            for k in range(j):
+                total -= factor[i, k] * factor[j, k]
+            if i == j and not total > 0.0:
+                return False
+            factor[i, j] = math.sqrt(total) if i == j else total / factor[j, j]
+    return True
+
+
+@inlined
+def _fill(block: Block, row: int, value: float, derivative: float) -> None:
+    block.value[row] = value
+    if block.derivatives:
+        block.d_m[row] = derivative
+        for i in range(block.limits.shape[1]):
+            block.limits[row, i], block.d_limits[row, i] = 0.0, derivative
+            for j in range(i):
+                block.d_correlation[row, i, j] = derivative
+
+
+@compiled
+def _reduce(block: Block, row: int, kept: np.ndarray) -> tuple[Block, float]:
+    """Return a one-row block of the limits that bind, and the factor they were divided by.
+
+    The block has no row if the answer is known, and then it is already written.
+    """
+    count, lowest = 0, 0.0
+    for i in range(kept.size):
+        limit = block.limits[row, i]
+        if limit < lowest or math.isnan(limit):
+            lowest = limit
+    stretch = max(1.0, lowest / _LOWEST)
+    for i in range(kept.size):
+        if math.isfinite(lowest) and block.limits[row, i] / stretch <= _HIGHEST:
+            kept[count] = i
+            count += 1
+    limits, correlation = np.empty((1, count)), np.empty((count, count))
+    for i in range(count):
+        limits[0, i] = block.limits[row, kept[i]] / stretch
+        for j in range(count):
+            correlation[i, j] = block.correlation[kept[i], kept[j]]
+    _fill(block, row, lowest, math.nan if math.isnan(lowest) else 0.0)
+    outputs = np.empty(1), np.empty((1, count)), np.empty((1, count, count)), np.empty(1)
+    rows = np.zeros(min(count, 1), np.intp)
+    return Block(rows, limits, correlation, block.m, block.derivatives, *outputs), stretch
+
+
+@inlined
+def _expand(block: Block, row: int, kept: np.ndarray, reduced: Block, stretch: float) -> None:
+    """Copy the result of `_reduce`'s block into the row that it came from."""
+    normal = block.m == math.inf
+    growth = stretch if normal else 1.0  # log T grows as its square
+    logarithm = 0.0 if normal else math.log(stretch)
+    block.value[row] = reduced.value[0] * growth * growth - (0 if normal else block.m * logarithm)
+    if block.derivatives:
+        block.d_m[row] = reduced.d_m[0] - logarithm
+        for i in range(reduced.limits.shape[1]):
+            block.limits[row, kept[i]] = reduced.limits[0, i] * stretch
+            block.d_limits[row, kept[i]] = reduced.d_limits[0, i] * growth / stretch * growth
+            for j in range(i):
+                entry = reduced.d_correlation[0, i, j] * growth * growth
+                block.d_correlation[row, kept[i], kept[j]] = entry
+
+
+@inlined
+def _to_scale(block: Block, row: int, inverse_sd: np.ndarray) -> None:
+    """Turn a row's derivatives into those in x and in the (symmetric) scale matrix.
+
+    Rescaling one variable changes nothing, which gives the diagonal.
+    """
+    q, gradient = inverse_sd.size, block.d_correlation
+    if block.m == math.inf and not math.isnan(block.value[row]):
+        block.d_m[row] = 0.0
+    for i in range(q):
+        total = block.limits[row, i] * block.d_limits[row, i]
+        for j in range(q):
+            if j != i:
+                total += block.correlation[i, j] * gradient[row, max(i, j), min(i, j)]
+        gradient[row, i, i] = -0.5 * total * inverse_sd[i] * inverse_sd[i]
+        block.d_limits[row, i] *= inverse_sd[i]
+    for i in range(q):
+        for j in range(i):
+            entry = 0.5 * gradient[row, i, j] * inverse_sd[i] * inverse_sd[j]
+            gradient[row, i, j] = gradient[row, j, i] = entry
+
+
+@compiled
+def _sort_by_group(group: np.ndarray, n_groups: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows in order of group, and where each group starts."""
+    starts, rows = np.zeros(n_groups + 2, np.intp), np.empty(group.size, np.intp)
+    for g in group:
+        starts[g + 2] += 1
+    for g in range(n_groups):
+        starts[g + 2] += starts[g + 1]
+    for row in range(group.size):
+        rows[starts[group[row] + 1]] = row
+        starts[group[row] + 1] += 1
+    return rows, starts
+
+
+@compiled
+def evaluate(
+    x: np.ndarray,
+    scale: np.ndarray,
+    nu: np.ndarray,
+    group: np.ndarray,
+    method: int,
+    n_points: int,
+    derivatives: bool,
+    outputs: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+) -> None:
+    """Write log T of every row, and its derivatives if asked, to `outputs`."""
+    n, q = x.shape
+    order, starts = _sort_by_group(group, nu.size)
+    limits, regular, kept = np.empty((n, q)), np.empty(n, np.intp), np.empty(q, np.intp)
+    inverse_sd, correlation = np.zeros(q), np.zeros((q, q))
+    for g in range(nu.size):
+        rows = order[starts[g] : starts[g + 1]]
+        m = math.inf if nu[g] > _NORMAL_ABOVE else nu[g]
+        block = Block(rows, limits, correlation, m, derivatives, *outputs)
+        valid = _standardise(scale[g], inverse_sd, correlation) and m > 0.0
+        count = 0
+        for row in rows:
+            ordinary = q > 0
+            for i in range(q):
+                limits[row, i] = x[row, i] * inverse_sd[i]
+                ordinary &= (limits[row, i] >= _LOWEST) & (limits[row, i] <= _HIGHEST)
+            if not valid:
+                _fill(block, row, math.nan, math.nan)
+            elif ordinary:
+                regular[count] = row
+                count += 1
+            else:
+                reduced, stretch = _reduce(block, row, kept)
+                if reduced.rows.size:
+                    _run(reduced, method, n_points)
+                    _expand(block, row, kept, reduced, stretch)
+        if count:
+            _run(Block(regular[:count], *block[1:]), method, n_points)
+        if derivatives:
+            for row in rows:
+                _to_scale(block, row, inverse_sd)

@@ -1,0 +1,243 @@
+"""The t-CDF for any q, by separation of variables on a fixed rank-1 lattice.
+
+Coordinate 0 of a point gives s = log r, and coordinate i + 1 gives Y_i, from the proposal of
+`tilting`. T is the mean of the importance weights. The derivatives are the weighted means of each
+log weight's own derivatives, by reverse-mode differentiation at fixed tilt. Unlike the moments of
+the points, they need no inverse of the matrix, which would magnify the noise when it is
+nearly singular. Each lane holds one point.
+"""
+
+import math
+
+import numpy as np
+
+from .block import Block
+from .cholesky import pull_back
+from .elementary import LOG_2PI, exp, expm1, log, stirling_remainder
+from .jit import compiled, inlined
+from .normal import DEEP_TAIL, DENSITY_AT_ZERO, quantile, scaled_tail
+from .points import coordinate, default_points
+from .simd import (
+    LANES,
+    Real,
+    absolute,
+    add_to,
+    broadcast,
+    lane_max,
+    lane_sum,
+    load,
+    maximum,
+    minimum,
+    sqrt,
+    store,
+    where,
+)
+from .tilting import Proposal, fit_proposal, make_proposal
+
+# s is drawn from a skewed logistic. In units of its standard deviation at the saddle point, the
+# logistic's scale is _WIDTH, and its left half is wider by _SKEW / sqrt(m): the density of s falls
+# only as exp(m s) there. Both make the weights vanish at the ends, which the lattice needs.
+_WIDTH = 0.75
+_SKEW = 1.5
+# Vectors of points in one batch. A point's variables depend on each other in a long chain, so
+# each variable is done for a whole batch, whose vectors the processor can overlap.
+_BATCH = 8
+_RESCALE_ABOVE = 100.0  # a log weight this far above the reference becomes the reference
+# What a batch keeps for each variable, and for each point.
+_FIELDS = 5
+_Y, _HAZARD, _RESPONSE, _TILT, _D_LIMIT = range(_FIELDS)
+_RADIUS, _EXPONENT, _FACTOR, _SLOPE, _SHIFT, _A, _P, _BELL = range(8)
+
+
+@inlined
+def _at(i: int, field: int, vector: int) -> int:
+    return (i * _FIELDS + field) * _BATCH + vector
+
+
+@inlined
+def _draw_radius(
+    point: np.ndarray, first: int, n_points: int, m: float, radius: float, curvature: float
+) -> None:
+    """Start a batch: draw r, and set the weights to its density over the proposal's."""
+    deviation = 1.0 / math.sqrt(m * curvature)
+    right = _WIDTH * deviation
+    left = right * (1.0 + _SKEW / math.sqrt(m))
+    center = log(radius) + right * math.log(2.0) * _SKEW / math.sqrt(m)
+    for b in range(_BATCH):
+        u = coordinate(0, first + b, n_points)
+        s = center + left * log(u) - right * log(1.0 - u)
+        growth = expm1(2.0 * s)
+        store(point, _RADIUS * _BATCH + b, exp(s))
+        store(point, _EXPONENT * _BATCH + b, (growth - 2.0 * s) * (-0.5 * m))
+        store(point, _FACTOR * _BATCH + b, (left + (right - left) * u) / (u * (1.0 - u)))
+        # For d/dm the points move with the density, whose width is about 1 / sqrt(m).
+        shift = (s - log(radius)) * (0.5 / m)
+        store(point, _SHIFT * _BATCH + b, shift)
+        store(point, _SLOPE * _BATCH + b, shift * m * growth - 0.5 * (growth - 2.0 * s))
+
+
+@inlined
+def _draw_variable(
+    p: Proposal,
+    variable: np.ndarray,
+    point: np.ndarray,
+    i: int,
+    first: int,
+    n_points: int,
+    radius: float,
+    derivatives: bool,
+) -> None:
+    """Multiply the weights by the probability of limit i, and draw Y_i below it."""
+    last = i == p.limits.size - 1
+    for b in range(_BATCH):
+        r = load(point, _RADIUS * _BATCH + b)
+        tilt = p.tilt[i] + p.tilt_slope[i] * (r - radius)
+        limit = r * p.limits[i]
+        for j in range(i):
+            limit -= p.unit[i, j] * load(variable, _at(j, _Y, b))
+        a = limit - tilt
+        tail, log_bell = scaled_tail(absolute(a)), -0.5 * a * a
+        bell = exp(log_bell)
+        # Phi(a) = factor * exp(exponent), with the exponent kept apart when a < 0.
+        factor = where(a < 0.0, tail, 1.0 - bell * tail)
+        store(variable, _at(i, _TILT, b), tilt)
+        store(variable, _at(i, _Y, b), limit)
+        store(point, _A * _BATCH + b, a)
+        store(point, _P * _BATCH + b, factor)
+        store(point, _BELL * _BATCH + b, bell)
+        if derivatives:
+            hazard = DENSITY_AT_ZERO * where(a < 0.0, 1.0, bell) / factor
+            store(variable, _at(i, _HAZARD, b), hazard)
+        if last:
+            add_to(point, _EXPONENT * _BATCH + b, where(a < 0.0, log_bell, 0.0))
+            store(point, _FACTOR * _BATCH + b, load(point, _FACTOR * _BATCH + b) * factor)
+    for b in range(0 if last else _BATCH):
+        a, factor = load(point, _A * _BATCH + b), load(point, _P * _BATCH + b)
+        u, tilt = coordinate(i + 1, first + b, n_points), load(variable, _at(i, _TILT, b))
+        level = u * factor * where(a < 0.0, load(point, _BELL * _BATCH + b), 1.0)
+        deep = a < DEEP_TAIL
+        logarithm = minimum(log(where(deep, u, 4.0 * level * (1.0 - level))), 0.0)
+        z = quantile(level, logarithm)
+        y = tilt + z
+        exponent = where(a < 0.0, -0.5 * a * a, 0.0) - tilt * (0.5 * tilt + z)
+        response = u * exp(0.5 * (z - a) * (z + a)) if derivatives else u  # dz/da
+        if lane_max(-a) > -DEEP_TAIL:
+            # There z is drawn from the Rayleigh tail, whose inverse is explicit.
+            size = sqrt(a * a - 2.0 * logarithm)
+            y = where(deep, load(variable, _at(i, _Y, b)) + 2.0 * logarithm / (size - a), y)
+            exponent = where(deep, -logarithm - 0.5 * y * y - log(size), exponent)
+            factor = where(deep, DENSITY_AT_ZERO, factor)
+            response = where(deep, -a / size, response)
+        store(variable, _at(i, _Y, b), y)
+        store(variable, _at(i, _RESPONSE, b), response)
+        add_to(point, _EXPONENT * _BATCH + b, exponent)
+        store(point, _FACTOR * _BATCH + b, load(point, _FACTOR * _BATCH + b) * factor)
+
+
+@inlined
+def _add_derivatives(
+    p: Proposal, variable: np.ndarray, point: np.ndarray, d_unit: np.ndarray
+) -> Real:
+    """Add a batch's weighted derivatives in C to `d_unit`, with those in u on its diagonal.
+
+    The weights are in the _FACTOR field. Returns the weighted derivatives in m.
+    """
+    q = p.limits.size
+    d_m = broadcast(0.0)
+    for i in range(q - 1, -1, -1):
+        d_u = broadcast(0.0)
+        for b in range(_BATCH):
+            weight = load(point, _FACTOR * _BATCH + b)
+            d_limit = weight * load(variable, _at(i, _HAZARD, b))
+            if i < q - 1:
+                d_z = -weight * load(variable, _at(i, _TILT, b))
+                for k in range(i + 1, q):
+                    d_z -= p.unit[k, i] * load(variable, _at(k, _D_LIMIT, b))
+                d_limit += d_z * load(variable, _at(i, _RESPONSE, b))
+            else:
+                d_m += weight * load(point, _SLOPE * _BATCH + b)
+            store(variable, _at(i, _D_LIMIT, b), d_limit)
+            scaled = d_limit * load(point, _RADIUS * _BATCH + b)
+            d_u += scaled
+            d_m -= scaled * p.limits[i] * load(point, _SHIFT * _BATCH + b)
+        add_to(d_unit, i * q + i, d_u)
+        for j in range(i):
+            total = broadcast(0.0)
+            for b in range(_BATCH):
+                total -= load(variable, _at(i, _D_LIMIT, b)) * load(variable, _at(j, _Y, b))
+            add_to(d_unit, i * q + j, total)
+    return d_m
+
+
+@inlined
+def _write_derivatives(
+    block: Block, row: int, p: Proposal, gradient: np.ndarray, factor: np.ndarray, inverse: float
+) -> None:
+    """Carry the derivatives in C and u back to the limits and the correlations."""
+    q = p.limits.size
+    for i in range(q):
+        scale = inverse / p.factor[i, i]
+        d_u = load(gradient, i * q + i) * scale
+        block.d_limits[row, p.order[i]] = lane_sum(d_u)
+        diagonal = -d_u * p.limits[i]
+        for j in range(i):
+            entry = load(gradient, i * q + j) * scale
+            diagonal -= entry * p.unit[i, j]
+            store(gradient, i * q + j, entry)
+        store(gradient, i * q + i, diagonal)
+        for j in range(i + 1):
+            store(factor, i * q + j, broadcast(p.factor[i, j]))
+    pull_back(factor, gradient)
+    for i in range(q):
+        for j in range(i):
+            a, b = p.order[i], p.order[j]
+            block.d_correlation[row, max(a, b), min(a, b)] = lane_sum(load(gradient, i * q + j))
+
+
+@compiled
+def lattice(block: Block, n_points: int) -> None:
+    """Fill in a block with any q. `n_points` is a power of two, or 0 for the default."""
+    q, m = block.correlation.shape[0], block.m
+    n_points = n_points or default_points(q)
+    p = make_proposal(q)
+    variable, point = np.zeros((q, _FIELDS, _BATCH, LANES)), np.zeros((8, _BATCH, LANES))
+    gradient, factor = np.empty((q, q, LANES)), np.empty((q, q, LANES))
+    normal = m == math.inf
+    remainder, remainder_slope = stirling_remainder(0.5 * m)
+    constant = 0.0 if normal else 0.5 * (log(2.0 * m) - LOG_2PI) - remainder
+
+    for row in block.rows:
+        radius, curvature = fit_proposal(p, block.limits[row], block.correlation, 1.0 / m)
+        reference, total, d_m = -math.inf, broadcast(0.0), broadcast(0.0)
+        for k in range(q * q):
+            store(gradient, k, broadcast(0.0))
+        for first in range(0, n_points // LANES, _BATCH):
+            if normal:
+                for b in range(_BATCH):
+                    store(point, _RADIUS * _BATCH + b, broadcast(1.0))
+                    store(point, _FACTOR * _BATCH + b, broadcast(1.0))
+                    store(point, _EXPONENT * _BATCH + b, broadcast(0.0))
+            else:
+                _draw_radius(point, first, n_points, m, radius, curvature)
+            for i in range(q):
+                _draw_variable(p, variable, point, i, first, n_points, radius, block.derivatives)
+            highest = load(point, _EXPONENT * _BATCH)
+            for b in range(1, _BATCH):
+                highest = maximum(highest, load(point, _EXPONENT * _BATCH + b))
+            if lane_max(highest) - reference > _RESCALE_ABOVE:
+                shrink = exp(reference - lane_max(highest))
+                reference, total, d_m = lane_max(highest), total * shrink, d_m * shrink
+                for k in range(q * q):
+                    store(gradient, k, load(gradient, k) * shrink)
+            for b in range(_BATCH):
+                weight = exp(load(point, _EXPONENT * _BATCH + b) - reference)
+                weight *= load(point, _FACTOR * _BATCH + b)
+                store(point, _FACTOR * _BATCH + b, weight)
+                total += weight
+            if block.derivatives:
+                d_m += _add_derivatives(p, variable, point, gradient)
+        mass = lane_sum(total)
+        block.value[row] = min(0.0, reference + log(mass / n_points) + constant)
+        if block.derivatives:
+            block.d_m[row] = lane_sum(d_m) / mass - 0.5 * remainder_slope
+            _write_derivatives(block, row, p, gradient, factor, 1.0 / mass)

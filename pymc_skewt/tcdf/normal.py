@@ -1,0 +1,71 @@
+"""The normal tail and quantile for the lattice rule: quick, and good to about 1e-8."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import special
+
+from .elementary import LOG_2PI, exp
+from .jit import inlined
+from .simd import Real, polynomial, sqrt
+
+#: Below this limit, asymptotic forms replace the polynomials.
+DEEP_TAIL = -20.0
+DENSITY_AT_ZERO = math.exp(-0.5 * LOG_2PI)
+
+_MILLS_POLE = 4.0
+_QUANTILE_POLE = 3.0
+_QUANTILE_END = 15.5  # sqrt(-log 4p(1-p)) at p = Phi(DEEP_TAIL) / 1e12
+_QUANTILE_STRETCH = 2 * (_QUANTILE_END + _QUANTILE_POLE) / _QUANTILE_END
+
+
+def _fit(function: Callable[[np.ndarray], np.ndarray], degree: int) -> tuple[float, ...]:
+    return tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree)).tolist())
+
+
+def _scaled_mills(node: np.ndarray) -> np.ndarray:
+    x = _MILLS_POLE * (1 + node) / (1 - node)
+    return (x + _MILLS_POLE) * 0.5 * special.erfcx(x / math.sqrt(2))
+
+
+def _scaled_quantile(node: np.ndarray) -> np.ndarray:
+    s = _QUANTILE_POLE * (1 + node) / (_QUANTILE_STRETCH - 1 - node)
+    gap = np.sqrt(-np.expm1(-s * s))  # 1 - 2p
+    return -special.ndtri(0.5 * np.exp(-s * s) / (1 + gap)) / (gap * (s + _QUANTILE_POLE))
+
+
+_MILLS = _fit(_scaled_mills, 13)
+_QUANTILE = _fit(_scaled_quantile, 19)
+
+
+@inlined
+def scaled_tail(x: Real) -> Real:
+    """Return Phi(-x) exp(x^2 / 2) for x >= 0."""
+    w = 1.0 / (x + _MILLS_POLE)
+    return w * polynomial(_MILLS, (x - _MILLS_POLE) * w)
+
+
+@inlined
+def quantile(p: Real, log_product: Real) -> Real:
+    """Return the inverse of Phi at p, given log(4 p (1 - p)) <= 0."""
+    s = sqrt(-log_product)
+    shifted = s + _QUANTILE_POLE
+    return (2.0 * p - 1.0) * shifted * polynomial(_QUANTILE, _QUANTILE_STRETCH * s / shifted - 1.0)
+
+
+@inlined
+def truncated_moments(a: float) -> tuple[float, float, float]:
+    """For a standard normal given Z <= a, return -E[Z], E[a - Z] and Var[Z]."""
+    if a < DEEP_TAIL:
+        s = 1.0 / (a * a)
+        gap = (s * (2.0 + s * (74.0 * s - 10.0)) - 1.0) / a
+        return gap - a, gap, s * (1.0 + s * (50.0 * s - 6.0))
+    tail = scaled_tail(abs(a))
+    if a < 0.0:
+        hazard = DENSITY_AT_ZERO / tail
+    else:
+        bell = exp(-0.5 * a * a)
+        hazard = DENSITY_AT_ZERO * bell / (1.0 - bell * tail)
+    return hazard, a + hazard, 1.0 - hazard * (a + hazard)

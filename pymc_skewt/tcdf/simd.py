@@ -1,0 +1,284 @@
+"""A Numba type for eight doubles, so that inner loops are vector code by construction.
+
+LLVM maps the type to one AVX-512 register, two of AVX2 or four of NEON. Arithmetic, comparisons
+and the primitives below take vectors or plain floats, so each formula is written once for both.
+An auto-vectoriser would not do: the loops are short, and it gives up at the first libm call.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+
+#: In annotations: a float, or a vector of LANES floats.
+Real: TypeAlias = Any
+
+_DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+_VECTOR = ir.VectorType(_DOUBLE, LANES)
+_FRACTION_BITS = 52
+
+
+class _VectorType(types.Type):
+    """LANES doubles."""
+
+
+class _MaskType(types.Type):
+    """LANES booleans, the result of comparing vectors."""
+
+
+_vector, _mask = _VectorType("skewt_vector"), _MaskType("skewt_mask")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+@register_model(_MaskType)
+class _MaskModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, ir.VectorType(ir.IntType(1), LANES))
+
+
+def _splat(builder: Any, scalar: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_VECTOR, None), scalar, _INT32(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INT32, LANES), None))
+
+
+def _lower(operands: tuple[Any, ...], emit: Callable[..., Any], result: Any = None) -> Any:
+    """Type and lower an elementwise operation: it is a vector one if any operand is."""
+    wide = _vector in operands or _mask in operands
+
+    def codegen(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = []
+        for value, kind in zip(arguments, signature.args, strict=True):
+            if isinstance(kind, types.Number):
+                value = context.cast(builder, value, kind, types.float64)
+                value = _splat(builder, value) if wide else value
+            values.append(value)
+        return emit(builder, *values)
+
+    return (result or (_vector if wide else types.float64))(*operands), codegen
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *values: Any) -> Any:
+        kind = values[0].type
+        suffix = f"v{LANES}f64" if kind == _VECTOR else "f64"
+        signature = ir.FunctionType(kind, [kind] * len(values))
+        function = cgutils.get_or_insert_function(builder.module, signature, f"{name}.{suffix}")
+        return builder.call(function, values)
+
+    return emit
+
+
+def _register_operator(symbols: list[Any], emit: Callable[..., Any], result: Any = None) -> None:
+    @intrinsic
+    def apply(_context: Any, a: Any, b: Any) -> Any:
+        return _lower((a, b), emit, result)
+
+    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
+        return (lambda a, b: apply(a, b)) if _vector in (a, b) else None
+
+    for symbol in symbols:
+        overload(symbol, jit_options={"forceinline": True})(choose)
+
+
+def _arithmetic(instruction: str) -> Callable[..., Any]:
+    return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",))
+
+
+_register_operator([operator.add, operator.iadd], _arithmetic("fadd"))
+_register_operator([operator.sub, operator.isub], _arithmetic("fsub"))
+_register_operator([operator.mul, operator.imul], _arithmetic("fmul"))
+_register_operator([operator.truediv, operator.itruediv], _arithmetic("fdiv"))
+_register_operator([operator.lt], lambda builder, a, b: builder.fcmp_ordered("<", a, b), _mask)
+_register_operator([operator.gt], lambda builder, a, b: builder.fcmp_ordered(">", a, b), _mask)
+
+
+@overload(operator.neg, jit_options={"forceinline": True})
+def _negative(a):  # type: ignore[no-untyped-def]
+    return (lambda a: a * -1.0) if a == _vector else None
+
+
+@intrinsic
+def sqrt(_context: Any, x: Real) -> Real:
+    """Square root."""
+    return _lower((x,), _llvm("llvm.sqrt"))
+
+
+@intrinsic
+def absolute(_context: Any, x: Real) -> Real:
+    """Absolute value."""
+    return _lower((x,), _llvm("llvm.fabs"))
+
+
+@intrinsic
+def floor(_context: Any, x: Real) -> Real:
+    """Round down."""
+    return _lower((x,), _llvm("llvm.floor"))
+
+
+@intrinsic
+def fma(_context: Any, a: Real, b: Real, c: Real) -> Real:
+    """Return a * b + c, rounded once."""
+    return _lower((a, b, c), _llvm("llvm.fma"))
+
+
+@intrinsic
+def where(_context: Any, condition: Any, yes: Real, no: Real) -> Real:
+    """Choose lane by lane."""
+    return _lower((condition, yes, no), lambda builder, *values: builder.select(*values))
+
+
+@intrinsic
+def maximum(_context: Any, a: Real, b: Real) -> Real:
+    """Return the larger one, or `b` if either is NaN."""
+    return _lower((a, b), lambda ir_, a, b: ir_.select(ir_.fcmp_ordered(">", a, b), a, b))
+
+
+@intrinsic
+def minimum(_context: Any, a: Real, b: Real) -> Real:
+    """Return the smaller one, or `b` if either is NaN."""
+    return _lower((a, b), lambda ir_, a, b: ir_.select(ir_.fcmp_ordered("<", a, b), a, b))
+
+
+@intrinsic
+def like(_context: Any, model: Real, value: float) -> Real:
+    """Return `value` as a float or a vector, whichever `model` is."""
+    return _lower((model, value), lambda _builder, _model, value: value)
+
+
+@intrinsic
+def broadcast(_context: Any, value: float) -> Real:
+    """Return a vector with `value` in every lane."""
+    return _vector(types.float64), lambda _c, builder, _s, values: _splat(builder, values[0])
+
+
+def _as_bits(builder: Any, x: Any) -> tuple[Any, Callable[[int], Any]]:
+    """Return the bits of x, and a maker of integer constants of that type."""
+    if x.type == _VECTOR:
+        kind = ir.VectorType(_INT64, LANES)
+        return builder.bitcast(x, kind), lambda n: ir.Constant(kind, [n] * LANES)
+    return builder.bitcast(x, _INT64), _INT64
+
+
+@intrinsic
+def low_bits_to_exponent(_context: Any, x: Real) -> Real:
+    """Map 2**52 + 1023 + k to 2**k."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        bits, constant = _as_bits(builder, x)
+        return builder.bitcast(builder.shl(bits, constant(_FRACTION_BITS)), x.type)
+
+    return _lower((x,), emit)
+
+
+@intrinsic
+def exponent_to_low_bits(_context: Any, x: Real) -> Real:
+    """Map a positive x in [2**k, 2**(k+1)) to 2**52 + 1023 + k."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        bits, constant = _as_bits(builder, x)
+        exponent = builder.lshr(bits, constant(_FRACTION_BITS))
+        two_to_52 = constant((1023 + _FRACTION_BITS) << _FRACTION_BITS)
+        return builder.bitcast(builder.or_(exponent, two_to_52), x.type)
+
+    return _lower((x,), emit)
+
+
+def _fold(combine: Callable[..., Any]) -> Any:
+    def codegen(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        lanes = [builder.extract_element(arguments[0], _INT32(i)) for i in range(LANES)]
+        while len(lanes) > 1:
+            half = len(lanes) // 2
+            lanes = [combine(builder, lanes[i], lanes[i + half]) for i in range(half)]
+        return lanes[0]
+
+    return types.float64(_vector), codegen
+
+
+@intrinsic
+def lane_sum(_context: Any, x: Real) -> Any:
+    """Add up the lanes, in a fixed order."""
+    return _fold(lambda builder, a, b: builder.fadd(a, b))
+
+
+@intrinsic
+def lane_max(_context: Any, x: Real) -> Any:
+    """Return the largest lane."""
+    return _fold(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, block: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    start = builder.gep(data, [builder.mul(block, block.type(LANES))])
+    return builder.bitcast(start, _VECTOR.as_pointer())
+
+
+def _holds_vectors(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float64 and array.layout == "C"
+
+
+@intrinsic
+def load(_context: Any, array: Any, block: Any) -> Real:
+    """Read vector number `block` of a contiguous array: array.flat[LANES * block:][:LANES]."""
+
+    def codegen(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, *values), align=8, typ=_VECTOR)
+
+    return (_vector(array, types.intp), codegen) if _holds_vectors(array) else None
+
+
+@intrinsic
+def store(_context: Any, array: Any, block: Any, value: Real) -> Any:
+    """Write vector number `block` of a contiguous array."""
+
+    def codegen(context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, array, *values[:2]), align=8)
+
+    return (types.none(array, types.intp, _vector), codegen) if _holds_vectors(array) else None
+
+
+@intrinsic
+def add_to(_context: Any, array: Any, block: Any, value: Real) -> Any:
+    """Add to vector number `block` of a contiguous array."""
+
+    def codegen(context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        address = _address(context, builder, array, *values[:2])
+        old = builder.load(address, align=8, typ=_VECTOR)
+        builder.store(builder.fadd(old, values[2], flags=("contract",)), address, align=8)
+
+    return (types.none(array, types.intp, _vector), codegen) if _holds_vectors(array) else None
+
+
+@intrinsic
+def polynomial(_context: Any, coefficients: Any, x: Real) -> Real:
+    """Evaluate sum(coefficients[k] * x**k) for a tuple of coefficients.
+
+    Four interleaved Horner chains in x**4 keep the multipliers busy; a single one would wait.
+    """
+
+    def codegen(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        terms, x = cgutils.unpack_tuple(builder, values[0]), values[1]
+        if x.type == _VECTOR:
+            terms = [_splat(builder, term) for term in terms]
+
+        def horner(terms: list[Any], x: Any) -> Any:
+            total = terms[-1]
+            for term in terms[-2::-1]:
+                total = _llvm("llvm.fmuladd")(builder, total, x, term)
+            return total
+
+        square = builder.fmul(x, x)
+        fourth = builder.fmul(square, square)
+        a, b, c, d = (horner(terms[start::4], fourth) for start in range(4))
+        return horner([horner([a, b], x), horner([c, d], x)], square)
+
+    return x(coefficients, x), codegen

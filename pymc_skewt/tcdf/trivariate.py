@@ -1,0 +1,190 @@
+"""The trivariate t-CDF, as a sum over the three edges of a cone.
+
+Whitened, face i of the region lies at signed distance h_i from the origin, and its edge with
+face j at signed distance k_ij = (h_j - r_ij h_i) / sqrt(1 - r_ij^2) from the origin's foot on the
+face. The mass in the shadow of a face has a closed form in the radial direction, which leaves
+
+    T(h) = [h > 0] - sum_i sign(h_i) [k_ij > 0, k_il > 0] T_1(-|h_i|)
+           + sum_{i != j} 1/(2 pi) Int_{-w_ij}^inf h_i T_1(-rho) / rho  k_ij / (k_ij^2 + t^2) dt,
+
+where rho^2 = h_i^2 + k_ij^2 + t^2 and w_ij is the whitened limit of the third variable l. Unlike
+Plackett's integrals, these stay smooth as the matrix becomes singular. On the same nodes,
+
+    dT/dh_i  = [k_ij > 0, k_il > 0] t_1(h_i) - sum_j 1/(2 pi) Int t_1(rho) k_ij / (k_ij^2 + t^2) dt,
+    dT/dr_ij = S(D^2) T_1(w_ij / sqrt(1 + D^2 / m)) / (2 pi sqrt(1 - r_ij^2)),  D^2 = h_i^2 + k_ij^2.
+
+Edge l below is the one opposite face l: it joins faces l + 1 and l + 2 (mod 3).
+"""
+
+import math
+
+import numpy as np
+
+from . import edges
+from .block import Block
+from .edges import FINE, NEGLIGIBLE, STANDARD, Point
+from .jit import compiled, inlined, unfused
+from .simd import broadcast, fma, lane_sum, sqrt
+from .univariate import Student, make_student
+
+_NEXT = (1, 2, 0)
+_LAST = (2, 0, 1)
+
+
+@unfused
+def _add_product(high: float, low: float, a: float, b: float) -> tuple[float, float]:
+    """Add a * b to the unevaluated sum high + low, keeping every rounding error."""
+    product = a * b
+    total = high + product
+    taken = total - high
+    return total, low + (fma(a, b, -product) + ((high - (total - taken)) + (product - taken)))
+
+
+@unfused
+def _adjugate_dot(adjugate: np.ndarray, row: int, vector: tuple[float, float, float]) -> float:
+    high = low = 0.0
+    for i in range(3):
+        high, low = _add_product(high, low, adjugate[row, i, 0], vector[i])
+        low += adjugate[row, i, 1] * vector[i]
+    return high + low
+
+
+@compiled
+def _adjugate(correlation: np.ndarray) -> np.ndarray:
+    """Return the adjugate in twice the precision: a thin cone magnifies its errors."""
+    adjugate = np.empty((3, 3, 2))
+    for a in range(3):
+        for b in range(3):
+            first, second = correlation[_NEXT[a]], correlation[_LAST[a]]
+            high, low = _add_product(0.0, 0.0, first[_NEXT[b]], second[_LAST[b]])
+            high, low = _add_product(high, low, -first[_LAST[b]], second[_NEXT[b]])
+            adjugate[a, b, 0], adjugate[a, b, 1] = high, low
+    return adjugate
+
+
+@inlined
+def _half_edge(
+    student: Student,
+    rule: int,
+    extent: float,
+    h: tuple[float, float],
+    k: tuple[float, float],
+    start: float,
+    origin: Point,
+    derivatives: bool,
+) -> tuple[float, float, float, float, float]:
+    """Integrate from `start` on: the two faces' terms, their sum's derivative in m, and the
+    faces' parts of dT/dh.
+    """
+    value_a = value_b = slope = density_a = density_b = broadcast(0.0)
+    width = min(abs(k[0]), abs(k[1]))
+    scale, first, last = edges.place_nodes(student, rule, extent, start, width, origin.spread)
+    for index in range(first, last):
+        t, at = edges.node(student, index, scale, start, origin)
+        along = t * t
+        rho = sqrt(h[0] * h[0] + k[0] * k[0] + along)
+        tail, tail_slope, density = edges.univariate_tail(student, rho, at)
+        angle_a, angle_b = k[0] / (k[0] * k[0] + along), k[1] / (k[1] * k[1] + along)
+        inverse = 1.0 / rho
+        solid_a, solid_b = h[0] * inverse * angle_a, h[1] * inverse * angle_b
+        value_a += tail * solid_a
+        value_b += tail * solid_b
+        if derivatives:
+            slope += tail_slope * (solid_a + solid_b)
+            density_a += density * angle_a
+            density_b += density * angle_b
+    return (
+        lane_sum(value_a),
+        lane_sum(value_b),
+        lane_sum(slope),
+        lane_sum(density_a),
+        lane_sum(density_b),
+    )
+
+
+@compiled
+def trivariate(block: Block) -> None:
+    """Fill in a block with q = 3."""
+    student = make_student(block.m)
+    extents = edges.reach(student, STANDARD), edges.reach(student, FINE)
+    r, derivatives = block.correlation, block.derivatives
+    adjugate = _adjugate(r)
+    determinant = _adjugate_dot(adjugate, 0, (r[0, 0], r[0, 1], r[0, 2]))
+    cosecant, h, w, d_h = np.empty(3), np.empty(3), np.empty(3), np.empty(3)
+    k = np.empty((3, 3))
+    for l in range(3):
+        cosecant[l] = 1.0 / math.sqrt(adjugate[l, l, 0] + adjugate[l, l, 1])
+
+    for row in block.rows:
+        if not determinant > 0.0:
+            block.value[row] = math.nan
+            continue
+        x = block.limits[row, 0], block.limits[row, 1], block.limits[row, 2]
+        dx = edges.nudge(x[0], 0), edges.nudge(x[1], 1), edges.nudge(x[2], 2)
+        for l in range(3):
+            i, j = _NEXT[l], _LAST[l]
+            h[l] = x[l] + dx[l]
+            k[i, j] = (fma(-r[i, j], x[i], x[j]) + (dx[j] - r[i, j] * dx[i])) * cosecant[l]
+            k[j, i] = (fma(-r[i, j], x[j], x[i]) + (dx[i] - r[i, j] * dx[j])) * cosecant[l]
+            w[l] = _adjugate_dot(adjugate, l, x) + _adjugate_dot(adjugate, l, dx)
+            w[l] *= cosecant[l] / math.sqrt(determinant)
+
+        inside = min(h[0], h[1], h[2]) > 0.0
+        corner = h[0] ** 2 + k[0, 1] ** 2 + w[2] ** 2
+        square, deficit = (0.0, corner) if inside else (corner, 0.0)
+        for l in range(3):
+            i, j = _NEXT[l], _LAST[l]
+            if w[l] > 0.0:
+                square, deficit = edges.nearer(square, deficit, h[i] ** 2 + k[i, j] ** 2, w[l] ** 2)
+            if k[l, i] > 0.0 and k[l, j] > 0.0:
+                square, deficit = edges.nearer(square, deficit, h[l] ** 2, k[l, i] ** 2 + w[j] ** 2)
+        nearest = edges.make_nearest(student, square, deficit)
+        vertex = edges.make_point(student, nearest, corner, 0.0)
+
+        for rule in range(FINE + 1):
+            terms, size, slope = 0.0, 1.0 * inside, 0.0
+            d_h[0] = d_h[1] = d_h[2] = 0.0
+            for l in range(3):
+                i, j = _NEXT[l], _LAST[l]
+                if k[l, i] > 0.0 and k[l, j] > 0.0:
+                    foot = edges.make_point(student, nearest, h[l] ** 2, k[l, i] ** 2 + w[j] ** 2)
+                    tail, tail_slope, density = edges.univariate_tail(student, abs(h[l]), foot)
+                    terms -= math.copysign(1.0, h[l]) * tail
+                    slope -= math.copysign(1.0, h[l]) * tail_slope
+                    size += tail
+                    d_h[l] += density
+                # An edge that passes its own foot is twice the half from the foot, less the
+                # part beyond the vertex.
+                line = h[i] ** 2 + k[i, j] ** 2
+                passes = w[l] > 0.0
+                foot = edges.make_point(student, nearest, line, w[l] ** 2) if passes else vertex
+                for half in range(1 + passes):
+                    start, origin = (0.0, foot) if half else (abs(w[l]), vertex)
+                    if origin.survival > NEGLIGIBLE:
+                        count = 2.0 if half else -1.0 if passes else 1.0
+                        faces, offsets = (h[i], h[j]), (k[i, j], k[j, i])
+                        part = _half_edge(
+                            student, rule, extents[rule], faces, offsets, start, origin, derivatives
+                        )
+                        terms += count * (part[0] + part[1])
+                        size += abs(count) * (abs(part[0]) + abs(part[1]))
+                        slope += count * part[2]
+                        d_h[i] -= count * part[3]
+                        d_h[j] -= count * part[4]
+                if derivatives:
+                    spread = 1.0 + student.e * line
+                    at = Point(vertex.survival, 0.0, vertex.spread / spread)
+                    tail = edges.univariate_tail(student, abs(w[l]) / math.sqrt(spread), at)[0]
+                    along = foot.survival - tail if passes else tail
+                    block.d_correlation[row, max(i, j), min(i, j)] = along * cosecant[l]
+            if not edges.needs_refining(terms + inside, size):
+                break
+
+        block.value[row] = edges.log_total(terms, size, inside, nearest)
+        if derivatives:
+            inverse = 1.0 / (terms + inside)
+            block.d_m[row] = slope * inverse
+            for i in range(3):
+                block.d_limits[row, i] = d_h[i] * inverse
+                for j in range(i):
+                    block.d_correlation[row, i, j] *= inverse / (2.0 * math.pi)
