@@ -1,0 +1,79 @@
+"""Checks of numeric arguments, with errors that name the argument."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+# Relative to the diagonal. A matrix that was computed in float32 is symmetric to about this.
+SYMMETRY_TOLERANCE = 1e-6
+
+
+def as_floats(value: ArrayLike, name: str) -> np.ndarray:
+    """Convert to float64, with NaN for masked cells. Text and complex numbers are refused."""
+    try:
+        array = np.asarray(value)
+        if value is None or array.dtype.kind not in "biufO":
+            raise TypeError(f"got {'None' if value is None else array.dtype}")
+        array = array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}.") from None
+    return np.where(np.ma.getmask(value), np.nan, array) if np.ma.is_masked(value) else array
+
+
+def as_finite(value: ArrayLike, name: str) -> np.ndarray:
+    """Return a float64 copy that has no NaN and no infinity."""
+    array = as_floats(value, name).copy()
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds {array[~np.isfinite(array)][0]}.")
+    return array
+
+
+def as_vector(value: ArrayLike, name: str, length: int | None = None) -> np.ndarray:
+    """Return a finite vector; a number counts as a vector of length one."""
+    vector = np.atleast_1d(as_finite(value, name))
+    if vector.ndim != 1 or vector.size == 0 or length not in (None, vector.size):
+        raise ValueError(
+            f"{name} must have shape ({length or 'p'},), one number for each variable, but has "
+            f"shape {vector.shape}."
+        )
+    return vector
+
+
+def as_scale(value: ArrayLike, name: str, p: int) -> np.ndarray:
+    """Return one symmetric positive definite (p, p) matrix; a number will do for p = 1."""
+    matrix = as_finite(value, name)
+    if p == 1 and matrix.size == 1:
+        matrix = matrix.reshape(1, 1)
+    if matrix.shape != (p, p):
+        raise ValueError(
+            f"{name} must have shape {(p, p)} for {p} variables, but has shape {matrix.shape}. "
+            "For a diagonal matrix, pass np.diag(variances)."
+        )
+    check_scales(matrix, name)
+    return np.tril(matrix) + np.tril(matrix, -1).T
+
+
+def as_nu(value: ArrayLike) -> float:
+    """Return one number of degrees of freedom, which may be infinite."""
+    nu = as_floats(value, "nu")
+    if nu.size != 1 or not nu.item() > 0:
+        raise ValueError(f"nu must be one positive number or np.inf, got {value!r}.")
+    return float(nu.item())
+
+
+def check_scales(matrices: np.ndarray, name: str) -> None:
+    """Check that finite square matrices, stacked on the leading axes, are valid scales."""
+    spread = np.sqrt(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)))
+    allowed = SYMMETRY_TOLERANCE * spread[..., :, None] * spread[..., None, :]
+    if np.any(np.abs(matrices - matrices.mT) > allowed):
+        raise ValueError(
+            f"{name} must be symmetric. If it is a Cholesky factor L, pass L @ L.T; if it was "
+            f"rounded, pass ({name} + {name}.T) / 2."
+        )
+    try:
+        np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            f"{name} must be positive definite, but its smallest eigenvalue is "
+            f"{np.linalg.eigvalsh(matrices).min():.3g}. Check its entries; if it is singular, add "
+            "a small number to its diagonal."
+        ) from None
