@@ -1,0 +1,139 @@
+"""Turn options and fitted values into strict JSON and back, exactly and without pickle.
+
+None, booleans, integers, finite floats, strings and lists stand for themselves. Anything else is
+an object whose "type" is one of a fixed set, so reading never imports or calls what a file names.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from pymc_skewt.mixture.prior import MixturePrior, ResolvedPrior
+
+_PRIORS = {"MixturePrior": MixturePrior, "ResolvedPrior": ResolvedPrior}
+_BIT_GENERATORS = {
+    name: getattr(np.random, name) for name in ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
+}
+# Booleans, integers, floats, text and Python objects (column names and labels).
+_ARRAY_KINDS = "biufUO"
+
+
+def fitted_state(estimator: BaseEstimator) -> dict[str, Any]:
+    """Return the attributes that `fit` set: by scikit-learn's convention, those that end in _."""
+    return {name: value for name, value in vars(estimator).items() if _is_fitted_name(name)}
+
+
+def encode(value: Any) -> Any:
+    """Return `value` as JSON data, or raise TypeError."""
+    if isinstance(value, np.generic):
+        value = float(value) if isinstance(value, np.floating) else value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"type": "float", "value": str(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list):
+        return [encode(item) for item in value]
+    if isinstance(value, tuple):
+        return {"type": "tuple", "items": encode(list(value))}
+    if isinstance(value, Mapping):
+        return {"type": "dict", "items": _encode_fields(value)}
+    if isinstance(value, BaseEstimator):
+        return {
+            "type": "estimator",
+            "options": _encode_fields(value.get_params(deep=False)),
+            "fitted": _encode_fields(fitted_state(value)),
+        }
+    if type(value) in _PRIORS.values():
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {"type": type(value).__name__, "fields": _encode_fields(fields)}
+    if isinstance(value, np.random.RandomState):
+        return {"type": "RandomState", "state": encode(value.get_state(legacy=False))}
+    if isinstance(value, np.random.Generator):
+        # `spawn` draws on the seed sequence, which the state leaves out.
+        seeds = getattr(value.bit_generator.seed_seq, "state", None)
+        state = encode(value.bit_generator.state)
+        return {"type": "Generator", "state": state, "seeds": encode(seeds)}
+    if isinstance(value, range) or hasattr(value, "__array__"):
+        array = np.asarray(value)
+        if array.dtype.kind in _ARRAY_KINDS:
+            return {
+                "type": "array",
+                "dtype": str(array.dtype),
+                "shape": list(array.shape),
+                "items": encode(array.ravel().tolist()),
+            }
+    raise TypeError(f"a {type(value).__name__} cannot be written as JSON")
+
+
+def decode(data: Any, estimator_class: type) -> Any:
+    """Undo `encode`. Malformed data raises ValueError, TypeError, LookupError or OverflowError."""
+
+    def fields(items: Any) -> dict[str, Any]:
+        if not isinstance(items, dict):
+            raise ValueError(f"expected an object, found {items!r:.40}")
+        return {name: decode(item, estimator_class) for name, item in items.items()}
+
+    match data:
+        case list():
+            return [decode(item, estimator_class) for item in data]
+        case None | bool() | int() | float() | str():
+            return data
+        case {"type": "float", "value": "inf" | "-inf" | "nan" as text}:
+            return float(text)
+        case {"type": "tuple", "items": list(items)}:
+            return tuple(decode(items, estimator_class))
+        case {"type": "dict", "items": items}:
+            return fields(items)
+        case {"type": "array", "dtype": str(dtype), "shape": list(shape), "items": list(items)}:
+            if np.dtype(dtype).kind in _ARRAY_KINDS:
+                return np.array(decode(items, estimator_class), dtype=dtype).reshape(shape)
+        case {"type": "estimator", "options": options, "fitted": fitted}:
+            estimator = estimator_class(**fields(options))
+            for name, value in fields(fitted).items():
+                if not _is_fitted_name(name):
+                    raise ValueError(f"{name!r} is not a fitted attribute")
+                setattr(estimator, name, value)
+            return estimator
+        case {"type": "MixturePrior" | "ResolvedPrior" as name, "fields": items}:
+            return _PRIORS[name](**fields(items))
+        case {"type": "RandomState", "state": encoded}:
+            state = decode(encoded, estimator_class)
+            legacy = np.random.RandomState(_bit_generator(state, None))
+            legacy.set_state(state)
+            return legacy
+        case {"type": "Generator", "state": state, "seeds": seeds}:
+            return np.random.Generator(_bit_generator(*decode([state, seeds], estimator_class)))
+    raise ValueError(f"cannot read the value {data!r:.60}")
+
+
+def _is_fitted_name(name: str) -> bool:
+    return name.endswith("_") and not name.startswith("_")
+
+
+def _encode_fields(fields: Mapping[str, Any]) -> dict[str, Any]:
+    encoded = {}
+    for name, value in fields.items():
+        if not isinstance(name, str):
+            raise TypeError(f"the key {name!r} is not a string")
+        try:
+            encoded[name] = encode(value)
+        except TypeError as error:
+            raise TypeError(f"{name}: {error}") from None
+    return encoded
+
+
+def _bit_generator(state: dict[str, Any], seeds: dict[str, Any] | None) -> Any:
+    # NumPy uses these two positions as indices without checking them.
+    for position, buffer in (
+        (state["state"].get("pos", 0), state["state"].get("key", ())),
+        (state.get("buffer_pos", 0), state.get("buffer", ())),
+    ):
+        if not 0 <= position <= len(buffer):
+            raise ValueError("the random state points outside its buffer")
+    generator = _BIT_GENERATORS[state["bit_generator"]](np.random.SeedSequence(**(seeds or {})))
+    generator.state = state
+    return generator

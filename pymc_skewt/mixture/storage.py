@@ -1,0 +1,173 @@
+"""Save a fitted mixture as versioned JSON, and load it with checks.
+
+docs/saved-fits.md describes the format.
+"""
+
+import hashlib
+import json
+import os
+import shutil
+import uuid
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from pymc_skewt.mixture.encoding import decode, encode, fitted_state
+from pymc_skewt.mixture.prior import ResolvedPrior
+from pymc_skewt.stats.checks import check_scales
+
+FORMAT = "pymc-skewt mixture"
+# Raise this whenever an older reader would misread a new file, and keep reading the old ones.
+VERSION = 1
+
+# The fitted arrays, with their axes: g components, p features and q columns of Delta.
+_ARRAY_AXES = {
+    "weights_": "g",
+    "mu_": "gp",
+    "scale_": "gpp",
+    "delta_": "gpq",
+    "nu_": "g",
+    "scale_floor_": "p",
+}
+_SCALAR_TYPES = {
+    "log_likelihood_": float,
+    "n_samples_": float,
+    "n_iter_": int,
+    "n_features_in_": int,
+    "converged_": bool,
+}
+_HISTORIES = ("history_", "nu_history_")
+# Far above the rounding error of a sum of weights, and far below a mistyped digit's effect.
+_WEIGHT_SUM_TOLERANCE = 1e-9
+
+Estimator = TypeVar("Estimator", bound=BaseEstimator)
+
+
+def save(estimator: BaseEstimator, path: str | os.PathLike[str]) -> None:
+    """Write a fitted estimator to `path`. An earlier file there is replaced whole or not at all."""
+    check_is_fitted(estimator)
+    try:
+        content = encode(estimator)
+        # Finding out now beats finding out when the fit is needed.
+        _restore(type(estimator), content)
+    except (TypeError, ValueError, LookupError) as error:
+        raise ValueError(f"This fit cannot be saved: {error}.") from None
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "options": content["options"],
+        "fitted": content["fitted"],
+        "checksum": _checksum(content),
+    }
+    _write_atomically(Path(path), json.dumps(document, allow_nan=False, indent=1) + "\n")
+
+
+def load(cls: type[Estimator], path: str | os.PathLike[str]) -> Estimator:
+    """Read an estimator that `save` wrote.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, inconsistent, of another kind, or from a newer version.
+    """
+    damaged = f"The saved fit {path} is damaged"
+    try:
+        document = json.loads(Path(path).read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{damaged}, or is not JSON from SkewTMixture.save: {error}.") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ValueError(f"{path} is not a saved SkewTMixture: its format is not {FORMAT!r}.")
+    version = document.get("version")
+    if type(version) is not int or version < 1:
+        raise ValueError(f"{damaged}: its version is {version!r}.")
+    if version > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, from a newer pymc-skewt; this one reads up to "
+            f"version {VERSION}. Upgrade pymc-skewt to load it."
+        )
+    try:
+        estimator = _restore(cls, document)
+        if document["checksum"] not in (None, _checksum(document)):
+            raise ValueError(
+                "its content does not match its checksum. If it was edited on purpose, set "
+                '"checksum" to null'
+            )
+    except KeyError as error:
+        raise ValueError(f"{damaged}: it lacks {error}.") from None
+    except (ValueError, TypeError, LookupError, AttributeError, OverflowError) as error:
+        raise ValueError(f"{damaged}: {str(error).rstrip('.')}.") from None
+    return estimator
+
+
+def _checksum(content: dict[str, Any]) -> str:
+    text = json.dumps([content["options"], content["fitted"]], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _restore(cls: type[Estimator], content: dict[str, Any]) -> Estimator:
+    estimator = decode(
+        {"type": "estimator", "options": content["options"], "fitted": content["fitted"]}, cls
+    )
+    _check_state(fitted_state(estimator))
+    return estimator
+
+
+def _check_state(state: dict[str, Any]) -> None:
+    """Check that the fitted values describe a mixture.
+
+    They are not compared with the options, which `set_params` may have changed since the fit.
+    """
+    for name, kind in _SCALAR_TYPES.items():
+        if type(state[name]) is not kind:
+            raise ValueError(f"{name} must be of type {kind.__name__}, not {state[name]!r:.40}")
+    for name in (*_ARRAY_AXES, *_HISTORIES):
+        if not isinstance(state[name], np.ndarray) or state[name].dtype != np.float64:
+            raise ValueError(f"{name} must be an array of float64")
+
+    sizes = {"p": state["n_features_in_"]}
+    for name, axes in _ARRAY_AXES.items():
+        array = state[name]
+        expected = tuple(sizes.setdefault(a, n) for a, n in zip(axes, array.shape, strict=False))
+        if array.ndim != len(axes) or array.shape != expected or array.size == 0:
+            raise ValueError(f"{name} has shape {array.shape}, which does not suit the others")
+        if not np.all(array > 0 if name == "nu_" else np.isfinite(array)):
+            raise ValueError(f"{name} must be {'positive' if name == 'nu_' else 'finite'}")
+
+    weights = state["weights_"]
+    if weights.min() < 0 or abs(weights.sum() - 1) > _WEIGHT_SUM_TOLERANCE:
+        raise ValueError("weights_ must not be negative, and must sum to 1")
+    check_scales(state["scale_"], "scale_")
+    if state["nu_history_"].shape != (*state["history_"].shape, sizes["g"]):
+        raise ValueError("nu_history_ must have one row for each entry of history_")
+    if "feature_names_in_" in state:
+        names = state["feature_names_in_"]
+        if np.shape(names) != (sizes["p"],) or not all(isinstance(name, str) for name in names):
+            raise ValueError(f"feature_names_in_ must be {sizes['p']} strings")
+    prior = state["prior_"]
+    if isinstance(prior, ResolvedPrior):
+        prior.resolve(state["mu_"], sizes["g"])
+    elif prior is not None:
+        raise ValueError("prior_ must be a ResolvedPrior or null")
+
+
+def _write_atomically(path: Path, text: str) -> None:
+    # Write through a symbolic link, and beside the target, since a rename cannot cross disks.
+    target = path.resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist.")
+    if target.exists() and not target.is_file():
+        raise OSError(f"Cannot save to {path}: it is a folder or a device. Give a file name.")
+    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("x", encoding="utf-8") as file:
+            if target.exists():
+                shutil.copymode(target, temporary)
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
