@@ -15,7 +15,7 @@ import numpy as np
 from . import tcdf
 from .tcdf.elementary import LOG_2PI, log, log1p, stirling_remainder
 from .tcdf.jit import compiled, entry_point, inlined
-from .tcdf.simd import LANES, absolute, broadcast, lane_max, load, maximum, sqrt, store
+from .tcdf.simd import LANES, Real, absolute, broadcast, lane_max, load, maximum, sqrt, store
 
 _CHUNK_ROWS = 8192  # bounds the working memory of `logpdf`
 _LARGEST_RESIDUAL = 1e140  # its square is still a double
@@ -98,7 +98,7 @@ def _factorise(
 
 
 @inlined
-def _rein_in(residuals: np.ndarray, first: int, stride: int, p: int) -> tuple[float, float]:
+def _rein_in(residuals: np.ndarray, first: int, stride: int, p: int) -> tuple[Real, Real]:
     """Shrink residuals whose squares overflow; return z' z and the factor taken out."""
     excess, distance = broadcast(1.0), broadcast(0.0)
     for i in range(p):
@@ -112,16 +112,21 @@ def _rein_in(residuals: np.ndarray, first: int, stride: int, p: int) -> tuple[fl
 
 
 @entry_point
-def _split(
+def split_kernel(
     y: np.ndarray, mu: np.ndarray, scale: np.ndarray, delta: np.ndarray, nu: np.ndarray
 ) -> Terms:
+    """`split` for compiled callers, whose arrays are contiguous float64."""
     (n, p), (g, _, q) = y.shape, delta.shape
     vectors = -(-n // LANES)
     whitener, skew, conditional = np.empty((g, p, p)), np.empty((g, p, q)), np.empty((g, q, q))
     residuals = np.empty((g, p, vectors * LANES))
     distances, log_symmetric = np.empty((g, vectors * LANES)), np.empty((g, vectors * LANES))
     dof, limits, group = np.empty(g), np.empty((g * n, q)), np.empty(g * n, np.int64)
-    columns, centered, x = np.empty((p, vectors * LANES)), np.empty((p, LANES)), np.empty((q, LANES))
+    columns, centered, x = (
+        np.empty((p, vectors * LANES)),
+        np.empty((p, LANES)),
+        np.empty((q, LANES)),
+    )
     for row in range(vectors * LANES):
         for i in range(p):
             columns[i, row] = y[min(row, n - 1), i]
@@ -161,21 +166,25 @@ def _split(
                 group[row] = k
                 for a in range(q):
                     limits[row, a] = x[a, lane]
-    return Terms(whitener, skew, conditional, dof, residuals, distances, log_symmetric, limits, group)
+    return Terms(
+        whitener, skew, conditional, dof, residuals, distances, log_symmetric, limits, group
+    )
 
 
 def split(
     y: np.ndarray, mu: np.ndarray, scale: np.ndarray, delta: np.ndarray, nu: np.ndarray
 ) -> Terms:
     """Return the density's parts at finite rows y (n, p), for components stacked on axis 0."""
-    return _split(*map(tcdf.as_doubles, (y, mu, scale, delta, nu)))
+    return split_kernel(*map(tcdf.as_doubles, (y, mu, scale, delta, nu)))
 
 
 def log_cdf(terms: Terms, method: int, n_points: int, derivatives: bool) -> tcdf.LogCDF:
     """Return log T_q for every row of `terms.limits`."""
     (rows, q), kept = terms.limits.shape, terms.group.size * derivatives
     if q == 0:
-        return tcdf.LogCDF(np.zeros(rows), np.empty((kept, 0)), np.empty((kept, 0, 0)), np.zeros(kept))
+        return tcdf.LogCDF(
+            np.zeros(rows), np.empty((kept, 0)), np.empty((kept, 0, 0)), np.zeros(kept)
+        )
     arrays = terms.limits, terms.conditional, terms.dof, terms.group
     return tcdf.LogCDF(*tcdf.logcdf_rows(*arrays, method, n_points, derivatives))
 
@@ -210,5 +219,5 @@ def logpdf(
     n_points: int | None = None,
 ) -> np.ndarray:
     """Return the log density (n,) of finite rows y (n, p) under one component."""
-    stacked = (np.asarray(array, dtype=float)[None] for array in (mu, scale, delta, nu))
-    return component_logpdf(y, *stacked, method=method, n_points=n_points)[0]  # type: ignore[misc]
+    stacked = np.asarray(mu)[None], np.asarray(scale)[None], np.asarray(delta)[None]
+    return component_logpdf(y, *stacked, np.array([nu]), method, n_points)[0]

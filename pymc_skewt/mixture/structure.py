@@ -68,6 +68,23 @@ class Structure:
         return np.ones((self.n_features, self.q), dtype=bool)
 
     @property
+    def shape(self) -> tuple[int, int, int]:
+        """The shape of all components' Delta."""
+        return self.n_components, self.n_features, self.q
+
+    @property
+    def nested_families(self) -> tuple[str, ...]:
+        """The other families that are special cases of this one, smallest first."""
+        if self.family != "cfust":
+            return () if self.family == "symmetric" else ("symmetric",)
+        return ("symmetric", "restricted", "unrestricted")[: 2 + (self.q >= self.n_features)]
+
+    def with_family(self, family: str) -> "Structure":
+        """Return the same structure for a nested family."""
+        g, p = self.n_components, self.n_features
+        return Structure.from_options(g, p, family, None, self.nu, self.scale_type)
+
+    @property
     def fits_nu(self) -> bool:
         """Whether nu is estimated."""
         return isinstance(self.nu, str)

@@ -59,7 +59,7 @@ def _standardise(scale: np.ndarray, inverse_sd: np.ndarray, correlation: np.ndar
     factor = np.empty((q, q))
     for i in range(q):
         for j in range(i + 1):
-            total = 1.0 if i == j else scale[i, j] * inverse_sd[i] * inverse_sd[j]
+            total = 1.0 if i == j else scale[i, j] * (inverse_sd[i] * inverse_sd[j])
             correlation[i, j] = correlation[j, i] = total
             for k in range(j):
                 total -= factor[i, k] * factor[j, k]

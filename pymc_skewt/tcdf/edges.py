@@ -95,7 +95,9 @@ class Nearest(NamedTuple):
 
 
 @inlined
-def nearer(square: float, deficit: float, other: float, other_deficit: float) -> tuple[float, float]:
+def nearer(
+    square: float, deficit: float, other: float, other_deficit: float
+) -> tuple[float, float]:
     """Return the squared distance and deficit of the nearer of two points."""
     first = deficit > other_deficit if deficit < square else square < other
     return (square, deficit) if first else (other, other_deficit)

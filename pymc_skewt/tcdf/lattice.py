@@ -4,7 +4,7 @@ Coordinate 0 of a point gives s = log r, and coordinate i + 1 gives Y_i, from th
 `tilting`. T is the mean of the importance weights. The derivatives are the weighted means of each
 log weight's own derivatives, by reverse-mode differentiation at fixed tilt. Unlike the moments of
 the points, they need no inverse of the matrix, which would magnify the noise when it is
-nearly singular. Each lane holds one point.
+nearly singular. Each lane holds one point, and so sums a coarser lattice of its own.
 """
 
 import math
@@ -16,7 +16,7 @@ from .cholesky import pull_back
 from .elementary import LOG_2PI, exp, expm1, log, stirling_remainder
 from .jit import compiled, inlined
 from .normal import DEEP_TAIL, DENSITY_AT_ZERO, quantile, scaled_tail
-from .points import coordinate, default_points
+from .points import coordinate
 from .simd import (
     LANES,
     Real,
@@ -39,6 +39,11 @@ from .tilting import Proposal, fit_proposal, make_proposal
 # only as exp(m s) there. Both make the weights vanish at the ends, which the lattice needs.
 _WIDTH = 0.75
 _SKEW = 1.5
+# By default a row gets _BASE_POINTS. If the standard error that the lanes' sums suggest (about six
+# times the true error) is above _ROUGH, it is done again with 4 or 16 times as many. Beyond five
+# dimensions the stated accuracy is lower: the threshold is doubled, and the growth halved.
+_BASE_POINTS = 512
+_ROUGH = 3e-3
 # Vectors of points in one batch. A point's variables depend on each other in a long chain, so
 # each variable is done for a whole batch, whose vectors the processor can overlap.
 _BATCH = 8
@@ -194,50 +199,71 @@ def _write_derivatives(
             block.d_correlation[row, max(a, b), min(a, b)] = lane_sum(load(gradient, i * q + j))
 
 
+@inlined
+def _integrate(
+    p: Proposal,
+    work: tuple[np.ndarray, np.ndarray, np.ndarray],
+    n_points: int,
+    m: float,
+    saddle: tuple[float, float],
+    derivatives: bool,
+) -> tuple[float, Real, Real]:
+    """Return a reference log weight, and the lanes' sums of weights and of derivatives in m."""
+    (variable, point, gradient), q = work, p.limits.size
+    reference, total, d_m = -math.inf, broadcast(0.0), broadcast(0.0)
+    for k in range(q * q):
+        store(gradient, k, broadcast(0.0))
+    for first in range(0, n_points // LANES, _BATCH):
+        if m == math.inf:
+            for b in range(_BATCH):
+                store(point, _RADIUS * _BATCH + b, broadcast(1.0))
+                store(point, _FACTOR * _BATCH + b, broadcast(1.0))
+                store(point, _EXPONENT * _BATCH + b, broadcast(0.0))
+        else:
+            _draw_radius(point, first, n_points, m, *saddle)
+        for i in range(q):
+            _draw_variable(p, variable, point, i, first, n_points, saddle[0], derivatives)
+        highest = load(point, _EXPONENT * _BATCH)
+        for b in range(1, _BATCH):
+            highest = maximum(highest, load(point, _EXPONENT * _BATCH + b))
+        if lane_max(highest) - reference > _RESCALE_ABOVE:
+            shrink = exp(reference - lane_max(highest))
+            reference, total, d_m = lane_max(highest), total * shrink, d_m * shrink
+            for k in range(q * q):
+                store(gradient, k, load(gradient, k) * shrink)
+        for b in range(_BATCH):
+            weight = exp(load(point, _EXPONENT * _BATCH + b) - reference)
+            weight *= load(point, _FACTOR * _BATCH + b)
+            store(point, _FACTOR * _BATCH + b, weight)
+            total += weight
+        if derivatives:
+            d_m += _add_derivatives(p, variable, point, gradient)
+    return reference, total, d_m
+
+
 @compiled
 def lattice(block: Block, n_points: int) -> None:
-    """Fill in a block with any q. `n_points` is a power of two, or 0 for the default."""
+    """Fill in a block with any q. `n_points` is a power of two, or 0 to choose it row by row."""
     q, m = block.correlation.shape[0], block.m
-    n_points = n_points or default_points(q)
     p = make_proposal(q)
-    variable, point = np.zeros((q, _FIELDS, _BATCH, LANES)), np.zeros((8, _BATCH, LANES))
     gradient, factor = np.empty((q, q, LANES)), np.empty((q, q, LANES))
-    normal = m == math.inf
+    work = np.zeros((q, _FIELDS, _BATCH, LANES)), np.zeros((8, _BATCH, LANES)), gradient
     remainder, remainder_slope = stirling_remainder(0.5 * m)
-    constant = 0.0 if normal else 0.5 * (log(2.0 * m) - LOG_2PI) - remainder
+    constant = 0.0 if m == math.inf else 0.5 * (log(2.0 * m) - LOG_2PI) - remainder
+    threshold, growth = (_ROUGH, 4) if q <= 5 else (2.0 * _ROUGH, 2)
 
     for row in block.rows:
-        radius, curvature = fit_proposal(p, block.limits[row], block.correlation, 1.0 / m)
-        reference, total, d_m = -math.inf, broadcast(0.0), broadcast(0.0)
-        for k in range(q * q):
-            store(gradient, k, broadcast(0.0))
-        for first in range(0, n_points // LANES, _BATCH):
-            if normal:
-                for b in range(_BATCH):
-                    store(point, _RADIUS * _BATCH + b, broadcast(1.0))
-                    store(point, _FACTOR * _BATCH + b, broadcast(1.0))
-                    store(point, _EXPONENT * _BATCH + b, broadcast(0.0))
-            else:
-                _draw_radius(point, first, n_points, m, radius, curvature)
-            for i in range(q):
-                _draw_variable(p, variable, point, i, first, n_points, radius, block.derivatives)
-            highest = load(point, _EXPONENT * _BATCH)
-            for b in range(1, _BATCH):
-                highest = maximum(highest, load(point, _EXPONENT * _BATCH + b))
-            if lane_max(highest) - reference > _RESCALE_ABOVE:
-                shrink = exp(reference - lane_max(highest))
-                reference, total, d_m = lane_max(highest), total * shrink, d_m * shrink
-                for k in range(q * q):
-                    store(gradient, k, load(gradient, k) * shrink)
-            for b in range(_BATCH):
-                weight = exp(load(point, _EXPONENT * _BATCH + b) - reference)
-                weight *= load(point, _FACTOR * _BATCH + b)
-                store(point, _FACTOR * _BATCH + b, weight)
-                total += weight
-            if block.derivatives:
-                d_m += _add_derivatives(p, variable, point, gradient)
-        mass = lane_sum(total)
-        block.value[row] = min(0.0, reference + log(mass / n_points) + constant)
+        saddle = fit_proposal(p, block.limits[row], block.correlation, 1.0 / m)
+        count = n_points or _BASE_POINTS
+        while True:
+            reference, total, d_m = _integrate(p, work, count, m, saddle, block.derivatives)
+            mass = lane_sum(total)
+            deviation = total / mass - 1.0 / LANES
+            roughness = math.sqrt(lane_sum(deviation * deviation))
+            if n_points or count > _BASE_POINTS or not roughness > threshold:
+                break
+            count *= growth if roughness < 4.0 * threshold else 4 * growth
+        block.value[row] = min(0.0, reference + log(mass / count) + constant)
         if block.derivatives:
             block.d_m[row] = lane_sum(d_m) / mass - 0.5 * remainder_slope
             _write_derivatives(block, row, p, gradient, factor, 1.0 / mass)

@@ -77,7 +77,12 @@ def call(
         if not 0 <= g < nu.size:
             raise ValueError("a row refers to a scale matrix that does not exist")
     kept = n if derivatives else 0
-    value, d_x, d_scale, d_nu = np.empty(n), np.empty((kept, q)), np.empty((kept, q, q)), np.empty(kept)
+    value, d_x, d_scale, d_nu = (
+        np.empty(n),
+        np.empty((kept, q)),
+        np.empty((kept, q, q)),
+        np.empty(kept),
+    )
     done = _external(
         n, nu.size, q, method, n_points, int(derivatives),
         x.ctypes, scale.ctypes, nu.ctypes, group.ctypes,
@@ -103,9 +108,7 @@ def _call_any_layout(
 
 
 @entry_point
-def _call_from_python(
-    arrays: Rows, method: int, n_points: int, derivatives: bool
-) -> Rows:
+def _call_from_python(arrays: Rows, method: int, n_points: int, derivatives: bool) -> Rows:
     return call(*arrays, method, n_points, derivatives)
 
 

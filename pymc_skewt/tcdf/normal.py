@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -21,7 +22,7 @@ _QUANTILE_END = 15.5  # sqrt(-log 4p(1-p)) at p = Phi(DEEP_TAIL) / 1e12
 _QUANTILE_STRETCH = 2 * (_QUANTILE_END + _QUANTILE_POLE) / _QUANTILE_END
 
 
-def _fit(function: Callable[[np.ndarray], np.ndarray], degree: int) -> tuple[float, ...]:
+def _fit(function: Callable[..., Any], degree: int) -> tuple[float, ...]:
     return tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree)).tolist())
 
 

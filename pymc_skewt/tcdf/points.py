@@ -22,12 +22,6 @@ MAX_DIM = _GENERATOR.size
 
 
 @inlined
-def default_points(q: int) -> int:
-    """Return the number of points that meets the stated accuracy in q dimensions."""
-    return 512 if q <= 5 else 1024 if q <= 10 else 2048
-
-
-@inlined
 def coordinate(dimension: int, vector: int, n_points: int) -> Real:
     """Return one coordinate of LANES points. The quarter step keeps them off 0 and 1."""
     shift = floor(_SHIFT[dimension] * n_points) + 0.25

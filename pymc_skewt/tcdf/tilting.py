@@ -18,7 +18,11 @@ from .cholesky import SMALLEST_PIVOT
 from .jit import compiled, inlined
 from .normal import truncated_moments
 
-_MAX_STEPS = 60
+_MAX_STEPS = 200
+# Far in a tail the equations are piecewise linear, and Newton's method can cycle among the
+# pieces. After this many steps it takes care, as an interior-point method does: a limit starts
+# and ceases to bind gradually, and r waits until the other equations are solved.
+_FREE_STEPS = 10
 _TOLERANCE = 1e-2  # relative size of the last step, whose square is the error left
 
 
@@ -135,7 +139,9 @@ def _solve(v: np.ndarray, m: np.ndarray, right: np.ndarray, out: int) -> None:
 
 
 @compiled
-def fit_proposal(p: Proposal, h: np.ndarray, correlation: np.ndarray, e: float) -> tuple[float, float]:
+def fit_proposal(
+    p: Proposal, h: np.ndarray, correlation: np.ndarray, e: float
+) -> tuple[float, float]:
     """Fit the proposal to limits h and e = 1/m.
 
     Returns r at the saddle point, and the curvature there in log r, divided by m.
@@ -154,7 +160,7 @@ def fit_proposal(p: Proposal, h: np.ndarray, correlation: np.ndarray, e: float) 
             p.matrices[_GRAM, i, j] = p.matrices[_GRAM, j, i] = total
 
     bend = 1.0
-    for _ in range(_MAX_STEPS):
+    for count in range(_MAX_STEPS):
         _linearise(p, radius)
         _solve(v, p.matrices, v[_RESIDUAL], _STEP)
         _solve(v, p.matrices, p.limits, _RESPONSE)
@@ -168,12 +174,23 @@ def fit_proposal(p: Proposal, h: np.ndarray, correlation: np.ndarray, e: float) 
         pull += (bend - 1.0) * radius
         root = math.sqrt(pull * pull + 4.0 * bend)
         moved = (pull + root) / (2.0 * bend) if pull > 0.0 else 2.0 / (root - pull)
-        change, radius = moved - radius, moved
-        size = abs(change) / radius
+        careful, change = count >= _FREE_STEPS, moved - radius
+        size, length = abs(change) / moved, 1.0
         for i in range(q):
-            step = v[_STEP, i] + change * v[_RESPONSE, i]
-            v[_A, i] += step
-            size = max(size, abs(step) / (1.0 + abs(v[_A, i])))
+            if careful and abs(v[_STEP, i]) > _TOLERANCE * (1.0 + abs(v[_A, i])):
+                moved, change = radius, 0.0
+        radius = moved
+        for i in range(q):
+            a = v[_A, i]
+            step = v[_STEP, i] = v[_STEP, i] + change * v[_RESPONSE, i]
+            size = max(size, abs(step) / (1.0 + abs(a + step)))
+            if careful and change == 0.0 and a < 1.0 and step > 0.0:
+                length = min(length, (2.0 - 0.9 * a) / step)
+        for i in range(q):
+            a = v[_A, i]
+            v[_A, i] += length * v[_STEP, i]
+            if careful and a > 0.0:
+                v[_A, i] = max(v[_A, i], -1.0)
         if size < _TOLERANCE:
             break
 

@@ -4,16 +4,16 @@ Whitened, face i of the region lies at signed distance h_i from the origin, and 
 face j at signed distance k_ij = (h_j - r_ij h_i) / sqrt(1 - r_ij^2) from the origin's foot on the
 face. The mass in the shadow of a face has a closed form in the radial direction, which leaves
 
-    T(h) = [h > 0] - sum_i sign(h_i) [k_ij > 0, k_il > 0] T_1(-|h_i|)
+    T(h) = [h > 0] - sum_i sign(h_i) [k_ij > 0, k_ic > 0] T_1(-|h_i|)
            + sum_{i != j} 1/(2 pi) Int_{-w_ij}^inf h_i T_1(-rho) / rho  k_ij / (k_ij^2 + t^2) dt,
 
-where rho^2 = h_i^2 + k_ij^2 + t^2 and w_ij is the whitened limit of the third variable l. Unlike
+where rho^2 = h_i^2 + k_ij^2 + t^2 and w_ij is the whitened limit of the third variable c. Unlike
 Plackett's integrals, these stay smooth as the matrix becomes singular. On the same nodes,
 
-    dT/dh_i  = [k_ij > 0, k_il > 0] t_1(h_i) - sum_j 1/(2 pi) Int t_1(rho) k_ij / (k_ij^2 + t^2) dt,
-    dT/dr_ij = S(D^2) T_1(w_ij / sqrt(1 + D^2 / m)) / (2 pi sqrt(1 - r_ij^2)),  D^2 = h_i^2 + k_ij^2.
+    dT/dh_i  = [k_ij > 0, k_ic > 0] t_1(h_i) - sum_j 1/(2 pi) Int t_1(rho) k_ij / (k_ij^2 + t^2) dt,
+    dT/dr_ij = S(D^2) T_1(w_ij / sqrt(1 + D^2 / m)) / (2 pi sqrt(1 - r_ij^2)), D^2 = h_i^2 + k_ij^2.
 
-Edge l below is the one opposite face l: it joins faces l + 1 and l + 2 (mod 3).
+Edge c below is the one opposite face c: it joins faces c + 1 and c + 2 (mod 3).
 """
 
 import math
@@ -112,8 +112,8 @@ def trivariate(block: Block) -> None:
     determinant = _adjugate_dot(adjugate, 0, (r[0, 0], r[0, 1], r[0, 2]))
     cosecant, h, w, d_h = np.empty(3), np.empty(3), np.empty(3), np.empty(3)
     k = np.empty((3, 3))
-    for l in range(3):
-        cosecant[l] = 1.0 / math.sqrt(adjugate[l, l, 0] + adjugate[l, l, 1])
+    for c in range(3):
+        cosecant[c] = 1.0 / math.sqrt(adjugate[c, c, 0] + adjugate[c, c, 1])
 
     for row in block.rows:
         if not determinant > 0.0:
@@ -121,45 +121,45 @@ def trivariate(block: Block) -> None:
             continue
         x = block.limits[row, 0], block.limits[row, 1], block.limits[row, 2]
         dx = edges.nudge(x[0], 0), edges.nudge(x[1], 1), edges.nudge(x[2], 2)
-        for l in range(3):
-            i, j = _NEXT[l], _LAST[l]
-            h[l] = x[l] + dx[l]
-            k[i, j] = (fma(-r[i, j], x[i], x[j]) + (dx[j] - r[i, j] * dx[i])) * cosecant[l]
-            k[j, i] = (fma(-r[i, j], x[j], x[i]) + (dx[i] - r[i, j] * dx[j])) * cosecant[l]
-            w[l] = _adjugate_dot(adjugate, l, x) + _adjugate_dot(adjugate, l, dx)
-            w[l] *= cosecant[l] / math.sqrt(determinant)
+        for c in range(3):
+            i, j = _NEXT[c], _LAST[c]
+            h[c] = x[c] + dx[c]
+            k[i, j] = (fma(-r[i, j], x[i], x[j]) + (dx[j] - r[i, j] * dx[i])) * cosecant[c]
+            k[j, i] = (fma(-r[i, j], x[j], x[i]) + (dx[i] - r[i, j] * dx[j])) * cosecant[c]
+            w[c] = _adjugate_dot(adjugate, c, x) + _adjugate_dot(adjugate, c, dx)
+            w[c] *= cosecant[c] / math.sqrt(determinant)
 
         inside = min(h[0], h[1], h[2]) > 0.0
         corner = h[0] ** 2 + k[0, 1] ** 2 + w[2] ** 2
         square, deficit = (0.0, corner) if inside else (corner, 0.0)
-        for l in range(3):
-            i, j = _NEXT[l], _LAST[l]
-            if w[l] > 0.0:
-                square, deficit = edges.nearer(square, deficit, h[i] ** 2 + k[i, j] ** 2, w[l] ** 2)
-            if k[l, i] > 0.0 and k[l, j] > 0.0:
-                square, deficit = edges.nearer(square, deficit, h[l] ** 2, k[l, i] ** 2 + w[j] ** 2)
+        for c in range(3):
+            i, j = _NEXT[c], _LAST[c]
+            if w[c] > 0.0:
+                square, deficit = edges.nearer(square, deficit, h[i] ** 2 + k[i, j] ** 2, w[c] ** 2)
+            if k[c, i] > 0.0 and k[c, j] > 0.0:
+                square, deficit = edges.nearer(square, deficit, h[c] ** 2, k[c, i] ** 2 + w[j] ** 2)
         nearest = edges.make_nearest(student, square, deficit)
         vertex = edges.make_point(student, nearest, corner, 0.0)
 
         for rule in range(FINE + 1):
             terms, size, slope = 0.0, 1.0 * inside, 0.0
             d_h[0] = d_h[1] = d_h[2] = 0.0
-            for l in range(3):
-                i, j = _NEXT[l], _LAST[l]
-                if k[l, i] > 0.0 and k[l, j] > 0.0:
-                    foot = edges.make_point(student, nearest, h[l] ** 2, k[l, i] ** 2 + w[j] ** 2)
-                    tail, tail_slope, density = edges.univariate_tail(student, abs(h[l]), foot)
-                    terms -= math.copysign(1.0, h[l]) * tail
-                    slope -= math.copysign(1.0, h[l]) * tail_slope
+            for c in range(3):
+                i, j = _NEXT[c], _LAST[c]
+                if k[c, i] > 0.0 and k[c, j] > 0.0:
+                    foot = edges.make_point(student, nearest, h[c] ** 2, k[c, i] ** 2 + w[j] ** 2)
+                    tail, tail_slope, density = edges.univariate_tail(student, abs(h[c]), foot)
+                    terms -= math.copysign(1.0, h[c]) * tail
+                    slope -= math.copysign(1.0, h[c]) * tail_slope
                     size += tail
-                    d_h[l] += density
+                    d_h[c] += density
                 # An edge that passes its own foot is twice the half from the foot, less the
                 # part beyond the vertex.
                 line = h[i] ** 2 + k[i, j] ** 2
-                passes = w[l] > 0.0
-                foot = edges.make_point(student, nearest, line, w[l] ** 2) if passes else vertex
+                passes = w[c] > 0.0
+                foot = edges.make_point(student, nearest, line, w[c] ** 2) if passes else vertex
                 for half in range(1 + passes):
-                    start, origin = (0.0, foot) if half else (abs(w[l]), vertex)
+                    start, origin = (0.0, foot) if half else (abs(w[c]), vertex)
                     if origin.survival > NEGLIGIBLE:
                         count = 2.0 if half else -1.0 if passes else 1.0
                         faces, offsets = (h[i], h[j]), (k[i, j], k[j, i])
@@ -174,9 +174,9 @@ def trivariate(block: Block) -> None:
                 if derivatives:
                     spread = 1.0 + student.e * line
                     at = Point(vertex.survival, 0.0, vertex.spread / spread)
-                    tail = edges.univariate_tail(student, abs(w[l]) / math.sqrt(spread), at)[0]
+                    tail = edges.univariate_tail(student, abs(w[c]) / math.sqrt(spread), at)[0]
                     along = foot.survival - tail if passes else tail
-                    block.d_correlation[row, max(i, j), min(i, j)] = along * cosecant[l]
+                    block.d_correlation[row, max(i, j), min(i, j)] = along * cosecant[c]
             if not edges.needs_refining(terms + inside, size):
                 break
 

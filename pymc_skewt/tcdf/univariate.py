@@ -132,7 +132,9 @@ def tail_factor(student: Student, x: Real, spread: Real) -> tuple[Real, Real]:
     inverse = 1.0 / (x + _POLE * root)
     node, w = student.stretch * x * inverse - 1.0, root * inverse
     factor = w * polynomial(student.tail, node)
-    in_e = w * polynomial(student.tail_slope, node) + (0.5 * student.peak) * x * root * (1.0 / spread)
+    in_e = w * polynomial(student.tail_slope, node) + (0.5 * student.peak) * x * root * (
+        1.0 / spread
+    )
     return factor, student.peak_slope * factor - student.e * student.e * in_e
 
 

@@ -1,0 +1,352 @@
+"""`SkewTMixture`: the scikit-learn face of the fitter."""
+
+import os
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Bunch, Tags
+from sklearn.utils.validation import check_is_fitted
+
+from .. import stats
+from . import costs, inference, scores, storage
+from .fitting import Fitting, Outcome
+from .options import per_component, read_options, read_seed
+from .parameters import Parameters
+from .prior import MixturePrior, ResolvedPrior
+from .progress import progress_bar
+from .rows import Source
+from .sources import open_source
+from .structure import Structure, check_count
+from .tables import Table, check_columns
+from .workers import Workers
+
+_SECONDS_AFTER_INTERRUPT = 0.5  # the most that scoring an interrupted fit may take
+
+
+class SkewTMixture(DensityMixin, BaseEstimator):
+    """A finite mixture of multivariate skew-t distributions, fitted by accelerated EM.
+
+    `X` may be an array, a list of rows, a pandas or polars frame, or a Dask array or frame.
+    NaN marks a missing cell.
+
+    Parameters
+    ----------
+    n_components : int, default 2
+    family : {"cfust", "unrestricted", "restricted", "symmetric"}, default "cfust"
+        Delta is any p x q matrix, diagonal, one column, or zero.
+    q : int, optional
+        Columns of Delta for "cfust"; by default the number of features.
+    nu : {"free", "tied"} or float, default "free"
+        Estimated for each component, estimated once, or fixed. ``np.inf`` gives skew-normals.
+    scale_type : {"full", "tied", "diag", "spherical"}, default "full"
+    method : {"exact", "sequential", "monte_carlo"}, default "exact"
+        The E-step of EM iterations. Quasi-Newton steps always use the exact one.
+    nu_update : {"ecm", "osl", "ecme"}, default "ecm"
+        How an EM iteration updates nu.
+    nu_penalty : float or array of shape (n_components,), default 0
+        FiMReSt's beta, which keeps nu finite.
+    prior : MixturePrior, optional
+        With a prior the fit is the posterior mode; without, maximum likelihood.
+    accelerate : bool, default True
+        Follow a few EM iterations by quasi-Newton ones. False gives plain EM.
+    n_init : int or "auto", default "auto"
+        The number of starts. "auto" takes up to 30, and fewer when they are costly.
+    init : str, array of shape (n,), dict or SkewTMixture, default "auto"
+        "auto" (a mix of the following), "kmeans", "random", or the name of a smaller family;
+        a label for each row; a dict of weights, mu, scale, delta and nu; or an earlier fit.
+    nu_init : float or array of shape (n_components,), default 20
+    max_iter : int, default 1000
+        The most iterations of any one run.
+    tol : float, default 1e-6
+        A fit has converged when the total objective can rise by less than this.
+    scale_floor : float, optional
+        The smallest eigenvalue of Sigma, on standardised columns. By default 1e-6, or less
+        where clusters are very narrow.
+    n_points : int, optional
+        Lattice points of the t-CDF for q >= 4. More are slower and more accurate.
+    warm_start : bool, default False
+        Start from this estimator's last fit, if it has one.
+    n_jobs : int, optional
+        Threads; -1 uses all cores. The result does not depend on it.
+    random_state : int, RandomState or Generator, optional
+    progressbar : bool, default False
+
+    Attributes
+    ----------
+    weights_, mu_, scale_, delta_, nu_ : ndarray
+        Shapes (g,), (g, p), (g, p, p), (g, p, q) and (g,), in the data's units. The symmetric
+        family has one column of zeros in `delta_`.
+    log_likelihood_ : float
+        The weighted total, by the exact CDF.
+    history_, nu_history_ : ndarray
+        The objective, and each nu, after each iteration of the final run.
+    n_iter_, n_parameters_ : int
+    converged_ : bool
+        Whether the fit was confirmed to be a local optimum.
+    prior_ : ResolvedPrior or None
+    scale_floor_ : ndarray of shape (p,)
+        The floor under Sigma, as a variance for each column.
+    n_samples_ : float
+        The total weight of the rows that were not empty.
+    n_features_in_, feature_names_in_
+    """
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        family: str = "cfust",
+        q: int | None = None,
+        nu: str | float = "free",
+        scale_type: str = "full",
+        method: str = "exact",
+        nu_update: str = "ecm",
+        nu_penalty: ArrayLike = 0.0,
+        prior: MixturePrior | ResolvedPrior | None = None,
+        accelerate: bool = True,
+        n_init: int | str = "auto",
+        init: Any = "auto",
+        nu_init: ArrayLike = 20.0,
+        max_iter: int = 1000,
+        tol: float = 1e-6,
+        scale_floor: float | None = None,
+        n_points: int | None = None,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        progressbar: bool = False,
+    ) -> None:
+        self.n_components = n_components
+        self.family = family
+        self.q = q
+        self.nu = nu
+        self.scale_type = scale_type
+        self.method = method
+        self.nu_update = nu_update
+        self.nu_penalty = nu_penalty
+        self.prior = prior
+        self.accelerate = accelerate
+        self.n_init = n_init
+        self.init = init
+        self.nu_init = nu_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.scale_floor = scale_floor
+        self.n_points = n_points
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.progressbar = progressbar
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
+        """Fit the mixture. A row of weight 2 counts as two rows; `y` is ignored.
+
+        Ctrl-C ends the fit with a warning and keeps the best estimate so far. A fit that
+        fails leaves the earlier one as it was.
+        """
+        with Workers(self.n_jobs) as workers:
+            source = open_source(X, sample_weight, workers, reused=True)
+            options = read_options(self, source.n_rows, source.n_features)
+            if self.warm_start and hasattr(self, "weights_"):
+                self._check_columns(source)
+            fitting, structure = Fitting(source, options, workers), options.structure
+            size = structure, fitting.n_rows, options.n_points, options.max_iter
+            if slow := costs.check_affordable(*size, q_given=self.q is not None):
+                warnings.warn(slow, UserWarning, stacklevel=2)
+            with progress_bar(self.progressbar) as report:
+                outcome = fitting.run(report)
+            log_likelihood = self._score_outcome(outcome, source, structure, workers)
+        for message in self._troubles(outcome, log_likelihood):
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        self._adopt(outcome, log_likelihood, source)
+        return self
+
+    def _score_outcome(
+        self, outcome: Outcome, source: Source, structure: Structure, workers: Workers
+    ) -> float:
+        seconds = source.n_rows * costs.row_seconds(structure.shape, self.n_points)
+        if outcome.interrupted and seconds > _SECONDS_AFTER_INTERRUPT:
+            return np.nan
+        try:
+            return self._sum(source, outcome.parameters).log_likelihood
+        except KeyboardInterrupt:
+            workers.stop()
+            return np.nan
+
+    def _troubles(self, outcome: Outcome, log_likelihood: float) -> list[str]:
+        unscored = " log_likelihood_ is NaN; call score(X)." if np.isnan(log_likelihood) else ""
+        if outcome.interrupted or unscored:
+            return [f"The fit was interrupted, and holds the best estimate so far.{unscored}"]
+        if outcome.converged:
+            return outcome.troubles
+        cure = "Try other starts, fewer components, or prior=MixturePrior()."
+        if len(outcome.history) >= self.max_iter:
+            cure = (
+                "Raise max_iter." if self.accelerate else "Raise max_iter, or use accelerate=True."
+            )
+        message = f"The fit did not converge to an optimum in {len(outcome.history)} iterations."
+        return [*outcome.troubles, f"{message} {cure}"]
+
+    def _adopt(self, outcome: Outcome, log_likelihood: float, source: Source) -> None:
+        self.weights_, self.mu_, self.scale_, self.delta_, self.nu_ = vars(
+            outcome.parameters
+        ).values()
+        self.log_likelihood_ = float(log_likelihood)
+        self.history_, self.nu_history_ = outcome.history, outcome.nu_history
+        self.n_iter_, self.converged_ = len(outcome.history), bool(outcome.converged)
+        self.prior_, self.scale_floor_ = outcome.prior, outcome.floor
+        self.n_samples_, self.n_features_in_ = outcome.total_weight, source.n_features
+        self.n_parameters_ = self._structure().n_parameters
+        self.__dict__.pop("feature_names_in_", None)
+        if source.names is not None:
+            self.feature_names_in_ = np.array(source.names, dtype=object)
+
+    def _structure(self) -> Structure:
+        return Structure.from_options(
+            self.n_components, self.n_features_in_, self.family, self.q, self.nu, self.scale_type
+        )
+
+    def _parameters(self) -> Parameters:
+        check_is_fitted(self)
+        return Parameters(self.weights_, self.mu_, self.scale_, self.delta_, self.nu_)
+
+    def _check_columns(self, source: Source) -> None:
+        table = Table(np.empty((0, source.n_features)), source.names)
+        check_columns(table, self.n_features_in_, getattr(self, "feature_names_in_", None))
+
+    def _open(self, X: Any, sample_weight: Any, workers: Workers) -> Source:
+        check_is_fitted(self)
+        source = open_source(X, sample_weight, workers)
+        self._check_columns(source)
+        return source
+
+    def _rowwise(self, function: Callable[..., np.ndarray], X: Any) -> Any:
+        with Workers(self.n_jobs) as workers:
+            source, parameters = self._open(X, None, workers), self._parameters()
+            size = costs.chunk_rows(parameters.delta.shape, self.n_points)
+            return source.rowwise(partial(function, parameters, self.n_points), size)
+
+    def _sum(self, source: Source, parameters: Parameters) -> scores.Totals:
+        size = costs.chunk_rows(parameters.delta.shape, self.n_points)
+        parts = source.map(partial(scores.totals, parameters, self.n_points), size)
+        return scores.Totals(*np.sum(list(parts), 0).tolist())
+
+    def _totals(self, X: Any, sample_weight: Any) -> scores.Totals:
+        with Workers(self.n_jobs) as workers:
+            totals = self._sum(self._open(X, sample_weight, workers), self._parameters())
+        if totals.weight == 0:
+            raise ValueError("X has no row with an observed cell and a positive weight.")
+        return totals
+
+    def fit_predict(self, X: Any, y: None = None, sample_weight: Any = None) -> Any:
+        """Fit, and return the most probable component of each row."""
+        return self.fit(X, sample_weight=sample_weight).predict(X)
+
+    def predict(self, X: Any) -> Any:
+        """Return the most probable component of each row. Dask input gives a lazy Dask array."""
+        return self._rowwise(scores.labels, X)
+
+    def predict_proba(self, X: Any) -> Any:
+        """Return the membership probabilities, shape (n, n_components)."""
+        return self._rowwise(scores.probabilities, X)
+
+    def score_samples(self, X: Any) -> Any:
+        """Return the log density of each row's observed cells."""
+        return self._rowwise(scores.log_densities, X)
+
+    def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
+        """Return the mean log density of the rows that are not empty."""
+        totals = self._totals(X, sample_weight)
+        return totals.log_likelihood / totals.weight
+
+    def _bic(self, totals: scores.Totals) -> float:
+        return float(self.n_parameters_ * np.log(totals.weight) - 2 * totals.log_likelihood)
+
+    def aic(self, X: Any, sample_weight: Any = None) -> float:
+        """Return Akaike's criterion; lower is better."""
+        return -2 * self._totals(X, sample_weight).log_likelihood + 2 * self.n_parameters_
+
+    def bic(self, X: Any, sample_weight: Any = None) -> float:
+        """Return the Bayesian information criterion; lower is better."""
+        return self._bic(self._totals(X, sample_weight))
+
+    def icl(self, X: Any, sample_weight: Any = None) -> float:
+        """Return BIC plus twice the entropy of the membership probabilities; lower is better."""
+        totals = self._totals(X, sample_weight)
+        return self._bic(totals) + 2 * totals.entropy
+
+    def sample(self, n_samples: int = 1, random_state: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """Draw rows, and return them with their components.
+
+        `random_state` defaults to the estimator's.
+        """
+        check_is_fitted(self)
+        n = check_count("n_samples", n_samples)
+        seed = read_seed(self.random_state if random_state is None else random_state)
+        rng = np.random.default_rng(seed)
+        labels, rows = (
+            rng.choice(len(self.weights_), n, p=self.weights_),
+            np.empty((n, self.n_features_in_)),
+        )
+        for k in np.unique(labels):
+            component = stats.cfust(
+                mu=self.mu_[k], scale=self.scale_[k], delta=self.delta_[k], nu=self.nu_[k]
+            )
+            rows[labels == k] = component.rvs(int((labels == k).sum()), random_state=rng)
+        return rows, labels
+
+    def standard_errors(self, X: Any, sample_weight: Any = None) -> Bunch:
+        """Return standard errors from the observed information of the data that were fitted.
+
+        Returns
+        -------
+        Bunch
+            `weights`, `mu`, `scale`, `delta` and `nu`, shaped as the estimates, and 0 where those
+            are fixed. `boundary.scale` and `boundary.nu` flag the components on a boundary; such
+            errors are NaN, with a warning. `identified` is False if the information is singular.
+        """
+        with Workers(self.n_jobs) as workers:
+            source = self._open(X, sample_weight, workers)
+            structure = self._fitted_structure()
+            penalty = per_component("nu_penalty", self.nu_penalty, structure.n_components, False)
+            errors = inference.standard_errors(
+                source, structure, self._parameters(), self.scale_floor_, penalty, self.prior_
+            )
+        if message := inference.describe_boundaries(errors):
+            warnings.warn(message, UserWarning, stacklevel=2)
+        return errors
+
+    def _fitted_structure(self) -> Structure:
+        check_is_fitted(self)
+        structure = self._structure()
+        if structure.n_parameters != self.n_parameters_:
+            raise ValueError("The model's options were changed after the fit. Call fit again.")
+        return structure
+
+    def summary(self, X: Any = None, sample_weight: Any = None) -> pd.DataFrame:
+        """Return a table of the estimates; given the data, with their standard errors."""
+        structure = self._fitted_structure()
+        errors = None if X is None else self.standard_errors(X, sample_weight)
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
+        return inference.table(structure, self._parameters(), list(names), errors)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit and its options to a JSON file, atomically."""
+        storage.save(self, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a fit that `save` wrote."""
+        return storage.load(cls, path)

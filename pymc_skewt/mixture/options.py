@@ -1,0 +1,183 @@
+"""The estimator's options, checked in one place."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import check_random_state
+
+from .. import tcdf
+from .estep import METHODS
+from .mstep import NU_UPDATES
+from .parameters import Parameters
+from .prior import MixturePrior, ResolvedPrior
+from .runs import Schedule
+from .structure import FAMILIES, Structure, check_choice, check_count
+
+INITS = ("auto", "kmeans", "random", *FAMILIES[1:])
+_NAMES = ("weights", "mu", "scale", "delta", "nu")
+
+
+@dataclass(frozen=True)
+class Options:
+    """What to fit and how. `init` is one of INITS, labels, or parameters in the data's units."""
+
+    structure: Structure
+    schedule: Schedule
+    penalty: np.ndarray
+    prior: MixturePrior | ResolvedPrior | None
+    init: str | np.ndarray | Parameters
+    n_init: int | None
+    nu_init: np.ndarray
+    max_iter: int
+    n_points: int
+    floor: float | None
+
+
+def _number(name: str, value: Any, positive: bool) -> float:
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
+    if not 0 <= number < np.inf or (positive and number == 0):
+        kind = "above 0" if positive else "of at least 0"
+        raise ValueError(f"{name} must be a finite number {kind}, got {value!r}.")
+    return number
+
+
+def per_component(name: str, value: Any, g: int, positive: bool) -> np.ndarray:
+    """Check an option that is one number, or one for each component."""
+    values = np.asarray(value, dtype=object)
+    if values.shape not in ((), (g,)):
+        raise ValueError(
+            f"{name} must be a number, or {g} numbers (one a component), got {value!r}."
+        )
+    return np.array([_number(name, each, positive) for each in np.broadcast_to(values, g)])
+
+
+def read_seed(random_state: Any) -> int:
+    """Draw one seed from any kind of `random_state`."""
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    try:
+        return int(check_random_state(random_state).randint(2**31))
+    except ValueError:
+        raise ValueError(
+            "random_state must be None, an integer from 0 to 2**32 - 1, a RandomState or a "
+            f"Generator, got {random_state!r}."
+        ) from None
+
+
+def _read_delta(delta: np.ndarray, structure: Structure, name: str) -> np.ndarray:
+    """Return Delta as (g, p, q), padding that of a smaller family with zeros."""
+    g, p, q = structure.n_components, structure.n_features, structure.q
+    if delta.shape == (g, p):
+        unrestricted = structure.family == "unrestricted"
+        delta = delta[..., None] * np.eye(p) if unrestricted else delta[..., None]
+    if delta.ndim != 3 or delta.shape[:2] != (g, p):
+        raise ValueError(f"{name}'s delta has shape {delta.shape}, expected {(g, p, q)}.")
+    padded = np.zeros((g, p, max(q, delta.shape[2])))
+    padded[..., : delta.shape[2]] = delta
+    if padded[..., q:].any() or padded[..., :q][:, ~structure.delta_mask].any():
+        raise ValueError(
+            f"{name}'s delta has entries that family={structure.family!r} with q={q} does not "
+            "allow. Start from a fit of the same family or a smaller one."
+        )
+    return padded[..., :q]
+
+
+def read_parameters(given: Mapping[str, Any], structure: Structure, name: str) -> Parameters:
+    """Check starting values."""
+    g, p = structure.n_components, structure.n_features
+    if set(given) != set(_NAMES):
+        raise ValueError(f"{name} must have the keys {_NAMES}, got {tuple(given)}.")
+    arrays = {}
+    for key, shape in zip(_NAMES, [(g,), (g, p), (g, p, p), None, (g,)], strict=True):
+        try:
+            array = np.array(given[key], dtype=float)
+        except (TypeError, ValueError):
+            raise ValueError(f"{name}'s {key} must hold numbers, got {given[key]!r}.") from None
+        array = np.full(g, array) if key == "nu" and array.ndim == 0 else array
+        if shape is not None and array.shape != shape:
+            raise ValueError(
+                f"{name}'s {key} has shape {array.shape}, but {g} components and {p} columns "
+                f"need {shape}."
+            )
+        if key in ("weights", "nu") and not (array > 0).all():
+            raise ValueError(f"{name}'s {key} must be positive, got {array}.")
+        if key != "nu" and not np.isfinite(array).all():
+            raise ValueError(f"{name}'s {key} must be finite.")
+        arrays[key] = array
+    variances = arrays["scale"].diagonal(0, 1, 2)
+    sd = np.sqrt(np.where(variances > 0, variances, 1))
+    correlation = arrays["scale"] / sd[:, None] / sd[..., None]
+    if not np.allclose(correlation, correlation.mT, rtol=0, atol=1e-8):
+        raise ValueError(f"{name}'s scale is not symmetric. Pass covariance-like matrices.")
+    if np.linalg.eigvalsh(correlation).min() <= 0:
+        raise ValueError(f"{name}'s scale is not positive definite. Add to its diagonal.")
+    return Parameters(**arrays | {"delta": _read_delta(arrays["delta"], structure, name)})
+
+
+def _read_init(estimator: Any, structure: Structure, n_rows: int) -> str | np.ndarray | Parameters:
+    init, name = estimator.init, "init"
+    if estimator.warm_start and hasattr(estimator, "weights_"):
+        init, name = estimator, "warm_start: the earlier fit"
+    if isinstance(init, str):
+        check_choice("init", init, INITS)
+        if init in FAMILIES and init not in structure.nested_families:
+            raise ValueError(
+                f"init={init!r} is not nested in family={structure.family!r} with "
+                f"q={structure.q}. Use init='auto'."
+            )
+        return init
+    if hasattr(init, "get_params"):
+        if not hasattr(init, "weights_"):
+            raise ValueError(
+                "init is an estimator that is not fitted. Fit it first. Cloning forgets a fit, "
+                "so in a grid search wrap it in sklearn.frozen.FrozenEstimator."
+            )
+        init = {key: getattr(init, f"{key}_", None) for key in _NAMES}
+    if isinstance(init, Mapping):
+        return read_parameters(init, structure, name)
+    if np.shape(init) != (n_rows,):
+        raise ValueError(
+            f"init must be one of {INITS}, a dict of parameters, a fitted SkewTMixture, or one "
+            f"label for each of the {n_rows} rows; got an object of shape {np.shape(init)}."
+        )
+    labels, distinct = pd.factorize(np.asarray(init), sort=True)
+    if len(distinct) != structure.n_components:
+        raise ValueError(
+            f"init has {len(distinct)} distinct labels, but n_components={structure.n_components}."
+        )
+    return labels
+
+
+def read_options(estimator: Any, n_rows: int, n_features: int) -> Options:
+    """Check all options of a `SkewTMixture` for data of this shape."""
+    e = estimator
+    structure = Structure.from_options(
+        e.n_components, n_features, e.family, e.q, e.nu, e.scale_type
+    )
+    check_choice("method", e.method, METHODS)
+    check_choice("nu_update", e.nu_update, NU_UPDATES)
+    for name in ("accelerate", "warm_start", "progressbar"):
+        if not isinstance(getattr(e, name), bool | np.bool_):
+            raise ValueError(f"{name} must be True or False, got {getattr(e, name)!r}.")
+    if e.prior is not None and not isinstance(e.prior, MixturePrior | ResolvedPrior):
+        raise ValueError(f"prior must be None or a MixturePrior, got {e.prior!r}.")
+    tol = _number("tol", e.tol, positive=False)
+    automatic = isinstance(e.n_init, str) and e.n_init == "auto"
+    return Options(
+        structure=structure,
+        schedule=Schedule(
+            e.method, e.nu_update, bool(e.accelerate), tol, read_seed(e.random_state)
+        ),
+        penalty=per_component("nu_penalty", e.nu_penalty, structure.n_components, positive=False),
+        prior=e.prior,
+        init=_read_init(e, structure, n_rows),
+        n_init=None if automatic else check_count("n_init", e.n_init),
+        nu_init=per_component("nu_init", e.nu_init, structure.n_components, positive=True),
+        max_iter=check_count("max_iter", e.max_iter),
+        n_points=tcdf.check_options("exact", e.n_points)[1],
+        floor=None if e.scale_floor is None else _number("scale_floor", e.scale_floor, True),
+    )

@@ -1,0 +1,23 @@
+"""A progress bar for fits."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+
+@contextmanager
+def progress_bar(show: bool) -> Iterator[Callable[[str], None]]:
+    """Yield a function to call after each iteration, with the name of the stage."""
+    if not show:
+        yield lambda stage: None
+        return
+    columns = (
+        TextColumn("{task.description}"),
+        BarColumn(),
+        TextColumn("{task.completed} iterations"),
+    )
+    with Progress(*columns, TimeElapsedColumn()) as progress:
+        task = progress.add_task("starting", total=None)
+        yield lambda stage: progress.update(task, description=stage, advance=1)
+        progress.update(task, description="fitted", total=progress.tasks[0].completed)

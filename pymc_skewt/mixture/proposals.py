@@ -1,0 +1,96 @@
+"""Which starts a search tries. Each has its own random stream, so threads cannot reorder them."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from . import starts
+from .costs import SCREEN_POINTS
+from .estep import log_joint
+from .objective import Problem
+from .options import Options
+from .parameters import Parameters
+from .rows import InMemory
+from .structure import FAMILIES
+
+Maker = Callable[[], Parameters]
+
+_KMEANS_RESTARTS = 3  # for the first start, which may be the only one
+_KMEANS_EVERY = 4  # k-means keeps finding one partition, so most starts use random ones
+_MUTANT_EVERY = 3
+
+
+class Proposals:
+    """Starts for a problem whose rows are in memory. `given` is a partition to start from."""
+
+    def __init__(
+        self, problem: Problem, options: Options, given: list[starts.Cluster] | None
+    ) -> None:
+        source = problem.rows.source
+        assert isinstance(source, InMemory) and source.weights is not None
+        self.problem, self._values, self._weights = problem, source.values, source.weights
+        self._given, self._seed, self._nu = given, options.schedule.seed, options.nu_init
+        self._init = options.init if isinstance(options.init, str) else "given"
+
+    def _rng(self, number: int) -> np.random.Generator:
+        family = FAMILIES.index(self.problem.structure.family)
+        return np.random.default_rng([self._seed, family, number])
+
+    def _clusters(self, labels: np.ndarray) -> list[starts.Cluster]:
+        g = self.problem.structure.n_components
+        return starts.make_clusters(self._values, self._weights, labels, g, self.problem.floor)
+
+    def _clusters_of(self, fit: Parameters) -> list[starts.Cluster]:
+        return self._clusters(log_joint(self._values, fit, SCREEN_POINTS).argmax(1))
+
+    def _fresh(self, number: int) -> Parameters:
+        rng, init = self._rng(number), self._init
+        rows = self._values, self._weights, self.problem.structure.n_components
+        if self._given is not None:
+            clusters = self._given
+        elif init == "random" or (init != "kmeans" and number % _KMEANS_EVERY):
+            clusters = self._clusters(starts.random_labels(*rows, rng))
+        else:
+            restarts = 1 if number else _KMEANS_RESTARTS
+            clusters = self._clusters(starts.kmeans_labels(*rows, rng, restarts))
+        if number == 0 and init != "random":
+            return starts.moment_start(self.problem, clusters, self._nu)
+        return starts.random_start(self.problem, clusters, self._nu, rng)
+
+    def _grown(self, number: int, fit: Parameters) -> Parameters:
+        clusters, rng = self._clusters_of(fit), self._rng(number)
+        if fit.delta.size:
+            return starts.loosen(self.problem, fit, clusters, rng)
+        if number == 0:
+            return starts.moment_start(self.problem, clusters, self._nu)
+        return starts.random_start(self.problem, clusters, self._nu, rng)
+
+    def _mutant(self, number: int, best: Parameters) -> Parameters:
+        clusters, rng = self._clusters_of(best), self._rng(number)
+        host = starts.loosen(self.problem, best, clusters, rng)
+        donor = starts.random_start(self.problem, clusters, self._nu, rng)
+        return starts.transplant(self.problem, host, donor, number % len(clusters))
+
+    def first(self, n_starts: int, nested: list[Parameters]) -> list[Maker]:
+        """Return the first round of starts, given the fits of nested families."""
+        if self._init in FAMILIES and nested:
+            return [partial(self._grown, number, nested[0]) for number in range(n_starts)]
+        grown: list[Maker] = [partial(self._grown, *each) for each in enumerate(nested)]
+        grown = grown[: n_starts - 1]
+        return grown + [partial(self._fresh, number) for number in range(n_starts - len(grown))]
+
+    def mutants_among(self, n_starts: int) -> int:
+        """Return how many of the starts to hold back for `mutants`."""
+        return n_starts // _MUTANT_EVERY if self._init == "auto" and self.problem.structure.q else 0
+
+    def mutants(self, best: Parameters, numbers: range) -> list[Maker]:
+        """Redraw the skewness of one component at a time: their optima combine almost freely."""
+        return [partial(self._mutant, number, best) for number in numbers]
+
+    def from_parameters(self, problem: Problem, given: Parameters) -> Parameters:
+        """Return given parameters as a start for `problem`, filling Delta's empty columns."""
+        start = starts.conform(problem, given)
+        if start.delta.any(1).all():
+            return start
+        return starts.loosen(problem, start, self._clusters_of(start), self._rng(0))

@@ -1,0 +1,159 @@
+"""The EM loop, with or without acceleration, as a run that can be paused."""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .estep import Recipe
+from .mstep import m_step
+from .newton import Ascent
+from .objective import Problem, State
+from .parameters import Parameters
+
+#: Yields the state after each iteration, and returns whether the optimum was reached.
+Steps = Generator[State, None, bool]
+
+_WARM_UP = 5  # EM steps before acceleration; early on they are the larger ones
+# The Monte Carlo E-step starts with few draws for each row, and adds one each iteration.
+_FIRST_DRAWS, _MOST_DRAWS = 20, 300
+_ROUNDING = 1e-13  # relative error of a summed log-likelihood
+_LATTICE_NOISE = 2e-3  # error of one row's log density that a fit at q >= 4 must allow for
+_NU_TOLERANCE = 1e-6  # FiMReSt's second stop: the relative change of nu in one iteration
+_LOOSE = 100  # a predicted rise up to this many tolerances passes, if no step can realise it
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How a run iterates."""
+
+    method: str
+    nu_update: str
+    accelerate: bool
+    tol: float
+    seed: int
+    confirm: bool = True  # False: stop when the steps do, without testing for the optimum
+
+
+def tolerance(problem: Problem, state: State, tol: float) -> float:
+    """Return the rise of the objective that is not worth pursuing, or cannot be measured."""
+    n, weight = problem.rows.source.n_rows, problem.rows.total_weight
+    noise = _ROUNDING * max(abs(state.objective), weight)
+    if problem.structure.q > 3:
+        noise = _LATTICE_NOISE * weight / np.sqrt(min(n, max(weight, 1)))
+    return max(tol * min(1.0, weight), noise)
+
+
+def _recipe(problem: Problem, schedule: Schedule, iteration: int) -> Recipe:
+    draws = min(_FIRST_DRAWS + iteration, _MOST_DRAWS)
+    return Recipe(schedule.method, problem.n_points, draws, (schedule.seed, iteration))
+
+
+def _em_step(problem: Problem, state: State, schedule: Schedule, iteration: int) -> State:
+    """Take one step that is sure not to fall, or stay. The states use the exact E-step."""
+    recipe = _recipe(problem, schedule, iteration)
+    basis = state if schedule.method == "exact" else problem.evaluate(state.parameters, recipe)
+    if basis.objective == -np.inf:
+        return state
+    stepped = problem.evaluate(m_step(problem, basis, schedule.nu_update, None))
+    return stepped if stepped.objective > state.objective else state
+
+
+def _settle(problem: Problem, state: State, tol: float) -> Steps:
+    """Climb by quasi-Newton steps until the optimum is confirmed."""
+    while True:
+        ascent, limit = Ascent(problem, state), tolerance(problem, state, tol)
+        yield from ascent.climb(limit)
+        # The lattice rule has small jumps, so its Hessian cannot be measured this closely.
+        measured = problem.structure.q <= 3 and ascent.can_measure
+        while measured:
+            before = ascent.state
+            left = ascent.measure(limit)
+            if ascent.state is not before:
+                yield ascent.state
+            yield from ascent.climb(limit)
+            if left < limit:
+                break
+            if ascent.state.objective - before.objective < limit:
+                if left > _LOOSE * limit and before is state:
+                    return False
+                measured = left <= _LOOSE * limit
+                break
+        rise = ascent.state.objective - state.objective
+        if rise < limit or (measured and not problem.penalised):
+            return True
+        state = problem.evaluate(ascent.state.parameters) if problem.penalised else ascent.state
+
+
+def accelerated(problem: Problem, state: State, schedule: Schedule) -> Steps:
+    """Take a few EM steps, then quasi-Newton ones. No step lowers the exact objective."""
+    for iteration in range(_WARM_UP):
+        stepped = _em_step(problem, state, schedule, iteration)
+        if stepped is state:
+            break
+        state = stepped
+        yield state
+    if not schedule.confirm:
+        yield from Ascent(problem, state).climb(tolerance(problem, state, schedule.tol))
+        return False
+    return (yield from _settle(problem, state, schedule.tol))
+
+
+def _is_optimum(problem: Problem, parameters: Parameters, tol: float) -> bool:
+    """Tell whether quasi-Newton steps from here would gain less than the tolerance."""
+    start = problem.evaluate(parameters)
+    ceiling = start.objective + tolerance(problem, start, tol)
+    steps = _settle(problem, start, tol)
+    try:
+        while next(steps).objective <= ceiling:
+            pass
+    except StopIteration as end:
+        return end.value
+    return False
+
+
+def plain(problem: Problem, state: State, schedule: Schedule) -> Steps:
+    """Iterate EM as the papers do. Small steps prompt a test of the optimum; they do not end it."""
+    iteration, next_test = 0, 0
+    while True:
+        previous, iteration = state, iteration + 1
+        recipe = _recipe(problem, schedule, iteration)
+        inner = None if schedule.method == "monte_carlo" else recipe
+        state = problem.evaluate(m_step(problem, state, schedule.nu_update, inner), recipe)
+        if state.objective == -np.inf:
+            return False
+        yield state
+        change, limit = (
+            abs(state.objective - previous.objective),
+            tolerance(problem, state, schedule.tol),
+        )
+        small = schedule.confirm and schedule.tol > 0 and change < limit
+        if small and problem.penalised:
+            small = np.abs(state.parameters.nu / previous.parameters.nu - 1).max() < _NU_TOLERANCE
+        if small and iteration >= next_test:
+            if _is_optimum(problem, state.parameters, schedule.tol):
+                return True
+            next_test = iteration + 10 + iteration // 4
+
+
+class Run:
+    """One start's progress."""
+
+    def __init__(self, problem: Problem, start: Parameters, schedule: Schedule) -> None:
+        self.problem = problem
+        recipe = None if schedule.accelerate else _recipe(problem, schedule, 0)
+        self.state = problem.evaluate(start, recipe)
+        self.trace: list[tuple[float, np.ndarray]] = []  # the objective and nu of each iteration
+        self.converged, self.ended = False, self.state.objective == -np.inf
+        if schedule.accelerate:
+            self._steps = accelerated(problem, self.state, schedule)
+        else:
+            self._steps = plain(problem, self.state, schedule)
+
+    def step(self) -> None:
+        """Do one iteration, or find that the run has ended."""
+        try:
+            self.state = next(self._steps)
+            self.trace.append((self.state.objective, self.state.parameters.nu))
+        except StopIteration as end:
+            self.converged, self.ended = end.value, True

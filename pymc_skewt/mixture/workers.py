@@ -1,0 +1,55 @@
+"""Threads for chunks and starts, which stop promptly when the fit does."""
+
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from numbers import Integral
+from typing import Any, TypeVar
+
+from joblib import effective_n_jobs
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class _Stopped(Exception):
+    """Ends a worker's task once nobody is waiting for it."""
+
+
+class Workers:
+    """Maps in order, on `n_jobs` threads. A map inside a map runs in its caller's thread."""
+
+    def __init__(self, n_jobs: Any = None) -> None:
+        if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+            raise ValueError(f"n_jobs must be None or an integer other than 0, got {n_jobs!r}.")
+        self._stopped, self._local = False, threading.local()
+        count = effective_n_jobs(n_jobs)
+        self._pool = ThreadPoolExecutor(count, initializer=self._mark) if count > 1 else None
+
+    def _mark(self) -> None:
+        self._local.is_worker = True
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterable[Result]:
+        """Apply `function` to each item; the results come lazily."""
+
+        def task(item: Item) -> Result:
+            if self._stopped:
+                raise _Stopped
+            return function(item)
+
+        if self._pool is None or len(items) < 2 or hasattr(self._local, "is_worker"):
+            return map(task, items)
+        return self._pool.map(task, items)
+
+    def stop(self) -> None:
+        """Abandon all work, and wait for the threads to notice."""
+        self._stopped = True
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+        self._pool, self._stopped = None, False
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()

@@ -1,0 +1,64 @@
+"""Checks on tensor arguments, made as the graph is built."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
+from pytensor.tensor import TensorVariable
+
+# Relative to the diagonal. Rounding, even in float32, leaves less asymmetry than this.
+SYMMETRY_TOLERANCE = 1e-5
+
+
+def as_tensor(value: Any, name: str, core: tuple[str, ...] = ()) -> TensorVariable:
+    """Convert an argument, which must have at least the dimensions named in ``core``."""
+    try:
+        tensor = pt.as_tensor_variable(value)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise TypeError(f"{name} must be a numeric array or a tensor, got {value!r}.") from error
+    if tensor.ndim < len(core):
+        raise ValueError(
+            f"{name} must have shape (..., {', '.join(core)}), got {tensor.type.shape}."
+        )
+    return tensor
+
+
+def as_square(value: Any, name: str) -> TensorVariable:
+    """Convert an argument that holds square matrices."""
+    matrix = as_tensor(value, name, ("p", "p"))
+    if 0 in matrix.type.shape[-2:]:
+        raise ValueError(f"{name} must have at least one row, got shape {matrix.type.shape}.")
+    if len(set(matrix.type.shape[-2:]) - {None}) > 1:
+        raise ValueError(f"{name} must be square, got shape {matrix.type.shape}.")
+    return matrix
+
+
+def as_scale(value: Any) -> TensorVariable:
+    """Convert a scale matrix, and refuse a constant one that is not symmetric."""
+    scale = as_square(value, "scale")
+    if isinstance(scale, Constant):
+        spread = np.sqrt(np.abs(np.diagonal(scale.data, axis1=-2, axis2=-1), dtype=float))
+        limit = SYMMETRY_TOLERANCE * spread[..., :, None] * spread[..., None, :]
+        if np.any(np.abs(scale.data - np.swapaxes(scale.data, -1, -2)) > limit):
+            raise ValueError(
+                "scale must be symmetric. If it is a Cholesky factor L, the scale is L @ L.T."
+            )
+    return scale
+
+
+def as_cholesky(value: Any) -> TensorVariable:
+    """Convert a Cholesky factor, and refuse a constant one that is not lower triangular."""
+    chol = as_square(value, "chol")
+    if isinstance(chol, Constant) and np.any(np.triu(chol.data, k=1)):
+        raise ValueError("chol must be lower triangular, as np.linalg.cholesky returns it.")
+    return chol
+
+
+def common_length(**axes: tuple[TensorVariable, int]) -> int | None:
+    """Return the length that the given axes must share, or None if no type fixes it."""
+    known = {tensor.type.shape[axis] for tensor, axis in axes.values()} - {None}
+    if len(known) > 1:
+        shapes = ", ".join(f"{name} has shape {t.type.shape}" for name, (t, _) in axes.items())
+        raise ValueError(f"The arguments disagree on the dimension: {shapes}.")
+    return known.pop() if known else None
