@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
+from sklearn.frozen import FrozenEstimator
 
 from pymc_skewt.mixture.prior import MixturePrior, ResolvedPrior
 
@@ -41,6 +42,8 @@ def encode(value: Any) -> Any:
         return {"type": "tuple", "items": encode(list(value))}
     if isinstance(value, Mapping):
         return {"type": "dict", "items": _encode_fields(value)}
+    if isinstance(value, FrozenEstimator):
+        return {"type": "FrozenEstimator", "estimator": encode(value.estimator)}
     if isinstance(value, BaseEstimator):
         return {
             "type": "estimator",
@@ -98,6 +101,8 @@ def decode(data: Any, estimator_class: type) -> Any:
                     raise ValueError(f"{name!r} is not a fitted attribute")
                 setattr(estimator, name, value)
             return estimator
+        case {"type": "FrozenEstimator", "estimator": inner}:
+            return FrozenEstimator(decode(inner, estimator_class))
         case {"type": "MixturePrior" | "ResolvedPrior" as name, "fields": items}:
             return _PRIORS[name](**fields(items))
         case {"type": "RandomState", "state": encoded}:

@@ -36,6 +36,7 @@ _SCALAR_TYPES = {
     "log_likelihood_": float,
     "n_samples_": float,
     "n_iter_": int,
+    "n_parameters_": int,
     "n_features_in_": int,
     "converged_": bool,
 }
