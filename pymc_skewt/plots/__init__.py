@@ -1,0 +1,14 @@
+"""Plots of fits and posteriors. They need matplotlib, which the extra ``plots`` installs."""
+
+from importlib.util import find_spec
+
+if find_spec("matplotlib") is None:
+    raise ImportError(
+        "pymc_skewt.plots needs matplotlib. Install it with: pip install matplotlib",
+        name="matplotlib",
+    )
+
+from pymc_skewt.plots.densities import contours, pairs
+from pymc_skewt.plots.diagnostics import convergence, predictive_check
+
+__all__ = ["contours", "convergence", "pairs", "predictive_check"]

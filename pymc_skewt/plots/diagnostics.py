@@ -1,0 +1,129 @@
+"""Plots that check a fit: the path of EM, and data simulated from the posterior."""
+
+from typing import TYPE_CHECKING, Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+from sklearn.utils.validation import check_is_fitted
+
+from pymc_skewt.plots.common import component_color, histogram_density, histogram_edges, literal
+
+if TYPE_CHECKING:
+    from pymc_skewt.mixture.estimator import SkewTMixture
+
+PANEL_INCHES = (4.2, 3.2)
+PANELS_IN_A_ROW = 3
+# The central intervals that a predictive check shades, each with its opacity.
+BANDS = {0.9: 0.2, 0.5: 0.4}
+
+
+def convergence(fit: "SkewTMixture", *, ax: Any = None) -> np.ndarray:
+    """Draw the objective, and each component's nu, against the iteration.
+
+    Parameters
+    ----------
+    fit : SkewTMixture
+    ax : two Axes, or one, optional
+        With one, nu is drawn against a second y axis.
+
+    Returns
+    -------
+    ndarray of two Axes
+        That of the objective, and that of nu.
+    """
+    check_is_fitted(fit)
+    axes = _panels(2, [ax, ax.twinx()] if isinstance(ax, plt.Axes) else ax)
+    objective, tails = axes
+    iterations = np.arange(1, len(fit.history_) + 1)
+    ends = {"marker": "o", "markevery": slice(-1, None), "markersize": 4}
+
+    objective.plot(iterations, fit.history_, color="black", **ends)
+    plain = fit.prior_ is None and not np.any(fit.nu_penalty)
+    objective.set_ylabel("log-likelihood" if plain else "penalised log-likelihood")
+    objective.set_title("converged" if fit.converged_ else "not converged", fontsize="medium")
+    objective.ticklabel_format(axis="y", useOffset=False)
+
+    if np.isfinite(fit.nu_history_).any():
+        for k, path in enumerate(fit.nu_history_.T):
+            tails.plot(iterations, path, color=component_color(k), label=f"component {k}", **ends)
+        tails.set_yscale("log")
+        tails.legend(fontsize="small")
+    else:
+        tails.text(0.5, 0.5, "no finite nu", ha="center", transform=tails.transAxes)
+        tails.set(yticks=[], xlim=objective.get_xlim())
+    tails.set_ylabel("nu")
+    for panel in axes:
+        panel.set_xlabel("iteration")
+        panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    return axes
+
+
+def predictive_check(idata: Any, *, ax: Any = None, var_name: str = "y") -> np.ndarray:
+    """Compare each observed column's histogram with those of data simulated from the posterior.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        With the groups ``observed_data`` and ``posterior_predictive``.
+    ax : one Axes for each column, optional
+    var_name : str
+        The observed variable, of shape (rows, columns).
+
+    Returns
+    -------
+    ndarray of Axes, one for each column
+    """
+    observed, simulated = (
+        _variable(idata, group, var_name) for group in ("observed_data", "posterior_predictive")
+    )
+    if observed.ndim != 2 or simulated.ndim != 4 or simulated.shape[-1] != observed.shape[-1]:
+        raise ValueError(
+            f"{var_name!r} must have shape (rows, columns) when observed and (chain, draw, rows, "
+            f"columns) when simulated, but has {observed.shape} and {simulated.shape}."
+        )
+    names = observed[observed.dims[-1]].to_numpy()
+    replicates = simulated.to_numpy().reshape(-1, *simulated.shape[2:])
+    axes = _panels(len(names), ax)
+    for j, (panel, column) in enumerate(zip(axes, observed.to_numpy().T, strict=True)):
+        edges = histogram_edges(column)
+        # Where the rows correspond, cells that were not observed are left out of both sides.
+        rows = ~np.isnan(column) if replicates.shape[1] == len(column) else slice(None)
+        heights = np.array([histogram_density(draw[rows, j], edges) for draw in replicates])
+        for mass, alpha in BANDS.items():
+            low, high = np.quantile(heights, [(1 - mass) / 2, (1 + mass) / 2], axis=0)
+            label = f"simulated, {mass:.0%}"
+            panel.stairs(high, edges, baseline=low, fill=True, color="C0", alpha=alpha, label=label)
+        panel.stairs(histogram_density(column, edges), edges, color="black", label="observed")
+        panel.set_xlabel(literal(names[j]) if isinstance(names[j], str) else f"column {names[j]}")
+        panel.set_ylim(bottom=0)
+    axes[0].set_ylabel("density")
+    axes[0].legend(fontsize="small")
+    return axes
+
+
+def _variable(idata: Any, group: str, name: str) -> Any:
+    dataset = getattr(idata, group, None)
+    if dataset is None:
+        raise ValueError(
+            f"idata has no {group} group. Inside the model, run "
+            "pm.sample_posterior_predictive(idata, extend_inferencedata=True)."
+        )
+    if name not in dataset.data_vars:
+        raise ValueError(
+            f"idata's {group} has no {name!r}. Set var_name to one of {list(dataset.data_vars)}."
+        )
+    return dataset[name]
+
+
+def _panels(count: int, ax: Any) -> np.ndarray:
+    if ax is None:
+        columns = min(count, PANELS_IN_A_ROW)
+        rows = -(-count // columns)
+        size = (PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows)
+        figure = plt.figure(figsize=size, layout="constrained")
+        ax = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    axes = np.ravel(ax)
+    if len(axes) != count:
+        raise ValueError(f"ax must hold {count} Axes, but holds {len(axes)}.")
+    return axes
