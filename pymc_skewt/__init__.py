@@ -1,7 +1,22 @@
 """Multivariate skew-t distributions and their mixtures, for PyMC and scikit-learn."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pymc_skewt import bayes as bayes
+    from pymc_skewt import datasets as datasets
+    from pymc_skewt import plots as plots
+    from pymc_skewt import stats as stats
+    from pymc_skewt.bayes import mixture_model as mixture_model
+    from pymc_skewt.bayes import sample_posterior as sample_posterior
+    from pymc_skewt.distributions import CFUST as CFUST
+    from pymc_skewt.distributions import RestrictedMST as RestrictedMST
+    from pymc_skewt.distributions import UnrestrictedMST as UnrestrictedMST
+    from pymc_skewt.mixture.estimator import SkewTMixture as SkewTMixture
+    from pymc_skewt.mixture.prior import MixturePrior as MixturePrior
+    from pymc_skewt.mixture.selection import compare_mixtures as compare_mixtures
+    from pymc_skewt.ops import mvt_logcdf as mvt_logcdf
 
 __version__ = "0.1.0"
 

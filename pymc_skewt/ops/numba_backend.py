@@ -75,7 +75,9 @@ def numba_funcify_split(op: SplitDensity, node: Any, **kwargs: Any) -> tuple[Cal
 
 
 @register_funcify_and_cache_key(SplitDensityPullback)
-def numba_funcify_split_pullback(op: SplitDensityPullback, node: Any, **kwargs: Any) -> tuple[Callable, str]:
+def numba_funcify_split_pullback(
+    op: SplitDensityPullback, node: Any, **kwargs: Any
+) -> tuple[Callable, str]:
     """Return the kernel, behind copies that give it the one signature it is compiled for."""
     backward = linked(split_kernels.backward, tuple(v.ndim for v in node.inputs))
 

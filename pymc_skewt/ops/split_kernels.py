@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_skewt.density import split_kernel, log_constant
+from pymc_skewt.density import log_constant, split_kernel
 from pymc_skewt.tcdf.jit import compiled, entry_point
 
 Array = np.ndarray
@@ -33,7 +33,7 @@ def _is_positive_definite(matrix: Array) -> bool:
 
 
 @compiled
-def _marginal_terms(y: Array, scale: Array, delta: Array, nu: Array, observed: Array) -> Any:
+def _marginal_terms(y: Array, scale: Array, delta: Array, nu: float, observed: Array) -> Any:
     """Return one group's observed coordinates, whether it is valid, and the terms over those."""
     kept, p = np.empty(len(observed), np.int64), 0
     for i in range(len(observed)):
@@ -48,8 +48,9 @@ def _marginal_terms(y: Array, scale: Array, delta: Array, nu: Array, observed: A
             sub_scale[0, i, j] = 0.5 * (scale[kept[i], kept[j]] + scale[kept[j], kept[i]])
         for a in range(q):
             sub_delta[0, i, a] = delta[kept[i], a]
-    valid = nu[0] > 0.0 and _is_positive_definite(sub_scale[0])
-    return kept[:p], valid, split_kernel(sub_y, np.zeros((1, p)), sub_scale, sub_delta, nu)
+    valid = nu > 0.0 and _is_positive_definite(sub_scale[0])
+    sub_nu = np.full(1, nu if valid else math.nan)
+    return kept[:p], valid, split_kernel(sub_y, np.zeros((1, p)), sub_scale, sub_delta, sub_nu)
 
 
 @compiled
@@ -69,7 +70,7 @@ def forward(y: Array, scale: Array, delta: Array, nu: Array, observed: Array) ->
     log_symmetric, limits = np.empty((groups, rows)), np.empty((groups, rows, q))
     conditional, dof = np.empty((groups, q, q)), np.empty(groups)
     for k in range(groups):
-        _, valid, terms = _marginal_terms(y[k], scale[k], delta[k], nu[k : k + 1], observed[k])
+        _, valid, terms = _marginal_terms(y[k], scale[k], delta[k], nu[k], observed[k])
         dof[k] = terms.dof[0] if valid else math.nan
         for row in range(rows):
             log_symmetric[k, row] = terms.log_symmetric[0, row] if valid else math.nan
@@ -146,7 +147,9 @@ def backward(
     y_bar, scale_bar, delta_bar = np.zeros(y.shape), np.zeros(scale.shape), np.zeros(delta.shape)
     nu_bar, symmetric = dof_bar.copy(), np.empty((q, q))
     for k in range(groups):
-        kept, _, terms = _marginal_terms(y[k], scale[k], delta[k], nu[k : k + 1], observed[k])
+        kept, valid, terms = _marginal_terms(y[k], scale[k], delta[k], nu[k], observed[k])
+        if not valid:
+            continue
         curvature, cross, from_rows = _pull_rows(terms, nu[k], w[k], x_bar[k], kept, y_bar[k])
         nu_bar[k] += from_rows
         for a in range(q):

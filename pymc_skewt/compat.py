@@ -1,0 +1,125 @@
+"""Every difference between PyMC 6 (PyTensor 3, ArviZ 1) and PyMC 5 (PyTensor 2, ArviZ 0)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pymc as pm
+import pytensor
+import xarray as xr
+from pytensor.graph.op import Op
+
+PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+
+# That of pm.sample.
+DEFAULT_TARGET_ACCEPT = 0.8
+
+
+class PullbackOp(Op):
+    """An Op that defines its gradient as ``pullback``, which PyTensor 2 calls ``L_op``."""
+
+    if not PYMC_6:
+
+        def L_op(
+            self, inputs: Sequence[Any], outputs: Sequence[Any], output_grads: Sequence[Any]
+        ) -> Any:
+            return self.pullback(inputs, outputs, output_grads)
+
+
+def draw(variable: Any, *parameters: Any, **options: Any) -> tuple[Any, Any]:
+    """Apply one of PyTensor's random variables; return the next generator and the draws."""
+    if PYMC_6:
+        return variable(*parameters, return_next_rng=True, **options)
+    next_rng, draws = variable(*parameters, **options).owner.outputs
+    return next_rng, draws
+
+
+def get_group(idata: Any, name: str) -> xr.Dataset:
+    """Return one group of a trace."""
+    if not hasattr(idata, "groups") or not hasattr(idata, name):
+        raise TypeError(f"idata must be the result of sampling, with a {name} group.")
+    group = idata[name]
+    return group.to_dataset() if isinstance(group, xr.DataTree) else group
+
+
+def with_group(idata: Any, name: str, dataset: xr.Dataset) -> Any:
+    """Return a trace with one group added or replaced. The other groups' arrays are shared."""
+    if isinstance(idata, xr.DataTree):
+        result = idata.copy()
+        result[name] = dataset
+        return result
+    groups = {group: idata[group] for group in idata.groups()} | {name: dataset}
+    return type(idata)(attrs=idata.attrs, **groups)
+
+
+def sampler_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Remove and return the NUTS settings among ``pm.sample``'s arguments, in any spelling."""
+    settings = dict(options.pop("nuts", None) or {})
+    settings |= options.pop("nuts_sampler_kwargs", None) or {}
+    for name in ("target_accept", "max_treedepth", "step_scale"):
+        if name in options:
+            settings[name] = options.pop(name)
+    return settings
+
+
+def compile_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments for ``pytensor.function`` that ``pm.sample``'s arguments imply."""
+    if PYMC_6:
+        return pm.pytensorf.resolve_backend_compile_kwargs(
+            options.get("backend"), options.get("compile_kwargs")
+        )
+    # PyMC 5's default back end needs a C++ compiler, and calls the kernels through Python.
+    unset = pytensor.config.mode in ("Mode", "FAST_RUN") and pytensor.config.linker == "auto"
+    return ({"mode": "NUMBA"} if unset else {}) | (options.get("compile_kwargs") or {})
+
+
+def sample_with_jax(
+    model: pm.Model, start: Any, settings: dict[str, Any], options: dict[str, Any]
+) -> Any:
+    """Run NumPyro or BlackJAX from ``start``, without jitter."""
+    own = {"dense_mass": True} if options["nuts_sampler"] == "numpyro" else {}
+    own |= settings.pop("nuts_kwargs", {})
+    if "max_treedepth" in settings:
+        depth = "max_tree_depth" if options["nuts_sampler"] == "numpyro" else "max_num_doublings"
+        own[depth] = settings.pop("max_treedepth")
+    settings = {"jitter": False} | settings
+    if PYMC_6:
+        return pm.sample(model=model, initvals=start, nuts=own | settings, **options)
+    nuts = {"target_accept": settings.pop("target_accept", DEFAULT_TARGET_ACCEPT)}
+    settings["nuts_kwargs"] = own
+    return pm.sample(
+        model=model, initvals=start, nuts=nuts, nuts_sampler_kwargs=settings, **options
+    )
+
+
+def sample_with_nutpie(
+    model: pm.Model, start: Any, settings: dict[str, Any], options: dict[str, Any]
+) -> Any:
+    """Run nutpie from ``start``, without jitter, adapting to correlations."""
+    if PYMC_6:
+        compile_kwargs = {"jitter_rvs": set()} | (options.pop("compile_kwargs", None) or {})
+        settings = {"adaptation": "low_rank"} | settings
+        return pm.sample(
+            model=model, initvals=start, nuts=settings, compile_kwargs=compile_kwargs, **options
+        )
+
+    # PyMC 5 passes no starting values to nutpie, so it is called directly.
+    import nutpie
+
+    backend = {key: settings.pop(key) for key in ("backend", "gradient_backend") if key in settings}
+    if "max_treedepth" in settings:
+        settings["maxdepth"] = settings.pop("max_treedepth")
+    idata = nutpie.sample(
+        nutpie.compile_pymc_model(model, initial_points=start, jitter_rvs=set(), **backend),
+        draws=options.get("draws", 1000),
+        tune=max(options.get("tune", 1000), 1),
+        chains=options["chains"],
+        cores=options.get("cores"),
+        seed=int(pm.util.get_random_generator(options.get("random_seed")).integers(2**30)),
+        progress_bar=bool(options.get("progressbar", True)) and not options.get("quiet"),
+        save_warmup=not options.get("discard_tuned_samples", True),
+        **({"low_rank_modified_mass_matrix": True} | settings),
+    )
+    data = pm.to_inference_data(model=model)
+    for name in data.groups():
+        idata = with_group(idata, name, data[name])
+    return idata

@@ -1,0 +1,5 @@
+"""The skew-t family as PyMC distributions."""
+
+from pymc_skewt.distributions.skewt import CFUST, RestrictedMST, UnrestrictedMST
+
+__all__ = ["CFUST", "RestrictedMST", "UnrestrictedMST"]

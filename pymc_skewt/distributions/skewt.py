@@ -1,0 +1,267 @@
+"""The CFUST distribution and its restricted and unrestricted special cases."""
+
+from numbers import Integral
+from typing import Any
+
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable, _support_point
+from pymc.distributions.shape_utils import implicit_size_from_params, maybe_resize, rv_size_is_none
+from pymc.logprob.abstract import _logprob
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pymc_skewt import tcdf
+from pymc_skewt.distributions import mathematics
+from pymc_skewt.ops.arguments import as_cholesky, as_scale, as_tensor, common_length
+from pymc_skewt.ops.layout import length_of
+
+
+class SkewTRV(SymbolicRandomVariable):
+    """The random variable of every family. They differ in how ``delta`` becomes a matrix."""
+
+    def __init__(self, *args: Any, method: str, n_points: int | None, **kwargs: Any) -> None:
+        self.cdf_options: dict[str, Any] = {"method": method, "n_points": n_points}
+        super().__init__(*args, **kwargs)
+
+    # The options change the density but not the draws, which are all that the base class compares.
+    def __eq__(self, other: object) -> bool:
+        same_options = isinstance(other, SkewTRV) and self.cdf_options == other.cdf_options
+        return same_options and super().__eq__(other) is True
+
+    def __hash__(self) -> int:
+        return super().__hash__()
+
+    @staticmethod
+    def delta_matrix(delta: TensorVariable) -> TensorVariable:
+        """Return the ``(..., p, q)`` skewness matrix."""
+        return delta
+
+    @classmethod
+    def rv_op(
+        cls,
+        nu: TensorVariable,
+        mu: TensorVariable,
+        scale: TensorVariable,
+        delta: TensorVariable,
+        *,
+        method: str,
+        n_points: int | None,
+        size: Any = None,
+        rng: Any = None,
+    ) -> TensorVariable:
+        """Build the variable."""
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        parameters = (nu, mu, scale, delta)
+        if rv_size_is_none(size):
+            size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
+        _check_size(size, parameters, cls.ndims_params)
+        # Fresh inputs keep the inner graph right when one tensor serves as two parameters.
+        inner_nu, inner_mu, inner_scale, inner_delta = inner = [p.type() for p in parameters]
+        outputs = mathematics.draws(
+            rng, size, inner_nu, inner_mu, inner_scale, cls.delta_matrix(inner_delta)
+        )
+        op = cls([rng, size, *inner], list(outputs), method=method, n_points=n_points)
+        return op(rng, size, *parameters)
+
+    def rebuild_rv(self, *args: Any, **kwargs: Any) -> TensorVariable:
+        return self.rv_op(*args, **self.cdf_options, **kwargs)
+
+
+def _check_size(size: TensorVariable, parameters: tuple[TensorVariable, ...], cores: Any) -> None:
+    """Refuse a size that would make several draws share their random numbers."""
+    _, static_size = pt.basic.infer_static_shape(tuple(size))
+    for name, parameter, core in zip(
+        ("nu", "mu", "scale", "delta"), parameters, cores, strict=True
+    ):
+        batch = parameter.type.shape[: parameter.ndim - core]
+        pairs = zip(reversed(batch), reversed(static_size), strict=False)
+        if len(batch) > len(static_size) or any(
+            None not in (have, want) and have not in (1, want) for have, want in pairs
+        ):
+            raise ValueError(
+                f"{name} has batch shape {batch}, which does not broadcast to the variable's "
+                f"size {static_size}."
+            )
+
+
+class CFUSTRV(SkewTRV):
+    name = "CFUST"
+    extended_signature = "[rng],[size],(),(p),(p,p),(p,q)->[rng],(p)"
+    _print_name = ("CFUST", "\\operatorname{CFUST}")
+
+
+class RestrictedMSTRV(SkewTRV):
+    name = "RestrictedMST"
+    extended_signature = "[rng],[size],(),(p),(p,p),(p)->[rng],(p)"
+    _print_name = ("RestrictedMST", "\\operatorname{RestrictedMST}")
+
+    @staticmethod
+    def delta_matrix(delta: TensorVariable) -> TensorVariable:
+        return delta[..., None]
+
+
+class UnrestrictedMSTRV(SkewTRV):
+    name = "UnrestrictedMST"
+    extended_signature = "[rng],[size],(),(p),(p,p),(p)->[rng],(p)"
+    _print_name = ("UnrestrictedMST", "\\operatorname{UnrestrictedMST}")
+
+    @staticmethod
+    def delta_matrix(delta: TensorVariable) -> TensorVariable:
+        return delta[..., None] * pt.eye(length_of(delta, -1), dtype=delta.dtype)
+
+
+@_logprob.register(SkewTRV)
+def _skewt_logp(op: SkewTRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+    _, size, nu, mu, scale, delta = inputs
+    value = as_tensor(values[0], "value", ("p",))
+    common_length(value=(value, -1), scale=(scale, -1))
+    delta = op.delta_matrix(delta)
+    logp, valid = mathematics.log_density(value, nu, mu, scale, delta, **op.cdf_options)
+    return maybe_resize(check_parameters(logp, valid, msg="posdef, nu > 0"), size)
+
+
+@_support_point.register(SkewTRV)
+def _skewt_support_point(op: SkewTRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
+    # The skew-normal's mean: it lies in the bulk, and unlike the mean it exists for every nu.
+    _, size, _, mu, _, delta = inputs
+    center = mu + mathematics.HALF_NORMAL_MEAN * op.delta_matrix(delta).sum(axis=-1)
+    return pt.broadcast_to(center, (*size, center.shape[-1]))
+
+
+def _parameters(
+    rv_type: type[SkewTRV], nu: Any, mu: Any, scale: Any, chol: Any, delta: Any
+) -> list[TensorVariable]:
+    """Check the shapes that are known now, and expand a scalar ``mu``."""
+    if (scale is None) == (chol is None):
+        raise ValueError("Give exactly one of scale and chol.")
+    if chol is None:
+        scale = as_scale(scale)
+    else:
+        chol = as_cholesky(chol).astype("float64")
+        scale = chol @ chol.mT
+    core = ("p", "q")[: rv_type.ndims_params[-1]]
+    nu, mu, delta = as_tensor(nu, "nu"), as_tensor(mu, "mu"), as_tensor(delta, "delta", core)
+    if mu.ndim == 0:
+        mu = pt.broadcast_to(mu, (length_of(scale, -1),))
+    common_length(mu=(mu, -1), scale=(scale, -1), delta=(delta, -len(core)))
+    q = rv_type.delta_matrix(delta).type.shape[-1]
+    if q == 0:
+        raise ValueError("delta needs at least one column. For no skewness, pass zeros.")
+    if q is not None:
+        tcdf.check_dimension(q)
+    return [nu, mu, scale, delta]
+
+
+def _check_width(shape: Any, scale: TensorVariable) -> None:
+    """Refuse a shape, or observed data, whose last length is not p: PyMC would ignore it."""
+    p = scale.type.shape[-1]
+    width = shape[-1] if isinstance(shape, tuple | list) and shape else shape
+    if p is not None and isinstance(width, Integral) and width != p:
+        raise ValueError(
+            f"The last dimension of shape (or of the observed data) must be p = {p}, the size of "
+            f"scale; got {shape}."
+        )
+
+
+class _SkewT(Continuous):
+    """The constructor that the three distributions share."""
+
+    @classmethod
+    def dist(
+        cls,
+        *,
+        nu: Any,
+        mu: Any,
+        delta: Any,
+        scale: Any = None,
+        chol: Any = None,
+        method: str = "exact",
+        n_points: int | None = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        """Create an unnamed variable. The parameters are those of the class."""
+        tcdf.check_options(method, n_points)
+        parameters = _parameters(cls.rv_type, nu, mu, scale, chol, delta)
+        _check_width(kwargs.get("shape"), parameters[2])
+        return super().dist(parameters, method=method, n_points=n_points, **kwargs)
+
+
+class CFUST(_SkewT):
+    r"""Canonical fundamental skew-t distribution.
+
+    .. math::
+
+        Y = \mu + \Delta |U| + E, \quad
+        (U, E) \mid W \sim N(0, \mathrm{diag}(I_q, \Sigma) / W), \quad
+        W \sim \mathrm{Gamma}(\nu / 2, \text{rate } \nu / 2)
+
+    .. math::
+
+        f(y) = 2^q \, t_p(y; \mu, \Omega, \nu) \,
+        T_q\left(c \sqrt{(\nu + p) / (\nu + d)}; \Lambda, \nu + p\right)
+
+    Here ``Omega = Sigma + Delta Delta'``, ``Lambda = I - Delta' Omega^-1 Delta``,
+    ``c = Delta' Omega^-1 (y - mu)`` and ``d = (y - mu)' Omega^-1 (y - mu)``.
+
+    ========  =================================================================================
+    Support   all of ``R^p``
+    Mean      ``mu + b Delta 1``, ``b = sqrt(nu/pi) Gamma((nu-1)/2) / Gamma(nu/2)``, if nu > 1
+    Variance  finite if nu > 2
+    ========  =================================================================================
+
+    Parameters
+    ----------
+    nu : tensor_like of shape (...)
+        Degrees of freedom, positive. ``np.inf`` gives the skew-normal.
+    mu : tensor_like of shape (..., p)
+        Location. It is not the mean.
+    scale : tensor_like of shape (..., p, p), optional
+        Sigma, symmetric and positive definite.
+    chol : tensor_like of shape (..., p, p), optional
+        The lower Cholesky factor of Sigma, in place of ``scale``.
+    delta : tensor_like of shape (..., p, q)
+        Skewness, with ``q`` at most 32.
+    method : {"exact", "sequential"}
+        How ``T_q`` is computed. With ``"sequential"`` the density is quicker for large ``q`` but
+        does not integrate to one, which biases the posterior: the manual's page on the Bayesian
+        workflow gives the size. Draws are always exact.
+    n_points : int, optional
+        Lattice points for ``q >= 4``. More are slower and more accurate.
+    """
+
+    rv_type = CFUSTRV
+    rv_op = CFUSTRV.rv_op
+
+
+class RestrictedMST(_SkewT):
+    """Restricted multivariate skew-t distribution: a :class:`CFUST` with one column of skewness.
+
+    Its density needs only a univariate t-CDF, so it is cheap for any ``p``.
+
+    Parameters
+    ----------
+    nu, mu, scale, chol
+        As for :class:`CFUST`.
+    delta : tensor_like of shape (..., p)
+        The direction and amount of skewness.
+    """
+
+    rv_type = RestrictedMSTRV
+    rv_op = RestrictedMSTRV.rv_op
+
+
+class UnrestrictedMST(_SkewT):
+    """Unrestricted multivariate skew-t distribution: a :class:`CFUST` with diagonal skewness.
+
+    Parameters
+    ----------
+    nu, mu, scale, chol, method, n_points
+        As for :class:`CFUST`. ``method="sequential"`` is an unnormalised approximation.
+    delta : tensor_like of shape (..., p)
+        Each coordinate's own skewness. ``p`` is at most 32.
+    """
+
+    rv_type = UnrestrictedMSTRV
+    rv_op = UnrestrictedMSTRV.rv_op
