@@ -87,6 +87,7 @@ def read_table(X: Any) -> Table:
 
     values = np.asarray(X) if ready else _gather(columns, shape, names)
     _refuse_infinite(values, names)
+    _warn_of_misread_file(names or ())
     return Table(values, names)
 
 
@@ -275,8 +276,8 @@ def _describe_text(cells: np.ndarray, label: str, first_row: int) -> str:
         cure = f"If these are several columns, read the file with sep={separator.group()!r}."
     else:
         cure = (
-            "Drop the column if it is not a measurement. Otherwise correct the cell, or mark it "
-            "as missing by reading the file with na_values=."
+            "Drop the column if it is not a measurement. Otherwise correct the cell, or read the "
+            "file with na_values= if it marks a gap, or skiprows= if its row is a title or units."
         )
     return f"{label} holds text, such as {text!r} in row {first_row + row}. {cure}"
 
@@ -298,6 +299,23 @@ def _refuse_infinite(values: np.ndarray, names: Sequence[str] | None) -> None:
                 f"X's {column_label(names, index)} is infinite in row {rows.start + row}. Drop "
                 "the row, or replace the value with NaN to treat it as missing."
             )
+
+
+def _warn_of_misread_file(names: Sequence[str]) -> None:
+    """Point out the two common misreadings of a CSV file that still give numbers."""
+    if len(names) == 1 and (separator := re.search("[;\t]", names[0])):
+        message = (
+            f"X has one column, named {names[0]!r}. If these are several, read the file with "
+            f"sep={separator.group()!r}, and with decimal=',' if that is its decimal mark."
+        )
+    elif len(names) > 1 and names[0] == "Unnamed: 0":
+        message = (
+            "X's column 'Unnamed: 0' looks like row numbers, and is modelled like the others. To "
+            "leave it out, read the file with index_col=0."
+        )
+    else:
+        return
+    warnings.warn(message, UserWarning, stacklevel=3)
 
 
 def _describe_mismatch(fitted: Sequence[str], given: Sequence[str]) -> str:

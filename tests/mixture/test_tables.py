@@ -1,5 +1,6 @@
 """Every form of input gives the same numbers, or an error that names the column and the cure."""
 
+import io
 import tracemalloc
 from decimal import Decimal
 from pathlib import Path
@@ -161,6 +162,19 @@ def test_a_bad_column_is_named_with_its_cure(frame, cells, message):
 def test_what_is_not_a_table_of_numbers_is_refused(X, error, message):
     with pytest.raises(error, match=message):
         read_table(X)
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "cure"),
+    [
+        ("a;b\n1,0;2,0\n3,0;4,0\n5,0;6,0\n", "sep=';'.*decimal=','", {"sep": ";", "decimal": ","}),
+        (",a,b\n0,1,2\n1,3,4\n2,5,6\n", "row numbers.*index_col=0", {"index_col": 0}),
+    ],
+)
+def test_a_misread_file_that_gives_numbers_warns_with_a_cure_that_works(text, message, cure):
+    with pytest.warns(UserWarning, match=message):
+        read_table(pd.read_csv(io.StringIO(text)))
+    assert read_table(pd.read_csv(io.StringIO(text), **cure)).values.tolist() == ROWS
 
 
 @pytest.mark.parametrize("cell", [np.inf, "x"])
