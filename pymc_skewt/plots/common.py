@@ -21,30 +21,32 @@ def literal(name: object) -> str:
 
 def axis_range(column: np.ndarray) -> tuple[float, float]:
     """Return limits that show a column's values, far outliers aside."""
-    values = column[np.isfinite(column)]
-    if values.size == 0:
-        raise ValueError("A column to be plotted has no values. Leave it out.")
-    low, high = np.quantile(values, [0.05, 0.95], method="nearest")
-    if high > low:
-        reach = OUTLIER_RANGES * (high - low)
-        values = values[(values >= low - reach) & (values <= high + reach)]
+    values = _without_outliers(column)
     margin = MARGIN * (np.ptp(values) or abs(values[0]) or 1.0)
     return float(values.min() - margin), float(values.max() + margin)
 
 
 def histogram_edges(column: np.ndarray) -> np.ndarray:
-    """Return bins over `axis_range`. For whole numbers, each bin spans equally many of them."""
-    values = column[np.isfinite(column)]
-    low, high = axis_range(values)
-    # Rice's rule, capped where more bins could no longer be told apart.
-    count = int(np.clip(2 * values.size ** (1 / 3), 10, 80))
+    """Return bins for the same values. For whole numbers, each spans equally many of them."""
+    values = _without_outliers(column)
+    # Rice's rule, with enough bins to show a skew and few enough to be told apart.
+    count = int(np.clip(2 * values.size ** (1 / 3), 16, 80))
     if np.all(values == np.round(values)):
-        width = np.ceil((high - low) / count)
-        return np.arange(np.floor(low) - 0.5, high + width, width)
-    return np.linspace(low, high, count + 1)
+        width = np.ceil((np.ptp(values) + 1) / count)
+        return np.arange(values.min() - 0.5, values.max() + width, width)
+    return np.histogram_bin_edges(values, count)
 
 
 def histogram_density(column: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Return a density in which values outside the bins count too, as they do in a model's."""
     values = column[~np.isnan(column)]
     return np.histogram(values, edges)[0] / (max(values.size, 1) * np.diff(edges))
+
+
+def _without_outliers(column: np.ndarray) -> np.ndarray:
+    values = column[np.isfinite(column)].astype(float)
+    if values.size == 0:
+        raise ValueError("A column to be plotted has no values. Leave it out.")
+    low, high = np.quantile(values, [0.05, 0.95], method="nearest")
+    reach = OUTLIER_RANGES * (high - low) or np.inf
+    return values[(values >= low - reach) & (values <= high + reach)]

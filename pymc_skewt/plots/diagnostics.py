@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogFormatter, MaxNLocator
 from sklearn.utils.validation import check_is_fitted
 
 from pymc_skewt.plots.common import component_color, histogram_density, histogram_edges, literal
@@ -12,7 +12,7 @@ from pymc_skewt.plots.common import component_color, histogram_density, histogra
 if TYPE_CHECKING:
     from pymc_skewt.mixture.estimator import SkewTMixture
 
-PANEL_INCHES = (4.2, 3.2)
+PANEL_INCHES = (4.4, 3.2)
 PANELS_IN_A_ROW = 3
 # The central intervals that a predictive check shades, each with its opacity.
 BANDS = {0.9: 0.2, 0.5: 0.4}
@@ -48,6 +48,8 @@ def convergence(fit: "SkewTMixture", *, ax: Any = None) -> np.ndarray:
         for k, path in enumerate(fit.nu_history_.T):
             tails.plot(iterations, path, color=component_color(k), label=f"component {k}", **ends)
         tails.set_yscale("log")
+        tails.yaxis.set_major_formatter(LogFormatter())
+        tails.yaxis.set_minor_formatter(LogFormatter())
         tails.legend(fontsize="small")
     else:
         tails.text(0.5, 0.5, "no finite nu", ha="center", transform=tails.transAxes)
