@@ -73,11 +73,14 @@ def compile_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def sample_with_jax(
-    model: pm.Model, start: Any, settings: dict[str, Any], options: dict[str, Any]
+    model: pm.Model,
+    start: Any,
+    own: dict[str, Any],
+    settings: dict[str, Any],
+    options: dict[str, Any],
 ) -> Any:
-    """Run NumPyro or BlackJAX from ``start``, without jitter."""
-    own = {"dense_mass": True} if options["nuts_sampler"] == "numpyro" else {}
-    own |= settings.pop("nuts_kwargs", {})
+    """Run NumPyro or BlackJAX from ``start``, without jitter; ``own`` is for its NUTS kernel."""
+    own = own | settings.pop("nuts_kwargs", {})
     if "max_treedepth" in settings:
         depth = "max_tree_depth" if options["nuts_sampler"] == "numpyro" else "max_num_doublings"
         own[depth] = settings.pop("max_treedepth")

@@ -1,0 +1,57 @@
+"""Cluster simulated cytometry events: skewed populations, a rare one, and some missing readings."""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+
+import pymc_skewt as st
+
+MARKERS = ["CD3", "CD4", "CD19"]
+# Each population's share of the events, location and skewness, in channels.
+POPULATIONS = {
+    "T helper": (0.55, [620, 560, 120], [-70, -60, 50]),
+    "B": (0.37, [130, 120, 600], [60, 50, -80]),
+    "monocyte": (0.08, [140, 380, 130], [50, 70, 40]),
+}
+MISSING_SHARE = 0.05
+
+
+def simulate(n_events, rng):
+    frames = []
+    for name, (share, mu, delta) in POPULATIONS.items():
+        population = st.stats.restricted_mst(mu=mu, scale=900 * np.eye(3), delta=delta, nu=5)
+        events = population.rvs(round(share * n_events), rng).round()
+        frames.append(pd.DataFrame(events, columns=MARKERS).assign(population=name))
+    events = pd.concat(frames, ignore_index=True)
+    events.loc[rng.random(len(events)) < MISSING_SHARE, "CD4"] = np.nan
+    return events
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true", help="take few events and draws")
+    parser.add_argument("--output", default="cytometry_pairs.png", help="where to save the plot")
+    options = parser.parse_args()
+    size = {"draws": 20, "tune": 20, "chains": 2, "max_treedepth": 3} if options.small else {}
+
+    rng = np.random.default_rng(0)
+    events, new_events = simulate(400 if options.small else 2000, rng), simulate(500, rng)
+    X = events[MARKERS]
+    fit = st.SkewTMixture(3, family="restricted", prior=st.MixturePrior(), random_state=0).fit(X)
+    st.plots.pairs(fit, X)[0, 0].figure.savefig(options.output, dpi=150)
+
+    idata = st.sample_posterior(fit, X, log_likelihood=False, random_seed=0, **size)
+    shares = idata.posterior["weights"].quantile([0.025, 0.5, 0.975], dim=("chain", "draw"))
+    print("Each cluster's share of the events:")
+    print(shares.to_pandas().T.round(3))
+
+    probabilities = st.bayes.membership(idata, new_events[MARKERS]).to_pandas()
+    print("\nNew events, by true population and most probable cluster:")
+    print(pd.crosstab(new_events["population"], probabilities.idxmax(axis=1).rename("cluster")))
+    print(f"\n{(probabilities.max(axis=1) < 0.9).sum()} of them are less than 90% certain.")
+    print(f"Saved the pairs plot as {options.output}")
+
+
+if __name__ == "__main__":
+    main()

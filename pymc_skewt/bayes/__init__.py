@@ -1,0 +1,16 @@
+"""From a fitted mixture to its posterior."""
+
+from pymc_skewt.bayes.model import mixture_model, model_from_fit
+from pymc_skewt.bayes.pointwise import membership
+from pymc_skewt.bayes.relabelling import relabel
+from pymc_skewt.bayes.sampling import sample_posterior
+from pymc_skewt.bayes.starts import starting_values
+
+__all__ = [
+    "membership",
+    "mixture_model",
+    "model_from_fit",
+    "relabel",
+    "sample_posterior",
+    "starting_values",
+]

@@ -1,0 +1,135 @@
+"""Sample a mixture's posterior, starting from its fit."""
+
+from typing import TYPE_CHECKING, Any
+
+import pymc as pm
+from pymc.stats.convergence import log_warnings, run_convergence_checks
+from sklearn.base import clone
+
+from pymc_skewt import compat
+from pymc_skewt.bayes import pointwise
+from pymc_skewt.bayes.model import check_fit, model_from_fit
+from pymc_skewt.bayes.nuts import dense_nuts, jax_covariance
+from pymc_skewt.bayes.parameters import COMPONENT, SKEW
+from pymc_skewt.bayes.relabelling import relabel
+from pymc_skewt.bayes.starts import starting_values
+from pymc_skewt.mixture.prior import MixturePrior, ResolvedPrior
+from pymc_skewt.mixture.structure import check_choice
+
+if TYPE_CHECKING:
+    from pymc_skewt.mixture.estimator import SkewTMixture
+
+SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
+# R-hat needs about this many chains, however few cores there are.
+DEFAULT_CHAINS = 4
+# PyMC's 0.8 leaves divergences where a component's scale nears singularity.
+TARGET_ACCEPT = 0.9
+
+
+def sample_posterior(
+    fit: "SkewTMixture",
+    X: Any,
+    *,
+    prior: MixturePrior | ResolvedPrior | None = None,
+    method: str = "exact",
+    log_likelihood: bool = True,
+    **pm_sample_kwargs: Any,
+) -> Any:
+    """Sample the posterior of a fitted mixture with NUTS.
+
+    The fit is first moved to the nearest mode of the posterior (a copy is; ``fit`` does not
+    change). Chains start there without jitter, and adapt a dense mass matrix. Afterwards switches
+    of components and of Delta's columns are undone, and only then is convergence checked.
+
+    Parameters
+    ----------
+    fit : SkewTMixture
+        A fit by MAP or by maximum likelihood. It gives the model's structure and the labels.
+    X : array or data frame of shape (n, p)
+        Each row counts once. Cells may be missing.
+    prior : MixturePrior, optional
+        By default the fit's prior, or ``MixturePrior()`` if it has none.
+    method : {"exact", "sequential"}
+        ``"sequential"`` is an unnormalised approximation, which biases the posterior: the manual's
+        page on the Bayesian workflow gives the size. The fit's own method is not used.
+    log_likelihood : bool, default True
+        Store each row's log-likelihood, for ``az.loo``. It takes 8 bytes a row and draw.
+    **pm_sample_kwargs
+        For ``pm.sample``. The defaults differ in ``chains=4``, ``target_accept=0.9`` and
+        ``nuts_sampler="pymc"``. Giving ``init`` turns the dense mass matrix off.
+
+    Returns
+    -------
+    DataTree (PyMC 6) or InferenceData (PyMC 5)
+        The posterior has ``weights``, ``mu``, ``scale``, ``delta``, ``nu`` and ``mean``.
+    """
+    options = dict(pm_sample_kwargs)
+    if "model" in options or "step" in options or not options.get("return_inferencedata", True):
+        raise TypeError(
+            "sample_posterior takes no model, step or return_inferencedata=False. For those, call "
+            "pm.sample with starting_values, and then relabel."
+        )
+    check_fit(fit, X)
+    prior = prior if prior is not None else fit.prior_ or MixturePrior()
+    model = model_from_fit(fit, X, prior=prior, method=method)
+    mode = _posterior_mode(fit, X, prior)
+    start = starting_values(mode, model)
+
+    check_convergence = options.pop("compute_convergence_checks", True)
+    var_names = options.pop("var_names", None)
+    if unknown := set(var_names or ()) - {variable.name for variable in model.unobserved_RVs}:
+        raise ValueError(f"var_names: the model has no variables {sorted(unknown)}.")
+    idata_kwargs = dict(options.pop("idata_kwargs", None) or {})
+    log_likelihood = idata_kwargs.pop("log_likelihood", log_likelihood)
+    options |= {"compute_convergence_checks": False, "idata_kwargs": idata_kwargs or None}
+
+    idata = relabel(
+        _run_chains(model, start, options),
+        start,
+        component_dim=COMPONENT,
+        column_dim=SKEW if fit.family == "cfust" else None,
+        exchangeable=mode.prior_.exchangeable,
+    )
+    posterior = compat.get_group(idata, "posterior")
+    if log_likelihood:
+        observed = compat.get_group(idata, "observed_data")["y"]
+        rows = pointwise.log_likelihood(posterior, observed, method, fit.n_points)
+        idata = compat.with_group(idata, "log_likelihood", rows)
+    if check_convergence:
+        log_warnings(run_convergence_checks(idata, model))
+    if var_names is not None:
+        idata = compat.with_group(idata, "posterior", posterior[list(var_names)])
+    return idata
+
+
+def _posterior_mode(fit: "SkewTMixture", X: Any, prior: Any) -> "SkewTMixture":
+    """Climb from the fit to the posterior's mode, with none of the fit's shortcuts or limits."""
+    defaults = type(fit)().get_params()
+    reset = ("method", "nu_penalty", "nu_update", "accelerate", "max_iter", "tol", "warm_start")
+    settings = {name: defaults[name] for name in reset}
+    settings |= {"prior": prior, "init": fit, "n_init": 1, "progressbar": False}
+    return clone(fit).set_params(**settings).fit(X)
+
+
+def _run_chains(model: pm.Model, start: dict[str, Any], options: dict[str, Any]) -> Any:
+    given = options.pop("initvals", None)
+    initvals: Any = (
+        [start | (chain or {}) for chain in given]
+        if isinstance(given, list | tuple)
+        else start | (given or {})
+    )
+    options["chains"] = options.get("chains") or DEFAULT_CHAINS
+    options["nuts_sampler"] = options.get("nuts_sampler") or "pymc"
+    check_choice("nuts_sampler", options["nuts_sampler"], SAMPLERS)
+    settings = {"target_accept": TARGET_ACCEPT} | compat.sampler_options(options)
+    if options["nuts_sampler"] == "nutpie":
+        return compat.sample_with_nutpie(model, initvals, settings, options)
+    if options["nuts_sampler"] == "numpyro":
+        mass = {"dense_mass": True, "inverse_mass_matrix": jax_covariance(model, start)}
+        return compat.sample_with_jax(model, initvals, mass, settings, options)
+    if options["nuts_sampler"] == "blackjax":
+        return compat.sample_with_jax(model, initvals, {}, settings, options)
+    if options.get("init", "auto") != "auto":
+        return pm.sample(model=model, initvals=initvals, nuts=settings, **options)
+    step = dense_nuts(model, start, compat.compile_options(options), **settings)
+    return pm.sample(model=model, initvals=initvals, step=step, **options)

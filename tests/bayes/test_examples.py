@@ -1,0 +1,28 @@
+"""Each example runs at its small size, on the back end that compiles nothing."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+# What each example prints last, and the plot that it saves.
+EXPECTED = {
+    "ais.py": ("mean[1, Bfat]", "ais_contours.png"),
+    "compare_families.py": ("restricted", None),
+    "cytometry.py": ("monocyte", "cytometry_pairs.png"),
+    "mixture_by_hand.py": ("delta[1, Bfat]", None),
+    "regression.py": ("Predictive quantiles", None),
+}
+
+
+@pytest.mark.usefixtures("python_back_end")
+@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.name)
+def test_example_runs(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [str(script), "--small"])
+    runpy.run_path(str(script), run_name="__main__")
+    text, plot = EXPECTED[script.name]
+    assert text in capsys.readouterr().out
+    assert [path.name for path in tmp_path.iterdir()] == ([plot] if plot else [])

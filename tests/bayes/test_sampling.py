@@ -1,0 +1,173 @@
+"""`sample_posterior` from end to end, with each sampler and with ArviZ."""
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytest
+import xarray as xr
+from sklearn.exceptions import NotFittedError
+
+import pymc_skewt as st
+from pymc_skewt.compat import PYMC_6, get_group
+
+PARAMETERS = ("weights", "mu", "scale", "delta", "nu")
+SHORT = {"draws": 8, "tune": 8, "chains": 1, "max_treedepth": 2, "random_seed": 0, "quiet": True}
+python_back_end = pytest.mark.usefixtures("python_back_end")
+
+
+@pytest.fixture(scope="module")
+def idata(map_fit, frame):
+    """A run on PyMC's default back end, in two forked processes."""
+    return st.sample_posterior(
+        map_fit, frame, draws=400, tune=300, chains=2, cores=2, mp_ctx="fork", random_seed=0
+    )
+
+
+def mean_and_sd(idata, name):
+    draws = get_group(idata, "posterior")[name]
+    return draws.mean(("chain", "draw")).to_numpy(), draws.std(("chain", "draw")).to_numpy()
+
+
+def test_the_posterior_converges_around_the_truth(idata, truth):
+    aligned = st.bayes.relabel(idata, truth)
+    for name in PARAMETERS:
+        mean, sd = mean_and_sd(aligned, name)
+        assert np.all(np.abs(mean - truth[name]) < 3.5 * sd), name
+    summary = az.summary(idata, var_names=["weights", "mean", "nu"], round_to=4)
+    assert summary["r_hat"].max() < 1.03
+    assert summary["ess_bulk"].min() > 150
+    assert idata.sample_stats["diverging"].mean() < 0.01
+
+
+def test_dimensions_are_named_and_labels_are_the_fits(idata, map_fit):
+    assert idata.posterior["delta"].dims == ("chain", "draw", "component", "feature", "skew")
+    assert list(idata.posterior["feature"].values) == ["left", "right"]
+    assert idata.observed_data["y"].dims == ("obs", "feature")
+    assert idata.log_likelihood["y"].dims == ("chain", "draw", "obs")
+    assert np.abs(mean_and_sd(idata, "mu")[0] - map_fit.mu_).max() < 3
+
+
+@python_back_end
+def test_the_stored_log_likelihood_is_the_models(idata, map_fit, frame):
+    few = idata.isel(draw=slice(0, 400, 100))
+    model = st.bayes.model_from_fit(map_fit, frame)
+    again = pm.compute_log_likelihood(few, model=model, extend_inferencedata=False)
+    np.testing.assert_allclose(few.log_likelihood["y"], again["y"], rtol=1e-9)
+
+
+@python_back_end
+def test_predictive_draws_resemble_the_data(idata, map_fit, frame):
+    model = st.bayes.model_from_fit(map_fit, frame)
+    few = idata.isel(draw=slice(0, 400, 10))
+    y = pm.sample_posterior_predictive(few, model, random_seed=0).posterior_predictive["y"]
+    levels = [0.1, 0.25, 0.6, 0.9]
+    simulated = y.quantile(levels, ("chain", "draw", "obs"))
+    np.testing.assert_allclose(simulated, frame.quantile(levels), atol=1.0)
+
+
+def test_arviz_reads_the_result_before_and_after_netcdf(idata, tmp_path):
+    idata.to_netcdf(tmp_path / "trace.nc")
+    loaded = az.from_netcdf(tmp_path / "trace.nc")
+    for group in ("posterior", "log_likelihood", "observed_data"):
+        xr.testing.assert_equal(get_group(loaded, group), get_group(idata, group))
+    loo = az.loo(loaded)
+    assert 8 < (loo.p if PYMC_6 else loo.p_loo) < 25  # the model has 21 parameters
+    worse = loaded.copy(deep=True) if PYMC_6 else loaded.copy()
+    worse.log_likelihood["y"] = 1.1 * worse.log_likelihood["y"]
+    assert list(az.compare({"worse": worse, "fitted": loaded}).index) == ["fitted", "worse"]
+    plot = az.plot_trace(loaded, var_names=["weights", "nu"])
+    figure = plot.viz["figure"].item() if PYMC_6 else plot[0, 0].figure
+    assert sum(len(ax.lines) for ax in figure.axes) >= 8
+
+
+def test_membership_of_new_and_incomplete_rows(idata, map_fit):
+    rows = pd.DataFrame({"left": [2, 17, 17, np.nan], "right": [-1, 20, np.nan, np.nan]})
+    probabilities = st.bayes.membership(idata, rows)
+    assert probabilities.dims == ("obs", "component")
+    np.testing.assert_allclose(probabilities[:3], map_fit.predict_proba(rows[:3]), atol=0.02)
+    np.testing.assert_allclose(probabilities[3], mean_and_sd(idata, "weights")[0])
+    with pytest.raises(ValueError, match="same order"):
+        st.bayes.membership(idata, rows[["right", "left"]])
+
+
+@pytest.mark.parametrize(("sampler", "draws"), [("nutpie", 200), ("numpyro", 60)])
+def test_other_samplers_agree_with_pymcs(idata, map_fit, frame, sampler, draws):
+    # NumPyro adapts no mass matrix in fewer than 20 iterations, so it keeps the one it is given.
+    size = {"draws": draws, "tune": draws if sampler == "nutpie" else 19, "chains": 1}
+    other = st.sample_posterior(map_fit, frame, nuts_sampler=sampler, random_seed=0, **size)
+    assert other.log_likelihood["y"].shape == (1, draws, len(frame))
+    for name in ("weights", "mean"):
+        (mean, sd), (other_mean, other_sd) = mean_and_sd(idata, name), mean_and_sd(other, name)
+        assert np.all(np.abs(other_mean - mean) < 6 * sd / np.sqrt(draws)), name
+        np.testing.assert_allclose(other_sd, sd, rtol=0.4)
+
+
+def test_spawned_chains_repeat_forked_ones(map_fit, frame):
+    options = SHORT | {"chains": 2, "cores": 2}
+    forked, spawned = (
+        st.sample_posterior(map_fit, frame, mp_ctx=context, **options).posterior["mu"]
+        for context in ("fork", "spawn")
+    )
+    np.testing.assert_allclose(spawned, forked, rtol=1e-6)
+    assert not np.array_equal(spawned[0], spawned[1])
+
+
+@python_back_end
+def test_a_maximum_likelihood_fit_is_moved_to_the_mode_first(frame):
+    options = {"n_components": 2, "family": "restricted", "random_state": 0, "n_init": 1}
+    fit = st.SkewTMixture(**options).fit(frame)
+    before = fit.nu_.copy()
+    prior = st.MixturePrior(nu_shape=400, nu_rate=10)
+    still = SHORT | {"tune": 0, "draws": 1, "step_scale": 1e-9}
+    first = st.sample_posterior(fit, frame, prior=prior, **still).posterior.isel(chain=0, draw=0)
+    mode = st.SkewTMixture(prior=prior, init=fit, **options).fit(frame)
+    np.testing.assert_allclose(first["nu"], mode.nu_, rtol=1e-3)
+    np.testing.assert_allclose(first["mu"], mode.mu_, atol=1e-2)
+    np.testing.assert_array_equal(fit.nu_, before)
+    assert np.abs(mode.mu_ - fit.mu_).max() < 3
+
+
+@python_back_end
+def test_missing_cells_keep_the_log_likelihood_and_predictions(frame):
+    X = frame.mask(np.random.default_rng(0).random(frame.shape) < 0.2)
+    n_rows = X.notna().any(axis=1).sum()
+    assert n_rows < len(X)
+    options = {
+        "family": "unrestricted",
+        "nu": "tied",
+        "scale_type": "tied",
+        "random_state": 0,
+        "n_init": 1,
+    }
+    fit = st.SkewTMixture(2, prior=st.MixturePrior(), **options).fit(X)
+    idata, model = st.sample_posterior(fit, X, **SHORT), st.bayes.model_from_fit(fit, X)
+    again = pm.compute_log_likelihood(idata, model=model, extend_inferencedata=False)
+    np.testing.assert_allclose(idata.log_likelihood["y"], again["y"], rtol=1e-9)
+    y = pm.sample_posterior_predictive(idata, model, random_seed=0).posterior_predictive["y"]
+    assert y.shape == (1, 8, n_rows, 2)
+    assert len(np.unique(y)) == y.size
+    np.testing.assert_allclose(y.mean(("chain", "draw", "obs")), X.mean(), atol=2.5)
+
+
+@python_back_end
+def test_float32(map_fit, frame):
+    with pytensor.config.change_flags(floatX="float32"):
+        posterior = st.sample_posterior(map_fit, frame, **SHORT).posterior
+    assert {posterior[name].dtype.name for name in PARAMETERS} == {"float32"}
+    assert len(np.unique(posterior["mu"])) > map_fit.mu_.size
+    assert np.abs(posterior["mu"] - map_fit.mu_).max() < 4
+
+
+def test_bad_arguments_are_named(map_fit, frame):
+    with pytest.raises(NotFittedError):
+        st.sample_posterior(st.SkewTMixture(), frame)
+    with pytest.raises(TypeError, match="fit must be a fitted SkewTMixture"):
+        st.sample_posterior(frame, map_fit)
+    with pytest.raises(ValueError, match="same order"):
+        st.sample_posterior(map_fit, frame[["right", "left"]])
+    with pytest.raises(TypeError, match="takes no model"):
+        st.sample_posterior(map_fit, frame, model=pm.Model())
+    with pytest.raises(ValueError, match="no variables.*sigma"):
+        st.sample_posterior(map_fit, frame, var_names=["sigma"])
