@@ -1,0 +1,1 @@
+"""Measurements beside other implementations. Run ``python -m benchmarks --help``."""

@@ -1,0 +1,98 @@
+"""Threads, growth with the number of rows, memory, and the wait in a new process."""
+
+import resource
+import subprocess
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import pymc_skewt as st
+from benchmarks.fits import fit, seconds_per_iteration
+from benchmarks.report import at_least, at_most, number, table, timed
+
+BLOCK_ROWS = 10_000
+# The package loads its modules on first use, so the clock starts before most of them are loaded.
+FIRST_FIT = """
+import time
+import pymc_skewt as st
+start = time.perf_counter()
+model = st.SkewTMixture(2, n_init=1, random_state=0)
+X = st.datasets.load_ais()[["Ht", "Bfat"]]
+loaded = time.perf_counter()
+model.fit(X)
+print(time.perf_counter() - start, time.perf_counter() - loaded)
+"""
+
+
+def simulate(n):
+    """Draw from two restricted components with p = 3, in blocks, to leave no peak in memory."""
+    rng = np.random.default_rng(0)
+    parts = [
+        st.stats.restricted_mst(mu=[0, 0, 0], scale=np.eye(3), delta=[2, 1, -1], nu=6),
+        st.stats.restricted_mst(mu=[5, -3, 2], scale=np.eye(3) + 0.4, delta=[-1, 2, 1], nu=10),
+    ]
+    X = np.empty((n, 3))
+    for start in range(0, n, BLOCK_ROWS):
+        for k, part in enumerate(parts):
+            rows = X[start + k : start + BLOCK_ROWS : 2]
+            rows[:] = part.rvs(len(rows), rng)
+    return X
+
+
+def growth_row(family, iterations):
+    small, large = simulate(100_000), simulate(1_000_000)
+    one, two = (
+        seconds_per_iteration(small, 2, iterations, family=family, n_jobs=n_jobs)
+        for n_jobs in (1, 2)
+    )
+    million = seconds_per_iteration(large, 2, max(1, iterations // 4), family=family)
+    return [
+        *(family, number(one), number(two), at_least(one / two, 1.7)),
+        *(number(million), at_most(million / one, 11, "x")),
+    ]
+
+
+def large_fit(n):
+    """Return a fit's seconds, and its process's peak bytes above the data's size."""
+    X = simulate(n)
+    with threadpool_limits(1):
+        seconds, model = timed(partial(fit, X, 2, family="restricted", n_jobs=-1), 0)
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    return seconds, model.converged_, peak - X.nbytes
+
+
+def run_growth(options):
+    table(
+        "Seconds for one plain EM iteration, with p = 3 and two components.",
+        ["Family", "100,000 rows", "On two threads", "Speed-up", "1,000,000 rows", "Growth"],
+        (growth_row(*case) for case in (("restricted", 40), ("cfust", 3))),
+    )
+
+
+def run_memory(options):
+    # A fork server's child does not inherit this process's peak.
+    with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
+        seconds, converged, extra = pool.submit(large_fit, options.rows).result()
+    table(
+        "A default restricted fit on all cores, with p = 3 and two components, in a new process. "
+        "Its memory includes Python and the libraries.",
+        ["Rows", "Seconds", "Converged", "Peak memory above the data"],
+        [[f"{options.rows:,}", number(seconds), converged, at_most(extra / 1e9, 1, " GB")]],
+    )
+
+
+def run_startup(options):
+    # The first process fills the disk cache, if need be.
+    for _ in range(2):
+        output = subprocess.check_output([sys.executable, "-c", FIRST_FIT], text=True)
+    whole, fit_alone = map(float, output.split())
+    table(
+        "The first fit in a second process: CFUST on AIS (Ht, Bfat), from one start.",
+        ["From `import pymc_skewt`", "From the import of `SkewTMixture`"],
+        [[at_most(whole, 3, " s"), at_most(fit_alone, 3, " s")]],
+    )
