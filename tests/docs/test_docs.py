@@ -1,0 +1,42 @@
+"""The manual's Python blocks run: each page's in order, in one namespace."""
+
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pymc as pm
+import pytest
+
+ROOT = Path(__file__).parents[2]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The pages show runs of a useful length. Here it is enough that they run.
+SHORT_RUN = {"draws": 20, "tune": 20, "cores": 1}
+
+
+@pytest.fixture
+def short_sampling(monkeypatch):
+    sample = pm.sample
+    monkeypatch.setattr(pm, "sample", lambda draws=None, **options: sample(**options | SHORT_RUN))
+
+
+@pytest.mark.usefixtures("short_sampling")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
+)
+def test_python_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text("utf-8")
+    namespace = {"__name__": "__main__"}
+    for block in BLOCK.finditer(text):
+        # Leading blank lines make a traceback give the line's number on the page.
+        source = "\n" * text.count("\n", 0, block.start(1)) + block[1]
+        exec(compile(source, page, "exec"), namespace)
+    plt.close("all")
+
+
+def test_readme_links_lead_to_files_and_to_every_page():
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", (ROOT / "README.md").read_text("utf-8"))
+    linked = {ROOT / target for target in targets}
+    assert [path for path in linked if not path.exists()] == []
+    assert set(PAGES) - linked == {ROOT / "README.md", ROOT / "docs" / "index.md"}
