@@ -15,7 +15,18 @@ import numpy as np
 from . import tcdf
 from .tcdf.elementary import LOG_2PI, log, log1p, stirling_remainder
 from .tcdf.jit import compiled, entry_point, inlined
-from .tcdf.simd import LANES, Real, absolute, broadcast, lane_max, load, maximum, sqrt, store
+from .tcdf.simd import (
+    LANES,
+    Real,
+    absolute,
+    broadcast,
+    gather,
+    lane_max,
+    load,
+    maximum,
+    sqrt,
+    store,
+)
 
 _CHUNK_ROWS = 8192  # bounds the working memory of `logpdf`
 _LARGEST_RESIDUAL = 1e140  # its square is still a double
@@ -125,11 +136,11 @@ def split_kernel(
     columns, centered, x = (
         np.empty((p, vectors * LANES)),
         np.empty((p, LANES)),
-        np.empty((q, LANES)),
+        np.empty((q, vectors * LANES)),
     )
-    for row in range(vectors * LANES):
-        for i in range(p):
-            columns[i, row] = y[min(row, n - 1), i]
+    for i in range(p):
+        for v in range(vectors):
+            store(columns, i * vectors + v, gather(y, v * LANES * p + i, p, n - 1 - v * LANES))
 
     for k in range(g):
         log_determinant = _factorise(scale[k], delta[k], whitener[k], skew[k], conditional[k])
@@ -160,12 +171,12 @@ def split_kernel(
                 c = broadcast(0.0)
                 for i in range(p):
                     c += skew[k, i, a] * load(residuals, first + i * vectors)
-                store(x, a, c * root)
-            for lane in range(min(LANES, n - v * LANES)):
-                row = k * n + v * LANES + lane
-                group[row] = k
-                for a in range(q):
-                    limits[row, a] = x[a, lane]
+                store(x, a * vectors + v, c * root)
+        for row in range(n):
+            group[k * n + row] = k
+        for a in range(q):
+            for row in range(n):
+                limits[k * n + row, a] = x[a, row]
     return Terms(
         whitener, skew, conditional, dof, residuals, distances, log_symmetric, limits, group
     )

@@ -15,8 +15,9 @@ from .rows import InMemory
 from .structure import FAMILIES
 
 Maker = Callable[[], Parameters]
+Partition = list[starts.Cluster] | None  # from labels that the user gave
 
-_KMEANS_RESTARTS = 3  # for the first start, which may be the only one
+_KMEANS_RESTARTS = 8  # for the first start, which may be the only one
 _KMEANS_EVERY = 4  # k-means keeps finding one partition, so most starts use random ones
 _MUTANT_EVERY = 3
 
@@ -24,9 +25,7 @@ _MUTANT_EVERY = 3
 class Proposals:
     """Starts for a problem whose rows are in memory. `given` is a partition to start from."""
 
-    def __init__(
-        self, problem: Problem, options: Options, given: list[starts.Cluster] | None
-    ) -> None:
+    def __init__(self, problem: Problem, options: Options, given: Partition) -> None:
         source = problem.rows.source
         assert isinstance(source, InMemory) and source.weights is not None
         self.problem, self._values, self._weights = problem, source.values, source.weights

@@ -1,7 +1,8 @@
 """The EM loop, with or without acceleration, as a run that can be paused."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -112,9 +113,9 @@ def _is_optimum(problem: Problem, parameters: Parameters, tol: float) -> bool:
     return False
 
 
-def plain(problem: Problem, state: State, schedule: Schedule) -> Steps:
+def plain(problem: Problem, state: State, schedule: Schedule, iteration: int) -> Steps:
     """Iterate EM as the papers do. Small steps prompt a test of the optimum; they do not end it."""
-    iteration, next_test = 0, 0
+    next_test = 0
     while True:
         previous, iteration = state, iteration + 1
         recipe = _recipe(problem, schedule, iteration)
@@ -136,19 +137,26 @@ def plain(problem: Problem, state: State, schedule: Schedule) -> Steps:
             next_test = iteration + 10 + iteration // 4
 
 
+class Start(NamedTuple):
+    """Parameters to start from, and the iterations on the same rows that led to them."""
+
+    parameters: Parameters
+    trace: Sequence[tuple[float, np.ndarray]] = ()
+
+
 class Run:
     """One start's progress."""
 
-    def __init__(self, problem: Problem, start: Parameters, schedule: Schedule) -> None:
+    def __init__(self, problem: Problem, start: Start, schedule: Schedule) -> None:
         self.problem = problem
-        recipe = None if schedule.accelerate else _recipe(problem, schedule, 0)
-        self.state = problem.evaluate(start, recipe)
-        self.trace: list[tuple[float, np.ndarray]] = []  # the objective and nu of each iteration
+        recipe = None if schedule.accelerate else _recipe(problem, schedule, len(start.trace))
+        self.state = problem.evaluate(start.parameters, recipe)
+        self.trace = list(start.trace)  # the objective and nu of each iteration
         self.converged, self.ended = False, self.state.objective == -np.inf
         if schedule.accelerate:
             self._steps = accelerated(problem, self.state, schedule)
         else:
-            self._steps = plain(problem, self.state, schedule)
+            self._steps = plain(problem, self.state, schedule, len(self.trace))
 
     def step(self) -> None:
         """Do one iteration, or find that the run has ended."""

@@ -4,9 +4,9 @@ The families nested in the model are searched first, exactly as if they had been
 fits are starts, and a guarantee: the result is never below them on the sample.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from itertools import count
+from functools import partial
 
 import numpy as np
 
@@ -15,20 +15,21 @@ from .degeneracy import spikes, too_small
 from .objective import Problem
 from .options import Options
 from .parameters import Parameters, Units
-from .proposals import Proposals
+from .proposals import Maker, Partition, Proposals
 from .rows import InMemory, Standardised
-from .runs import Run
+from .runs import Run, Start
 from .structure import FAMILIES, Structure
 from .survey import Sample
 from .workers import Workers
 
 # With n_init="auto". On the AIS data, about one CFUST start in five finds the best optimum.
 _MOST_STARTS = {"cfust": 30, "unrestricted": 8, "restricted": 18, "symmetric": 6}
-_FEWEST_STARTS, _MOST_FINALISTS = 4, 3
+_FEWEST_STARTS, _MOST_FINALISTS = 4, 4
 _STAGE_SECONDS = 15.0  # estimated cost to which each stage of each family is cut
 
-_SCREEN_ROWS, _SCREEN_ROWS_PER_PARAMETER = 1200, 10
-_SCREEN_TOLERANCE = 1e-2
+# Starts are screened on as many rows as an E-step covers in this time, but no fewer than these.
+_SCREEN_SECONDS, _SCREEN_ROWS, _SCREEN_ROWS_PER_PARAMETER = 5e-4, 1200, 10
+_ROUGH_TOLERANCE = 1e-2
 _SCREEN_STEPS, _SCREEN_PLAIN_STEPS = 150, 30
 # A fit to some of the rows must not draw a hard edge that the other rows lie beyond.
 _SUBSAMPLE_FLOORS = 100.0
@@ -66,24 +67,28 @@ class Search:
         self._entries: list[_Entry] = []
         self._nested: dict[str, Run | None] = {}
 
-    def best(self, given: Parameters | list[starts.Cluster] | None) -> Run | None:
+    def best(self, given: Parameters | Partition) -> Run | None:
         """Return the best run, or None if all collapsed. `given` is a start or a partition."""
         structure, options = self._full.structure, self._options
         if isinstance(given, Parameters):
-            start = self._proposals(structure, None).from_parameters(self._full, given)
+            start = Start(
+                Proposals(self._screen(structure), options, None).from_parameters(self._full, given)
+            )
         elif options.n_init == 1 and not options.schedule.accelerate:
-            start = self._proposals(structure, given).first(1, self._nested_fits(structure))[0]()
+            start = self._first_start(
+                self._problem(structure, slice(None), costs.FIT_POINTS), given
+            )
         else:
             run = self._search(structure, given)
             if self._complete or run is None:
                 return run
-            start = run.state.parameters
-        return self._finish(self._full, [start], _ALL_ROWS, 1)
+            start = Start(run.state.parameters)
+        return self._finish(self._full, _ALL_ROWS, [start])
 
     def best_so_far(self) -> Run | None:
         """Return the best run of the largest family and the latest stage that has begun."""
         entries = [entry for entry in self._entries if self._usable(entry.run)]
-        best = max(entries, key=lambda entry: (entry.rank, self._merit(entry.run)), default=None)
+        best = max(entries, key=lambda entry: (entry.rank, _merit(entry.run)), default=None)
         return None if best is None else best.run
 
     def collapsed(self) -> list[Run]:
@@ -95,10 +100,6 @@ class Search:
         if run.state.objective == -np.inf:
             return False
         return self._last_resort or not spikes(run.state.parameters, self._full.floor).any()
-
-    @staticmethod
-    def _merit(run: Run) -> tuple[bool, float]:
-        return not too_small(run.problem, run.state.parameters).any(), run.state.objective
 
     def _problem(self, structure: Structure, rows: np.ndarray | slice, n_points: int) -> Problem:
         values, weights = self._sample.values[rows], self._sample.weights[rows]
@@ -114,7 +115,8 @@ class Search:
 
     def _screen(self, structure: Structure) -> Problem:
         n = len(self._sample.values)
-        wanted = max(_SCREEN_ROWS, _SCREEN_ROWS_PER_PARAMETER * structure.n_parameters)
+        quick = int(_SCREEN_SECONDS / costs.row_seconds(structure.shape, costs.SCREEN_POINTS))
+        wanted = max(quick, _SCREEN_ROWS, _SCREEN_ROWS_PER_PARAMETER * structure.n_parameters)
         rows = np.sort(np.random.default_rng(self._options.schedule.seed).permutation(n)[:wanted])
         return self._problem(structure, rows, costs.SCREEN_POINTS)
 
@@ -130,93 +132,95 @@ class Search:
         runs = (self._nested[family] for family in reversed(families))
         return [run.state.parameters for run in runs if run is not None]
 
-    def _proposals(self, structure: Structure, given: list[starts.Cluster] | None) -> Proposals:
-        return Proposals(self._screen(structure), self._options, given)
-
-    def _advance(self, run: Run, limit: int, label: str) -> Run:
-        for step in count():
-            if run.ended or len(run.trace) >= limit:
-                break
-            if step % _CHECK_EVERY == 0 and not self._usable(run):
+    def _run(self, problem: Problem, stage: int, rough: bool, start: Start) -> Run:
+        """Run until the end, a collapse or the limit. A `rough` run only has to rank its start."""
+        schedule, limit = self._options.schedule, self._options.max_iter
+        if rough:
+            schedule = replace(schedule, tol=max(schedule.tol, _ROUGH_TOLERANCE), confirm=False)
+        if stage == _SCREEN:
+            limit = min(limit, _SCREEN_STEPS if schedule.accelerate else _SCREEN_PLAIN_STEPS)
+        run = Run(problem, Start(starts.conform(problem, start.parameters), start.trace), schedule)
+        family, first = problem.structure.family, len(run.trace)
+        self._entries.append(_Entry(run, (-FAMILIES.index(family), stage)))
+        while not run.ended and len(run.trace) < limit:
+            if (len(run.trace) - first) % _CHECK_EVERY == 0 and not self._usable(run):
                 break
             run.step()
-            self._report(label)
+            self._report(f"{family}: {'starts' if stage == _SCREEN else 'finishing'}")
         return run
 
-    def _begin(self, problem: Problem, start: Parameters, stage: int) -> Run:
-        schedule = self._options.schedule
-        if stage == _SCREEN:
-            schedule = replace(schedule, tol=max(schedule.tol, _SCREEN_TOLERANCE), confirm=False)
-        run = Run(problem, starts.conform(problem, start), schedule)
-        self._entries.append(_Entry(run, (-FAMILIES.index(problem.structure.family), stage)))
-        return run
+    def _ranked(self, runs: Iterable[Run]) -> list[Run]:
+        """Return the usable runs, best first, with one of those that ended at the same height."""
+        runs = sorted(filter(self._usable, runs), key=_merit, reverse=True)
+        gaps = np.abs(np.diff([np.inf] + [run.state.objective for run in runs]))
+        return [run for run, gap in zip(runs, gaps, strict=True) if gap > _SAME_OPTIMUM]
 
-    def _ranked(self, runs: list[Run]) -> list[Run]:
-        return sorted(filter(self._usable, runs), key=self._merit, reverse=True)
-
-    def _try(self, screen: Problem, makers: list[Callable[[], Parameters]]) -> list[Run]:
-        steps = _SCREEN_STEPS if self._options.schedule.accelerate else _SCREEN_PLAIN_STEPS
-        limit, label = min(steps, self._options.max_iter), f"{screen.structure.family}: starts"
-
-        def task(make: Callable[[], Parameters]) -> Run:
-            return self._advance(self._begin(screen, make(), _SCREEN), limit, label)
+    def _try(self, screen: Problem, makers: list[Maker]) -> list[Run]:
+        def task(make: Maker) -> Run:
+            return self._run(screen, _SCREEN, True, Start(make()))
 
         return list(self._workers.map(task, makers))
 
-    def _finish(
-        self, problem: Problem, candidates: list[Parameters], stage: int, wanted: int
-    ) -> Run | None:
-        """Run candidates to the end, `wanted` at a time, until one survives."""
-        label = f"{problem.structure.family}: finishing"
+    def _finish(self, problem: Problem, stage: int, candidates: list[Start]) -> Run | None:
+        """Return the first candidate that runs to its end without collapsing."""
+        runs = (self._run(problem, stage, False, start) for start in candidates)
+        return next(filter(self._usable, runs), None)
 
-        def task(start: Parameters) -> Run:
-            return self._advance(self._begin(problem, start, stage), self._options.max_iter, label)
+    def _first_start(self, working: Problem, given: Partition) -> Start:
+        nested = self._nested_fits(working.structure)
+        return Start(Proposals(working, self._options, given).first(1, nested)[0]())
 
-        for first in range(0, len(candidates), wanted):
-            survivors = self._ranked(
-                list(self._workers.map(task, candidates[first : first + wanted]))
-            )
-            if survivors:
-                return survivors[0]
-        return None
-
-    def _candidates(self, working: Problem, given: list[starts.Cluster] | None) -> list[Parameters]:
-        """Screen the starts, and return their distinct ends, best first."""
-        structure, nested = working.structure, self._nested_fits(working.structure)
-        proposals = self._proposals(structure, given)
-        screen, most = proposals.problem, _MOST_STARTS[structure.family]
-        n_starts = self._options.n_init or _affordable(screen, _FEWEST_STARTS, most)
-        if n_starts == 1:
-            return [proposals.first(1, nested)[0]()]
+    def _screened(self, screen: Problem, given: Partition) -> list[Run]:
+        proposals, family = Proposals(screen, self._options, given), screen.structure.family
+        n_starts = self._options.n_init or _affordable(screen, _FEWEST_STARTS, _MOST_STARTS[family])
         n_fresh = n_starts - proposals.mutants_among(n_starts)
-        runs = self._ranked(self._try(screen, proposals.first(n_fresh, nested)))
-        if runs:
-            mutants = proposals.mutants(runs[0].state.parameters, range(n_fresh, n_starts))
-            runs = self._ranked(runs + self._try(screen, mutants))
-        objectives = np.array([np.inf] + [run.state.objective for run in runs])
-        gaps = np.abs(np.diff(objectives))
-        ends = [
-            run.state.parameters for run, gap in zip(runs, gaps, strict=True) if gap > _SAME_OPTIMUM
-        ]
-        if (screen.floor, screen.n_points) == (working.floor, working.n_points) and self._complete:
+        runs = self._try(screen, proposals.first(n_fresh, self._nested_fits(screen.structure)))
+        for best in self._ranked(runs)[:1]:
+            runs += self._try(
+                screen, proposals.mutants(best.state.parameters, range(n_fresh, n_starts))
+            )
+        return self._ranked(runs)
+
+    def _candidates(self, working: Problem, given: Partition) -> list[Start]:
+        """Return starts for the final run, best first."""
+        if self._options.n_init == 1:
+            return [self._first_start(working, given)]
+        screen, n_finalists = (
+            self._screen(working.structure),
+            _affordable(working, 1, _MOST_FINALISTS),
+        )
+        runs = self._screened(screen, given)
+        if screen.rows.source.n_rows == working.rows.source.n_rows:
+            ends = [Start(run.state.parameters, run.trace) for run in runs]
+        else:
+            ends = [Start(run.state.parameters) for run in runs]
+            ends.sort(key=lambda end: _merit_at(working, end.parameters), reverse=True)
+            if n_finalists > 1:  # the noise of a subsample can lead every start astray
+                ends.insert(1, self._first_start(working, given))
+        if n_finalists == 1 or not self._options.schedule.accelerate:
             return ends
+        task = partial(self._run, working, _SAMPLE, True)
+        finalists = self._ranked(self._workers.map(task, ends[:n_finalists]))
+        return [Start(run.state.parameters, run.trace) for run in finalists] + ends[n_finalists:]
 
-        def merit(end: Parameters) -> tuple[bool, float]:
-            return not too_small(working, end).any(), working.evaluate(end).objective
-
-        return sorted(ends, key=merit, reverse=True)
-
-    def _search(self, structure: Structure, given: list[starts.Cluster] | None) -> Run | None:
+    def _search(self, structure: Structure, given: Partition) -> Run | None:
         """Return the best run of one family on the sample."""
         working = self._problem(structure, slice(None), costs.FIT_POINTS)
-        candidates = self._candidates(working, given)
-        best = self._finish(working, candidates, _SAMPLE, _affordable(working, 1, _MOST_FINALISTS))
+        best = self._finish(working, _SAMPLE, self._candidates(working, given))
         for fit in self._nested_fits(structure):
             same = starts.widen(fit, structure.q)
-            merit = not too_small(working, same).any(), working.evaluate(same).objective
-            if best is None or merit > self._merit(best):
-                best = self._finish(working, [same], _SAMPLE, 1) or best
+            if best is None or _merit_at(working, same) > _merit(best):
+                best = self._finish(working, _SAMPLE, [Start(same)]) or best
         return best
+
+
+def _merit(run: Run) -> tuple[bool, float]:
+    """Order fits: any fit whose components are all large enough beats any other."""
+    return not too_small(run.problem, run.state.parameters).any(), run.state.objective
+
+
+def _merit_at(problem: Problem, parameters: Parameters) -> tuple[bool, float]:
+    return not too_small(problem, parameters).any(), problem.evaluate(parameters).objective
 
 
 def _affordable(problem: Problem, fewest: int, most: int) -> int:

@@ -21,8 +21,8 @@ import numpy as np
 
 from ..density import Terms, log_constant
 from ..tcdf.elementary import exp, log, log1p
-from ..tcdf.jit import compiled, entry_point, inlined
-from ..tcdf.simd import LANES, add_to, broadcast, lane_sum, load, maximum, sqrt, store
+from ..tcdf.jit import compiled, entry_point
+from ..tcdf.simd import LANES, add_to, broadcast, gather, lane_sum, load, maximum, sqrt, store
 
 _COUNT, _W, _NU_SYMMETRIC, _NU_SKEW = range(4)
 
@@ -76,7 +76,7 @@ def _responsibilities(
     return shares, lane_sum(log_likelihood)
 
 
-@inlined
+@compiled
 def _add_rows(
     totals: _Totals,
     terms: Terms,
@@ -87,23 +87,23 @@ def _add_rows(
 ) -> None:
     (g, p, q), (d_x, d_scale, d_m, excess) = terms.skew.shape, derivatives
     n, vectors, e = d_m.size // g, shares.shape[1] // LANES, 1.0 / nu
-    slope, curvature, pair = np.zeros((q, LANES)), np.zeros((q, q, LANES)), np.zeros((2, LANES))
     constant_slope, inverse_m = log_constant(nu, p)[1], e / (1.0 + e * p)
+    slope = np.empty((q, LANES))
     for v in range(vectors):
-        for lane in range(min(LANES, n - v * LANES)):
-            row, product = k * n + v * LANES + lane, 0.0
-            for a in range(q):
-                slope[a, lane] = d_x[row, a]
-                product += d_x[row, a] * terms.limits[row, a]
-                for b in range(a + 1):
-                    curvature[a, b, lane] = d_scale[row, a, b]
-            pair[0, lane], pair[1, lane] = excess[row] if excess.size else product, d_m[row]
+        row, last, product = k * n + v * LANES, n - 1 - v * LANES, broadcast(0.0)
+        for a in range(q):
+            store(slope, a, gather(d_x, row * q + a, q, last))
+            product += load(slope, a) * gather(terms.limits, row * q + a, q, last)
+        if excess.size:
+            product = gather(excess, row, 1, last)
         share, distance = load(shares, k * vectors + v), load(terms.distances, k * vectors + v)
         shrink = 1.0 / (1.0 + e * distance)
         s = (1.0 + e * p) * shrink
-        w = share * s * (1.0 + inverse_m * load(pair, 0))
+        w = share * s * (1.0 + inverse_m * product)
         symmetric = constant_slope + 0.5 * (e * distance * s - log1p(e * distance))
-        skew = load(pair, 1) + (0.5 * e * inverse_m) * load(pair, 0) * ((distance - p) * shrink)
+        skew = gather(d_m, row, 1, last) + (0.5 * e * inverse_m) * product * (
+            (distance - p) * shrink
+        )
         add_to(totals.scalars, _COUNT, share)
         add_to(totals.scalars, _W, w)
         add_to(totals.scalars, _NU_SYMMETRIC, share * symmetric)
@@ -121,7 +121,8 @@ def _add_rows(
                 )
         for a in range(q):
             for b in range(a + 1):
-                add_to(totals.curvature, a * q + b, share * load(curvature, a * q + b))
+                entry = gather(d_scale, (row * q + a) * q + b, q * q, last)
+                add_to(totals.curvature, a * q + b, share * entry)
 
 
 @compiled
@@ -148,7 +149,7 @@ def _product(a: np.ndarray, b: np.ndarray, transpose_a: bool, transpose_b: bool)
     return result
 
 
-@inlined
+@compiled
 def _finish(sums: Sums, totals: _Totals, terms: Terms, k: int, columns: np.ndarray) -> None:
     """Apply the formulas of the module's docstring to one component's totals."""
     whitener, skew, conditional = terms.whitener[k], terms.skew[k], terms.conditional[k]

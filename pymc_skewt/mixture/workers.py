@@ -6,10 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 from numbers import Integral
 from typing import Any, TypeVar
 
+import numpy as np
 from joblib import effective_n_jobs
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_LARGE_BLOCK = 30 << 20  # bytes; glibc ignores blocks above 32 MiB
 
 
 class _Stopped(Exception):
@@ -22,6 +25,10 @@ class Workers:
     def __init__(self, n_jobs: Any = None) -> None:
         if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
             raise ValueError(f"n_jobs must be None or an integer other than 0, got {n_jobs!r}.")
+        # glibc hands freed memory back to the system beyond twice the largest block it has freed,
+        # and faulting it in again for each chunk would double the E-step's time. This block is
+        # never touched.
+        np.empty(_LARGE_BLOCK, np.uint8)
         self._stopped, self._local = False, threading.local()
         count = effective_n_jobs(n_jobs)
         self._pool = ThreadPoolExecutor(count, initializer=self._mark) if count > 1 else None

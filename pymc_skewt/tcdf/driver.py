@@ -70,6 +70,11 @@ def _standardise(scale: np.ndarray, inverse_sd: np.ndarray, correlation: np.ndar
 
 
 @inlined
+def _in_range(limit: float) -> bool:
+    return (limit >= _LOWEST) & (limit <= _HIGHEST)
+
+
+@inlined
 def _fill(block: Block, row: int, value: float, derivative: float) -> None:
     block.value[row] = value
     if block.derivatives:
@@ -125,12 +130,12 @@ def _expand(block: Block, row: int, kept: np.ndarray, reduced: Block, stretch: f
 
 
 @inlined
-def _to_scale(block: Block, row: int, inverse_sd: np.ndarray) -> None:
+def _to_scale(block: Block, row: int, inverse_sd: np.ndarray, q: int) -> None:
     """Turn a row's derivatives into those in x and in the (symmetric) scale matrix.
 
     Rescaling one variable changes nothing, which gives the diagonal.
     """
-    q, gradient = inverse_sd.size, block.d_correlation
+    gradient = block.d_correlation
     if block.m == math.inf and not math.isnan(block.value[row]):
         block.d_m[row] = 0.0
     for i in range(q):
@@ -150,13 +155,22 @@ def _to_scale(block: Block, row: int, inverse_sd: np.ndarray) -> None:
 def _sort_by_group(group: np.ndarray, n_groups: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows in order of group, and where each group starts."""
     starts, rows = np.zeros(n_groups + 2, np.intp), np.empty(group.size, np.intp)
-    for g in group:
-        starts[g + 2] += 1
+    breaks, count = np.empty(group.size + 1, np.intp), 0  # runs of one group move together
+    for row in range(group.size):
+        if row == 0 or group[row] != group[row - 1]:
+            breaks[count] = row
+            count += 1
+    breaks[count] = group.size
+    for run in range(count):
+        starts[group[breaks[run]] + 2] += breaks[run + 1] - breaks[run]
     for g in range(n_groups):
         starts[g + 2] += starts[g + 1]
-    for row in range(group.size):
-        rows[starts[group[row] + 1]] = row
-        starts[group[row] + 1] += 1
+    for run in range(count):
+        first, length, g = breaks[run], breaks[run + 1] - breaks[run], group[breaks[run]]
+        at = starts[g + 1]
+        for offset in range(length):
+            rows[at + offset] = first + offset
+        starts[g + 1] += length
     return rows, starts
 
 
@@ -182,11 +196,15 @@ def evaluate(
         block = Block(rows, limits, correlation, m, derivatives, *outputs)
         valid = _standardise(scale[g], inverse_sd, correlation) and m > 0.0
         count = 0
-        for row in rows:
+        all_ordinary = valid and q > 0
+        for i in range(q):
+            for row in rows:
+                limit = limits[row, i] = x[row, i] * inverse_sd[i]
+                all_ordinary &= _in_range(limit)
+        for row in rows[:0] if all_ordinary else rows:
             ordinary = q > 0
             for i in range(q):
-                limits[row, i] = x[row, i] * inverse_sd[i]
-                ordinary &= (limits[row, i] >= _LOWEST) & (limits[row, i] <= _HIGHEST)
+                ordinary &= _in_range(limits[row, i])
             if not valid:
                 _fill(block, row, math.nan, math.nan)
             elif ordinary:
@@ -197,8 +215,12 @@ def evaluate(
                 if reduced.rows.size:
                     _run(reduced, method, n_points)
                     _expand(block, row, kept, reduced, stretch)
-        if count:
-            _run(Block(regular[:count], *block[1:]), method, n_points)
-        if derivatives:
+        chosen = rows if all_ordinary else regular[:count]
+        if chosen.size:
+            _run(Block(chosen, *block[1:]), method, n_points)
+        if derivatives and q == 1:  # with q a constant, the loops over it vanish
             for row in rows:
-                _to_scale(block, row, inverse_sd)
+                _to_scale(block, row, inverse_sd, 1)
+        elif derivatives:
+            for row in rows:
+                _to_scale(block, row, inverse_sd, q)

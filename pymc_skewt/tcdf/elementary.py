@@ -83,7 +83,7 @@ def stirling_remainder(x: float) -> tuple[float, float]:
     Ratios of gamma functions written with R lose no digits when x is large.
     """
     value = slope = 0.0
-    while x < _STIRLING_FROM:
+    while 0.0 < x < _STIRLING_FROM:
         step = log1p(1.0 / x)
         value += (x + 0.5) * step - 1.0
         slope += step - (x + 0.5) / (x * (x + 1.0))

@@ -16,8 +16,9 @@ Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 #: A function that only compiled code calls.
 compiled: Decorator = register_jitable(**_OPTIONS)
-#: The same, merged into its caller, so that vectors stay in registers.
-inlined: Decorator = register_jitable(forceinline=True, **_OPTIONS)
+#: The same, merged into its caller, so that vectors stay in registers. It counts no references
+#: to its arrays, which would cost more than its arithmetic, and so cannot allocate any.
+inlined: Decorator = register_jitable(forceinline=True, _nrt=False, **_OPTIONS)
 #: The same, with every operation rounded as written, for error-free transformations.
 unfused: Decorator = register_jitable(error_model="numpy", fastmath=False)
 

@@ -237,6 +237,26 @@ def load(_context: Any, array: Any, block: Any) -> Real:
 
 
 @intrinsic
+def gather(_context: Any, array: Any, start: Any, stride: Any, last: Any) -> Real:
+    """Read array.flat[start + stride * lane] of a contiguous array; lanes past `last` repeat it."""
+
+    def codegen(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        (start, stride, last), result = values[1:], ir.Constant(_VECTOR, None)
+        for lane in range(LANES):
+            step = builder.select(
+                builder.icmp_signed("<", last, last.type(lane)), last, last.type(lane)
+            )
+            element = builder.load(
+                builder.gep(data, [builder.add(start, builder.mul(stride, step))])
+            )
+            result = builder.insert_element(result, element, _INT32(lane))
+        return result
+
+    return (_vector(array, *[types.intp] * 3), codegen) if _holds_vectors(array) else None
+
+
+@intrinsic
 def store(_context: Any, array: Any, block: Any, value: Real) -> Any:
     """Write vector number `block` of a contiguous array."""
 
