@@ -3,6 +3,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pymc_skewt.mixture.estimator import SkewTMixture
+from pymc_skewt.mixture.prior import MixturePrior
+from pymc_skewt.mixture.selection import compare_mixtures
+
 if TYPE_CHECKING:
     from pymc_skewt import bayes as bayes
     from pymc_skewt import datasets as datasets
@@ -13,28 +17,22 @@ if TYPE_CHECKING:
     from pymc_skewt.distributions import CFUST as CFUST
     from pymc_skewt.distributions import RestrictedMST as RestrictedMST
     from pymc_skewt.distributions import UnrestrictedMST as UnrestrictedMST
-    from pymc_skewt.mixture.estimator import SkewTMixture as SkewTMixture
-    from pymc_skewt.mixture.prior import MixturePrior as MixturePrior
-    from pymc_skewt.mixture.selection import compare_mixtures as compare_mixtures
     from pymc_skewt.ops import mvt_logcdf as mvt_logcdf
 
 __version__ = "0.1.0"
 
-# Names load on first use, so a process that only fits (a Dask worker, say) never imports PyMC.
+# These load on first use, so a process that only fits (a Dask worker, say) never imports PyMC.
 _HOMES = {
     "CFUST": "distributions",
     "RestrictedMST": "distributions",
     "UnrestrictedMST": "distributions",
     "mvt_logcdf": "ops",
-    "MixturePrior": "mixture.prior",
-    "SkewTMixture": "mixture.estimator",
-    "compare_mixtures": "mixture.selection",
     "mixture_model": "bayes",
     "sample_posterior": "bayes",
 }
 _SUBMODULES = ("bayes", "datasets", "plots", "stats")
 
-__all__ = [*_HOMES, *_SUBMODULES]
+__all__ = ["MixturePrior", "SkewTMixture", "compare_mixtures", *_HOMES, *_SUBMODULES]
 
 
 def __getattr__(name: str) -> Any:

@@ -57,7 +57,7 @@ class SkewTMixture(DensityMixin, BaseEstimator):
     accelerate : bool, default True
         Follow a few EM iterations by quasi-Newton ones. False gives plain EM.
     n_init : int or "auto", default "auto"
-        The number of starts. "auto" takes up to 30, and fewer when they are costly.
+        The number of starts. "auto" takes about 30 for CFUST, and fewer when they are costly.
     init : str, array of shape (n,), dict or SkewTMixture, default "auto"
         "auto" (a mix of the following), "kmeans", "random", or the name of a smaller family;
         a label for each row; a dict of weights, mu, scale, delta and nu; or an earlier fit.

@@ -6,6 +6,7 @@ to replace that curvature by a measured one, and to see every accepted step.
 
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.optimize import LbfgsInvHessProduct
 
 from .chart import Chart
 from .objective import Problem, State
+from .rows import Standardised
 
 _SUFFICIENT_RISE, _SUFFICIENT_FLATTENING = 1e-4, 0.9  # the usual Wolfe conditions
 _LINE_TRIALS = 20
@@ -109,6 +111,13 @@ class Ascent:
             self._learn(point.position - self._here.position, self._here.gradient - point.gradient)
             self._here = point
             yield point.state
+
+    def borrow_curvature(self, sample: Standardised) -> None:
+        """Start from the Hessian of a sample of the rows, which costs little to measure."""
+        problem = replace(self._problem, rows=sample)
+        other = Ascent(problem, problem.evaluate(self.state.parameters))
+        if other.measure(np.inf) < np.inf and other._inverse is not None:
+            self._inverse = other._inverse * sample.total_weight / self._problem.rows.total_weight
 
     def measure(self, tolerance: float) -> float:
         """Measure the Hessian, adopt it, and return the rise that is left to the optimum.

@@ -11,6 +11,7 @@ from .mstep import m_step
 from .newton import Ascent
 from .objective import Problem, State
 from .parameters import Parameters
+from .rows import Standardised
 
 #: Yields the state after each iteration, and returns whether the optimum was reached.
 Steps = Generator[State, None, bool]
@@ -18,7 +19,7 @@ Steps = Generator[State, None, bool]
 _WARM_UP = 5  # EM steps before acceleration; early on they are the larger ones
 # The Monte Carlo E-step starts with few draws for each row, and adds one each iteration.
 _FIRST_DRAWS, _MOST_DRAWS = 20, 300
-_ROUNDING = 1e-13  # relative error of a summed log-likelihood
+_ROUNDING = 1e-12  # relative error of a summed log-likelihood
 _LATTICE_NOISE = 2e-3  # error of one row's log density that a fit at q >= 4 must allow for
 _NU_TOLERANCE = 1e-6  # FiMReSt's second stop: the relative change of nu in one iteration
 _LOOSE = 100  # a predicted rise up to this many tolerances passes, if no step can realise it
@@ -60,13 +61,15 @@ def _em_step(problem: Problem, state: State, schedule: Schedule, iteration: int)
     return stepped if stepped.objective > state.objective else state
 
 
-def _settle(problem: Problem, state: State, tol: float) -> Steps:
+def _settle(problem: Problem, state: State, tol: float, guide: Standardised | None = None) -> Steps:
     """Climb by quasi-Newton steps until the optimum is confirmed."""
     while True:
         ascent, limit = Ascent(problem, state), tolerance(problem, state, tol)
-        yield from ascent.climb(limit)
         # The lattice rule has small jumps, so its Hessian cannot be measured this closely.
         measured = problem.structure.q <= 3 and ascent.can_measure
+        if measured and guide is not None:
+            ascent.borrow_curvature(guide)
+        yield from ascent.climb(limit)
         while measured:
             before = ascent.state
             left = ascent.measure(limit)
@@ -86,9 +89,11 @@ def _settle(problem: Problem, state: State, tol: float) -> Steps:
         state = problem.evaluate(ascent.state.parameters) if problem.penalised else ascent.state
 
 
-def accelerated(problem: Problem, state: State, schedule: Schedule) -> Steps:
+def accelerated(
+    problem: Problem, state: State, schedule: Schedule, guide: Standardised | None
+) -> Steps:
     """Take a few EM steps, then quasi-Newton ones. No step lowers the exact objective."""
-    for iteration in range(_WARM_UP):
+    for iteration in range(_WARM_UP if guide is None else 0):
         stepped = _em_step(problem, state, schedule, iteration)
         if stepped is state:
             break
@@ -97,7 +102,7 @@ def accelerated(problem: Problem, state: State, schedule: Schedule) -> Steps:
     if not schedule.confirm:
         yield from Ascent(problem, state).climb(tolerance(problem, state, schedule.tol))
         return False
-    return (yield from _settle(problem, state, schedule.tol))
+    return (yield from _settle(problem, state, schedule.tol, guide))
 
 
 def _is_optimum(problem: Problem, parameters: Parameters, tol: float) -> bool:
@@ -142,6 +147,7 @@ class Start(NamedTuple):
 
     parameters: Parameters
     trace: Sequence[tuple[float, np.ndarray]] = ()
+    guide: Standardised | None = None  # a sample of the rows, for which this start is the optimum
 
 
 class Run:
@@ -154,7 +160,7 @@ class Run:
         self.trace = list(start.trace)  # the objective and nu of each iteration
         self.converged, self.ended = False, self.state.objective == -np.inf
         if schedule.accelerate:
-            self._steps = accelerated(problem, self.state, schedule)
+            self._steps = accelerated(problem, self.state, schedule, start.guide)
         else:
             self._steps = plain(problem, self.state, schedule, len(self.trace))
 

@@ -23,8 +23,10 @@ from .survey import Sample
 from .workers import Workers
 
 # With n_init="auto". On the AIS data, about one CFUST start in five finds the best optimum.
-_MOST_STARTS = {"cfust": 30, "unrestricted": 8, "restricted": 18, "symmetric": 6}
+# Beyond three components, the numbers grow in proportion.
+_MOST_STARTS = {"cfust": 30, "unrestricted": 10, "restricted": 18, "symmetric": 6}
 _FEWEST_STARTS, _MOST_FINALISTS = 4, 4
+_DIRECT_STARTS = 2
 _STAGE_SECONDS = 15.0  # estimated cost to which each stage of each family is cut
 
 # Starts are screened on as many rows as an E-step covers in this time, but no fewer than these.
@@ -82,7 +84,7 @@ class Search:
             run = self._search(structure, given)
             if self._complete or run is None:
                 return run
-            start = Start(run.state.parameters)
+            start = Start(run.state.parameters, guide=run.problem.rows)
         return self._finish(self._full, _ALL_ROWS, [start])
 
     def best_so_far(self) -> Run | None:
@@ -139,7 +141,9 @@ class Search:
             schedule = replace(schedule, tol=max(schedule.tol, _ROUGH_TOLERANCE), confirm=False)
         if stage == _SCREEN:
             limit = min(limit, _SCREEN_STEPS if schedule.accelerate else _SCREEN_PLAIN_STEPS)
-        run = Run(problem, Start(starts.conform(problem, start.parameters), start.trace), schedule)
+        run = Run(
+            problem, start._replace(parameters=starts.conform(problem, start.parameters)), schedule
+        )
         family, first = problem.structure.family, len(run.trace)
         self._entries.append(_Entry(run, (-FAMILIES.index(family), stage)))
         while not run.ended and len(run.trace) < limit:
@@ -172,7 +176,8 @@ class Search:
 
     def _screened(self, screen: Problem, given: Partition) -> list[Run]:
         proposals, family = Proposals(screen, self._options, given), screen.structure.family
-        n_starts = self._options.n_init or _affordable(screen, _FEWEST_STARTS, _MOST_STARTS[family])
+        most = int(_MOST_STARTS[family] * max(1, screen.structure.n_components / 3))
+        n_starts = self._options.n_init or _affordable(screen, _FEWEST_STARTS, most)
         n_fresh = n_starts - proposals.mutants_among(n_starts)
         runs = self._try(screen, proposals.first(n_fresh, self._nested_fits(screen.structure)))
         for best in self._ranked(runs)[:1]:
@@ -195,8 +200,12 @@ class Search:
         else:
             ends = [Start(run.state.parameters) for run in runs]
             ends.sort(key=lambda end: _merit_at(working, end.parameters), reverse=True)
-            if n_finalists > 1:  # the noise of a subsample can lead every start astray
-                ends.insert(1, self._first_start(working, given))
+            if n_finalists == _MOST_FINALISTS:
+                # The noise of a subsample can lead every start astray, so some go without it.
+                nested = self._nested_fits(working.structure)
+                direct = Proposals(working, self._options, given).first(_DIRECT_STARTS, nested)
+                ends[1:1] = [Start(make()) for make in direct]
+                n_finalists += _DIRECT_STARTS
         if n_finalists == 1 or not self._options.schedule.accelerate:
             return ends
         task = partial(self._run, working, _SAMPLE, True)

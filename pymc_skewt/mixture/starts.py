@@ -29,14 +29,17 @@ def _filled(values: np.ndarray, center: np.ndarray, reach: np.ndarray | float) -
 
 
 def kmeans_labels(
-    values: np.ndarray, weights: np.ndarray, g: int, rng: np.random.Generator, restarts: int = 1
+    values: np.ndarray, weights: np.ndarray, g: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Cluster standardised rows by k-means."""
+    """Cluster rows by k-means on columns of unit variance, as the papers do."""
     if g == 1:
         return np.zeros(len(values), int)
     points = _filled(values, np.zeros(1), _CLIP)
+    points -= np.average(points, 0, weights)
+    sd = np.sqrt(np.average(points**2, 0, weights))
+    points /= np.where(sd > 0, sd, 1)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        kmeans = KMeans(g, n_init=restarts, random_state=rng.integers(2**31))
+        kmeans = KMeans(g, n_init=1, random_state=rng.integers(2**31))
         return kmeans.fit(points, sample_weight=weights).labels_
 
 
@@ -137,7 +140,9 @@ def _assemble(
     return conform(problem, Parameters(np.maximum(sizes, 1e-3 * sizes.sum()), mu, scale, delta, nu))
 
 
-def moment_start(problem: Problem, clusters: list[Cluster], nu: np.ndarray) -> Parameters:
+def moment_start(
+    problem: Problem, clusters: list[Cluster], nu: np.ndarray, grid: tuple[float, ...] = LIN_GRID
+) -> Parameters:
     """Return Lin's (2010) start, with the best a on the grid."""
     family, q = problem.structure.family, problem.structure.q
     directions = [cluster.axis_skew(family, q) for cluster in clusters]
@@ -148,8 +153,10 @@ def moment_start(problem: Problem, clusters: list[Cluster], nu: np.ndarray) -> P
             [c.component(d, a) for c, d in zip(clusters, directions, strict=True)],
             nu,
         )
-        for a in (LIN_GRID if q else LIN_GRID[:1])
+        for a in (grid if q else grid[:1])
     ]
+    if len(candidates) == 1:
+        return candidates[0]
     return max(candidates, key=lambda candidate: problem.evaluate(candidate).objective)
 
 

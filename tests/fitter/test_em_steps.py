@@ -70,7 +70,8 @@ def test_one_iteration_matches_the_published_formulas(nu_update, beta):
 
 @pytest.mark.parametrize("scale_type", SCALE_TYPES)
 def test_normal_iterations_and_criteria_match_scikit_learn(scale_type):
-    X, start = simulate("symmetric", 300)[0], truth("symmetric")
+    noise = np.random.default_rng(1).normal(0, 5, (300, 2))  # so that the components overlap
+    X, start = simulate("symmetric", 300)[0] + noise, truth("symmetric")
     start["scale"] = np.array([np.eye(2) * 30] * 2)
     precisions = {"full": start["scale"], "tied": np.eye(2) * 30, "diag": np.full((2, 2), 30)}
     with pytest.warns(ConvergenceWarning):
@@ -129,9 +130,7 @@ def test_simulated_parameters_are_recovered(family, share):
 
 def test_a_symmetric_fit_matches_scipys_maximum_likelihood():
     y = stats.t.rvs(4, 3, 2, size=500, random_state=0)
-    nu, mu, sd = stats.t.fit(
-        y, 4, optimizer=lambda f, x, args, disp: optimize.fmin(f, x, args, 1e-9, 1e-12, disp=0)
-    )
+    nu, mu, sd = stats.t.fit(y)
     model = fit(y[:, None], 1, family="symmetric")
     assert_allclose([model.nu_[0], model.mu_[0, 0], model.scale_[0, 0, 0]], [nu, mu, sd**2], 1e-4)
 
