@@ -29,6 +29,7 @@ from .tcdf.simd import (
 )
 
 _CHUNK_ROWS = 8192  # bounds the working memory of `logpdf`
+_ROUNDING = 1e-15
 _LARGEST_RESIDUAL = 1e140  # its square is still a double
 
 
@@ -105,6 +106,7 @@ def _factorise(
             conditional[a, b] = 0.0
             for k in range(p, p + q):
                 conditional[a, b] += joint[p + a, k] * joint[p + b, k]
+        conditional[a, a] *= 1.0 + _ROUNDING * (q - 1)  # positive definite despite rounding
     return log_determinant
 
 

@@ -12,6 +12,8 @@ from .objective import Problem
 from .parameters import Parameters
 from .prior import HALF_NORMAL_MEAN
 
+_PADDING = 2e-14  # of Sigma's diagonal: a huge variance would round the floor away
+
 
 class Chart:
     """Coordinates, numbered as in `Structure.numbering`, that are zero at `origin`."""
@@ -20,6 +22,7 @@ class Chart:
         structure, identity = problem.structure, np.eye(problem.structure.n_features)
         self._origin, self._center, self._fits_nu = origin, origin.center, structure.fits_nu
         self._floor = problem.floor * identity
+        self._padding = 1 + _PADDING * identity
         self.size = structure.n_parameters
         # Fixed entries have the number -1, and so read and write a spare last coordinate.
         self._numbers = list(structure.numbering.values())
@@ -71,8 +74,9 @@ class Chart:
         nu = self._origin.nu
         if self._fits_nu:
             nu = 1 / (self._lowest + self._width * np.sin(self._angle + angle) ** 2)
+        scale = self._floor + root @ root.mT * self._padding
         mu = center - HALF_NORMAL_MEAN * delta.sum(-1)
-        return Parameters(weights / weights.sum(), mu, self._floor + root @ root.mT, delta, nu)
+        return Parameters(weights / weights.sum(), mu, scale, delta, nu)
 
     def gradient(self, point: np.ndarray, at: Parameters, slope: Parameters) -> np.ndarray:
         """Carry a gradient in the parameters `at` this point over to the coordinates."""

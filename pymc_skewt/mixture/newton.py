@@ -19,7 +19,8 @@ from .rows import Standardised
 _SUFFICIENT_RISE, _SUFFICIENT_FLATTENING = 1e-4, 0.9  # the usual Wolfe conditions
 _LINE_TRIALS = 20
 _LONGEST_STEP = 1.0  # in units of a component's own spread
-_DENSE_UP_TO, _MEMORY = 500, 40  # parameters; above, limited-memory updates
+_DENSE_UP_TO, _MEMORY = 1500, 40  # parameters; above, limited-memory updates
+_MEASURE_UP_TO = 500  # parameters; a Hessian takes one E-step for each
 _PROBE = 1e-4  # finite differences of the score, in standard errors
 _FLAT = 1e-4  # curvature, relative to the quasi-Newton estimate, that counts as none
 
@@ -49,7 +50,7 @@ class Ascent:
     @property
     def can_measure(self) -> bool:
         """Whether the Hessian is small enough to measure."""
-        return self._inverse is not None
+        return self._inverse is not None and self._chart.size <= _MEASURE_UP_TO
 
     def _visit(self, position: np.ndarray) -> _Point:
         parameters = self._chart.parameters(position)

@@ -61,31 +61,35 @@ def _em_step(problem: Problem, state: State, schedule: Schedule, iteration: int)
     return stepped if stepped.objective > state.objective else state
 
 
+def _confirm(ascent: Ascent, limit: float) -> Steps:
+    """Alternate measuring the Hessian and climbing, until it shows the optimum or no step helps."""
+    while True:
+        before = ascent.state
+        left = ascent.measure(limit)
+        if ascent.state is not before:
+            yield ascent.state
+        yield from ascent.climb(limit)
+        if left < limit or ascent.state.objective - before.objective < limit:
+            return left < _LOOSE * limit
+
+
 def _settle(problem: Problem, state: State, tol: float, guide: Standardised | None = None) -> Steps:
-    """Climb by quasi-Newton steps until the optimum is confirmed."""
+    """Climb by quasi-Newton steps, from fresh coordinates each time, until the optimum.
+
+    Without a Hessian, the test of the optimum is that a whole new climb gains nothing.
+    """
     while True:
         ascent, limit = Ascent(problem, state), tolerance(problem, state, tol)
         # The lattice rule has small jumps, so its Hessian cannot be measured this closely.
-        measured = problem.structure.q <= 3 and ascent.can_measure
-        if measured and guide is not None:
+        measurable = problem.structure.q <= 3 and ascent.can_measure
+        if measurable and guide is not None:
             ascent.borrow_curvature(guide)
         yield from ascent.climb(limit)
-        while measured:
-            before = ascent.state
-            left = ascent.measure(limit)
-            if ascent.state is not before:
-                yield ascent.state
-            yield from ascent.climb(limit)
-            if left < limit:
-                break
-            if ascent.state.objective - before.objective < limit:
-                if left > _LOOSE * limit and before is state:
-                    return False
-                measured = left <= _LOOSE * limit
-                break
-        rise = ascent.state.objective - state.objective
-        if rise < limit or (measured and not problem.penalised):
+        confirmed = measurable and (yield from _confirm(ascent, limit))
+        if confirmed and not problem.penalised:  # a penalty must be renewed with the new sizes
             return True
+        if ascent.state.objective - state.objective < limit:
+            return confirmed or not measurable
         state = problem.evaluate(ascent.state.parameters) if problem.penalised else ascent.state
 
 

@@ -1,5 +1,6 @@
 """Starting values from a partition of the rows, by the method of moments."""
 
+import threading
 import warnings
 from dataclasses import replace
 
@@ -21,6 +22,7 @@ _LEAST_SYMMETRIC = 0.05  # share of the variance that stays in Sigma in every di
 _SMALL_CLUSTER_VARIANCE = 0.1  # for clusters with too few rows for a covariance
 _NEW_SKEW = 0.5  # size of a column of Delta that was zero, in standard deviations
 _LOOSE_NU = 100.0  # EM moves a larger nu very slowly
+_KMEANS_LOCK = threading.Lock()  # warning filters and thread limits belong to the whole process
 _ROTATIONS = 8  # random directions tried, of which the most skewed are kept
 
 
@@ -38,7 +40,7 @@ def kmeans_labels(
     points -= np.average(points, 0, weights)
     sd = np.sqrt(np.average(points**2, 0, weights))
     points /= np.where(sd > 0, sd, 1)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    with _KMEANS_LOCK, warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         kmeans = KMeans(g, n_init=1, random_state=rng.integers(2**31))
         return kmeans.fit(points, sample_weight=weights).labels_
 

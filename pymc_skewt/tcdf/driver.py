@@ -18,6 +18,7 @@ EXACT, SEQUENTIAL = 0, 1
 # limits are scaled up to the first, where the tail is a pure power or a pure square; higher
 # ones count as infinite.
 _LOWEST, _HIGHEST = -1e40, 1e120
+_FALLBACK_POINTS = 1 << 14  # about as accurate as the edge integrals where they give up
 _NORMAL_ABOVE = 1e60  # degrees of freedom that no limit in range can tell from infinity
 
 
@@ -43,7 +44,7 @@ def _run(block: Block, method: int, n_points: int) -> None:
                     rows = np.empty(block.rows.size, np.intp)
                 rows[count] = row
                 count += 1
-        rows = rows[:count]
+        rows, n_points = rows[:count], max(n_points, _FALLBACK_POINTS)
     if rows.size:
         lattice(Block(rows, *block[1:]), n_points)
 

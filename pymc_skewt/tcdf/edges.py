@@ -35,7 +35,7 @@ _WEIGHTS = _NODES * (1 + np.exp(-_V)) * _STEPS[:, None] / (2 * np.pi)
 # A sum this much smaller than its terms is done again with the fine rule.
 _REFINE_BELOW = 1e-2
 # Smaller still, it has fewer digits than the lattice rule, which takes over.
-_GIVE_UP_BELOW = 1e-11
+_GIVE_UP_BELOW = 1e-12
 
 #: An edge on which S is this far below its largest value adds nothing.
 NEGLIGIBLE = 1e-30

@@ -27,6 +27,7 @@ _EXP_RANGE = 708.0  # exp stays a normal double within it
 # Taylor series, cut where the next term is under 2e-16 on the reduced range.
 _EXPM1_OVER_X = tuple(1 / math.factorial(k + 1) for k in range(13))
 _TWO_ATANH_OVER_X = tuple(2 / (2 * k + 1) for k in range(10))
+_QUICK_EXPM1_OVER_X, _QUICK_TWO_ATANH_OVER_X = _EXPM1_OVER_X[:7], _TWO_ATANH_OVER_X[:5]
 # B_2k / (2k (2k - 1)): Stirling's series, good to 1e-16 from _STIRLING_FROM on.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _STIRLING_SLOPE = tuple(-(2 * k + 1) * term for k, term in enumerate(_STIRLING))
@@ -34,46 +35,59 @@ _STIRLING_FROM = 10.0
 
 
 @inlined
-def _exp_parts(x: Real) -> tuple[Real, Real]:
+def _exp_parts(x: Real, series: tuple[float, ...]) -> tuple[Real, Real]:
     """Return (a, b) with exp(x) = a (1 + b) and a a power of two."""
     x = minimum(_EXP_RANGE, maximum(-_EXP_RANGE, x))
     k = floor(x * _LOG2_E + 0.5)
     rest = x - k * _LOG2_HIGH - k * _LOG2_LOW
-    return low_bits_to_exponent(k + _EXPONENT_OFFSET), rest * polynomial(_EXPM1_OVER_X, rest)
+    return low_bits_to_exponent(k + _EXPONENT_OFFSET), rest * polynomial(series, rest)
 
 
 @inlined
 def exp(x: Real) -> Real:
     """Return exp(x): 0 below -708, and exp(708) above 708."""
-    power, rest = _exp_parts(x)
+    power, rest = _exp_parts(x, _EXPM1_OVER_X)
     return where(x < -_EXP_RANGE, 0.0, power * rest + power)
+
+
+@inlined
+def quick_exp(x: Real) -> Real:
+    """Return exp(x) to 1e-8, with x clipped to [-708, 708]."""
+    power, rest = _exp_parts(x, _QUICK_EXPM1_OVER_X)
+    return power * rest + power
 
 
 @inlined
 def expm1(x: Real) -> Real:
     """Return exp(x) - 1."""
-    power, rest = _exp_parts(x)
+    power, rest = _exp_parts(x, _EXPM1_OVER_X)
     return power * rest + (power - 1.0)
 
 
 @inlined
-def _log(x: Real, x_minus_one: Real) -> Real:
+def _log(x: Real, x_minus_one: Real, series: tuple[float, ...]) -> Real:
     k = exponent_to_low_bits(x * _SQRT2) - _EXPONENT_OFFSET
     fraction = x * low_bits_to_exponent(_EXPONENT_OFFSET - k)
     s = where(absolute(k) < 0.5, x_minus_one, fraction - 1.0) / (fraction + 1.0)
-    return k * _LOG2_HIGH + (s * polynomial(_TWO_ATANH_OVER_X, s * s) + k * _LOG2_LOW)
+    return k * _LOG2_HIGH + (s * polynomial(series, s * s) + k * _LOG2_LOW)
 
 
 @inlined
 def log(x: Real) -> Real:
     """Return log(x), for x from 1e-307 to 1e307."""
-    return _log(x, x - 1.0)
+    return _log(x, x - 1.0, _TWO_ATANH_OVER_X)
+
+
+@inlined
+def quick_log(x: Real) -> Real:
+    """Return `log` to 1e-9."""
+    return _log(x, x - 1.0, _QUICK_TWO_ATANH_OVER_X)
 
 
 @inlined
 def log1p(x: Real) -> Real:
     """Return log(1 + x), for x above -1 and up to 1e307."""
-    return _log(1.0 + x, x)
+    return _log(1.0 + x, x, _TWO_ATANH_OVER_X)
 
 
 @compiled

@@ -13,7 +13,7 @@ import numpy as np
 
 from .block import Block
 from .cholesky import pull_back
-from .elementary import LOG_2PI, exp, expm1, log, stirling_remainder
+from .elementary import LOG_2PI, exp, expm1, log, quick_exp, quick_log, stirling_remainder
 from .jit import compiled, inlined
 from .normal import DEEP_TAIL, DENSITY_AT_ZERO, quantile, scaled_tail
 from .points import coordinate
@@ -70,9 +70,9 @@ def _draw_radius(
     center = log(radius) + right * math.log(2.0) * _SKEW / math.sqrt(m)
     for b in range(_BATCH):
         u = coordinate(0, first + b, n_points)
-        s = center + left * log(u) - right * log(1.0 - u)
+        s = center + left * quick_log(u) - right * quick_log(1.0 - u)
         growth = expm1(2.0 * s)
-        store(point, _RADIUS * _BATCH + b, exp(s))
+        store(point, _RADIUS * _BATCH + b, quick_exp(s))
         store(point, _EXPONENT * _BATCH + b, (growth - 2.0 * s) * (-0.5 * m))
         store(point, _FACTOR * _BATCH + b, (left + (right - left) * u) / (u * (1.0 - u)))
         # For d/dm the points move with the density, whose width is about 1 / sqrt(m).
@@ -93,7 +93,7 @@ def _draw_variable(
     derivatives: bool,
 ) -> None:
     """Multiply the weights by the probability of limit i, and draw Y_i below it."""
-    last = i == p.limits.size - 1
+    last, lowest = i == p.limits.size - 1, broadcast(0.0)
     for b in range(_BATCH):
         r = load(point, _RADIUS * _BATCH + b)
         tilt = p.tilt[i] + p.tilt_slope[i] * (r - radius)
@@ -101,8 +101,9 @@ def _draw_variable(
         for j in range(i):
             limit -= p.unit[i, j] * load(variable, _at(j, _Y, b))
         a = limit - tilt
+        lowest = minimum(a, lowest)
         tail, log_bell = scaled_tail(absolute(a)), -0.5 * a * a
-        bell = exp(log_bell)
+        bell = quick_exp(log_bell)
         # Phi(a) = factor * exp(exponent), with the exponent kept apart when a < 0.
         factor = where(a < 0.0, tail, 1.0 - bell * tail)
         store(variable, _at(i, _TILT, b), tilt)
@@ -116,17 +117,18 @@ def _draw_variable(
         if last:
             add_to(point, _EXPONENT * _BATCH + b, where(a < 0.0, log_bell, 0.0))
             store(point, _FACTOR * _BATCH + b, load(point, _FACTOR * _BATCH + b) * factor)
+    any_deep = lane_max(-lowest) > -DEEP_TAIL
     for b in range(0 if last else _BATCH):
         a, factor = load(point, _A * _BATCH + b), load(point, _P * _BATCH + b)
         u, tilt = coordinate(i + 1, first + b, n_points), load(variable, _at(i, _TILT, b))
         level = u * factor * where(a < 0.0, load(point, _BELL * _BATCH + b), 1.0)
         deep = a < DEEP_TAIL
-        logarithm = minimum(log(where(deep, u, 4.0 * level * (1.0 - level))), 0.0)
+        logarithm = minimum(quick_log(where(deep, u, 4.0 * level * (1.0 - level))), 0.0)
         z = quantile(level, logarithm)
         y = tilt + z
         exponent = where(a < 0.0, -0.5 * a * a, 0.0) - tilt * (0.5 * tilt + z)
-        response = u * exp(0.5 * (z - a) * (z + a)) if derivatives else u  # dz/da
-        if lane_max(-a) > -DEEP_TAIL:
+        response = u * quick_exp(0.5 * (z - a) * (z + a)) if derivatives else u  # dz/da
+        if any_deep:
             # There z is drawn from the Rayleigh tail, whose inverse is explicit.
             size = sqrt(a * a - 2.0 * logarithm)
             y = where(deep, load(variable, _at(i, _Y, b)) + 2.0 * logarithm / (size - a), y)
@@ -232,7 +234,7 @@ def _integrate(
             for k in range(q * q):
                 store(gradient, k, load(gradient, k) * shrink)
         for b in range(_BATCH):
-            weight = exp(load(point, _EXPONENT * _BATCH + b) - reference)
+            weight = quick_exp(load(point, _EXPONENT * _BATCH + b) - reference)
             weight *= load(point, _FACTOR * _BATCH + b)
             store(point, _FACTOR * _BATCH + b, weight)
             total += weight

@@ -1,4 +1,4 @@
-"""The normal tail and quantile for the lattice rule: quick, and good to about 1e-8."""
+"""The normal tail and quantile for the lattice rule: quick, and good to about 1e-6."""
 
 import math
 from collections.abc import Callable
@@ -17,9 +17,11 @@ DEEP_TAIL = -20.0
 DENSITY_AT_ZERO = math.exp(-0.5 * LOG_2PI)
 
 _MILLS_POLE = 4.0
-_QUANTILE_POLE = 3.0
-_QUANTILE_END = 15.5  # sqrt(-log 4p(1-p)) at p = Phi(DEEP_TAIL) / 1e12
-_QUANTILE_STRETCH = 2 * (_QUANTILE_END + _QUANTILE_POLE) / _QUANTILE_END
+# The quantile over (2p - 1) s is a polynomial in 1/s, where s^2 = _OFFSET - log 4p(1-p), down to
+# p = Phi(DEEP_TAIL) / 1e12.
+_OFFSET = 6.0
+_LOW, _HIGH = 1 / math.sqrt(_OFFSET + 240), 1 / math.sqrt(_OFFSET)
+_STRETCH, _MIDDLE = 2 / (_HIGH - _LOW), (_HIGH + _LOW) / (_HIGH - _LOW)
 
 
 def _fit(function: Callable[..., Any], degree: int) -> tuple[float, ...]:
@@ -32,13 +34,13 @@ def _scaled_mills(node: np.ndarray) -> np.ndarray:
 
 
 def _scaled_quantile(node: np.ndarray) -> np.ndarray:
-    s = _QUANTILE_POLE * (1 + node) / (_QUANTILE_STRETCH - 1 - node)
-    gap = np.sqrt(-np.expm1(-s * s))  # 1 - 2p
-    return -special.ndtri(0.5 * np.exp(-s * s) / (1 + gap)) / (gap * (s + _QUANTILE_POLE))
+    s = _STRETCH / (node + _MIDDLE)
+    gap = np.sqrt(-np.expm1(_OFFSET - s * s))  # 1 - 2p
+    return -special.ndtri(0.5 * np.exp(_OFFSET - s * s) / (1 + gap)) / (gap * s)
 
 
-_MILLS = _fit(_scaled_mills, 13)
-_QUANTILE = _fit(_scaled_quantile, 19)
+_MILLS = _fit(_scaled_mills, 11)
+_QUANTILE = _fit(_scaled_quantile, 15)
 
 
 @inlined
@@ -51,9 +53,8 @@ def scaled_tail(x: Real) -> Real:
 @inlined
 def quantile(p: Real, log_product: Real) -> Real:
     """Return the inverse of Phi at p, given log(4 p (1 - p)) <= 0."""
-    s = sqrt(-log_product)
-    shifted = s + _QUANTILE_POLE
-    return (2.0 * p - 1.0) * shifted * polynomial(_QUANTILE, _QUANTILE_STRETCH * s / shifted - 1.0)
+    s = sqrt(_OFFSET - log_product)
+    return (2.0 * p - 1.0) * s * polynomial(_QUANTILE, _STRETCH / s - _MIDDLE)
 
 
 @inlined

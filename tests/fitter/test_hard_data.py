@@ -1,6 +1,7 @@
 """Awkward data give a usable fit or a clear error, and nothing is lost."""
 
 import _thread
+import signal
 import threading
 import warnings
 from contextlib import contextmanager
@@ -26,6 +27,7 @@ def hard_data(kind):
         "duplicates": np.r_[X[:150], np.tile(X[0], (100, 1))],
         "few levels": rng.integers(0, 3, (300, 2)).astype(float),
         "outlier": np.r_[X, [[1e8, 1e8]]],
+        "outliers": np.r_[X, [[1e8, 1e8], [-3e11, -8e11]]],
         "cauchy": rng.normal(size=(300, 2)) / np.abs(rng.normal(size=(300, 1))),
         "edge": np.abs(rng.normal(size=(300, 2))),
         "one cluster": rng.normal(size=(60, 2)),
@@ -60,9 +62,15 @@ def test_hard_data_give_a_finite_fit_with_no_spike(kind, family):
 
 
 @pytest.mark.parametrize(
-    "options", [{"nu": np.inf}, {"accelerate": False, "max_iter": 50}, {"prior": st.MixturePrior()}]
+    "options",
+    [
+        {"nu": np.inf},
+        {"accelerate": False, "max_iter": 50},
+        {"prior": st.MixturePrior()},
+        {"prior": st.MixturePrior(), "nu": np.inf, "family": "unrestricted"},
+    ],
 )
-@pytest.mark.parametrize("kind", ["outlier", "zeros"])
+@pytest.mark.parametrize("kind", ["outlier", "outliers", "zeros"])
 def test_hard_data_with_other_options(kind, options):
     X = hard_data(kind)
     model, _ = fit_and_warnings(X, n_init=2, **options)
@@ -211,6 +219,15 @@ def test_a_failed_refit_leaves_the_earlier_fit():
     assert list(model.feature_names_in_) == ["a", "b"]
 
 
+@pytest.fixture
+def interruptible():
+    """A process that was started in the background ignores Ctrl-C."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("n_jobs", [1, 2])
 @pytest.mark.parametrize("stage", ["symmetric: starts", "cfust: starts", "cfust: finishing"])
 def test_ctrl_c_keeps_the_best_estimate_so_far(monkeypatch, stage, n_jobs):

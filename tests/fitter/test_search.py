@@ -6,6 +6,7 @@ from fitter_data import AIS, FAMILIES, estimates, fit, iterate, simulate, standa
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_skewt as st
+from pymc_skewt.mixture import newton
 
 
 @pytest.mark.parametrize(
@@ -122,7 +123,7 @@ def test_weights_count_as_repeated_rows_in_any_order():
         assert_allclose(scaled.mu_, weighted.mu_, atol=2e-2)
 
 
-def test_many_parameters_use_limited_memory_and_still_converge():
+def test_a_fit_with_many_parameters_converges():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(1500, 24)) + 3 * np.abs(rng.normal(size=(1500, 1))) * np.linspace(0, 1, 24)
     X[:600] += 6
@@ -134,3 +135,9 @@ def test_many_parameters_use_limited_memory_and_still_converge():
         < model.log_likelihood_ + 1e-3
     )
     assert np.abs(model.delta_[..., 0] - 3 * np.linspace(0, 1, 24)).max() < 0.6
+
+
+def test_limited_memory_updates_reach_the_same_optimum(data, monkeypatch):
+    X, _, optimum = data
+    monkeypatch.setattr(newton, "_DENSE_UP_TO", 0)
+    assert_allclose(fit(X, init=truth("cfust")).log_likelihood_, optimum, atol=1e-4)
