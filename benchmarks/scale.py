@@ -15,16 +15,13 @@ from benchmarks.fits import fit, seconds_per_iteration
 from benchmarks.report import at_least, at_most, number, table, timed
 
 BLOCK_ROWS = 10_000
-# The package loads its modules on first use, so the clock starts before most of them are loaded.
 FIRST_FIT = """
 import time
-import pymc_skewt as st
 start = time.perf_counter()
-model = st.SkewTMixture(2, n_init=1, random_state=0)
-X = st.datasets.load_ais()[["Ht", "Bfat"]]
-loaded = time.perf_counter()
-model.fit(X)
-print(time.perf_counter() - start, time.perf_counter() - loaded)
+import pymc_skewt as st
+imported = time.perf_counter()
+st.SkewTMixture(2, n_init=1, random_state=0).fit(st.datasets.load_ais()[["Ht", "Bfat"]])
+print(imported - start, time.perf_counter() - imported)
 """
 
 
@@ -90,9 +87,9 @@ def run_startup(options):
     # The first process fills the disk cache, if need be.
     for _ in range(2):
         output = subprocess.check_output([sys.executable, "-c", FIRST_FIT], text=True)
-    whole, fit_alone = map(float, output.split())
+    importing, fitting = map(float, output.split())
     table(
         "The first fit in a second process: CFUST on AIS (Ht, Bfat), from one start.",
-        ["From `import pymc_skewt`", "From the import of `SkewTMixture`"],
-        [[at_most(whole, 3, " s"), at_most(fit_alone, 3, " s")]],
+        ["`import pymc_skewt`", "From then to the end of the fit"],
+        [[f"{number(importing)} s", at_most(fitting, 3, " s")]],
     )
