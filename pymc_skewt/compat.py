@@ -107,6 +107,12 @@ def sample_with_nutpie(
 
     # PyMC 5 passes no starting values to nutpie, so it is called directly.
     import nutpie
+    from pymc.backends.arviz import (
+        coords_and_dims_for_inferencedata,
+        dict_to_dataset,
+        find_constants,
+        find_observations,
+    )
 
     backend = {key: settings.pop(key) for key in ("backend", "gradient_backend") if key in settings}
     if "max_treedepth" in settings:
@@ -122,7 +128,9 @@ def sample_with_nutpie(
         save_warmup=not options.get("discard_tuned_samples", True),
         **({"low_rank_modified_mass_matrix": True} | settings),
     )
-    data = pm.to_inference_data(model=model)
-    for name in data.groups():
-        idata = with_group(idata, name, data[name])
+    coords, dims = coords_and_dims_for_inferencedata(model)
+    groups = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
+    for name, data in groups.items():
+        dataset = dict_to_dataset(data, coords=coords, dims=dims, default_dims=[])
+        idata = with_group(idata, name, dataset)
     return idata

@@ -45,7 +45,7 @@ def mixture_model(
     """Build a mixture of skew-t components as a plain PyMC model.
 
     The model has the variables ``weights``, ``mu``, ``scale``, ``delta`` and ``nu``, in the shapes
-    and units of :class:`SkewTMixture`'s attributes, each component's ``mean``, and the observed
+    and units of `SkewTMixture`'s attributes, each component's ``mean``, and the observed
     ``y``. Its density in those variables, without a Jacobian, is what a MAP fit maximises.
 
     Parameters
@@ -55,7 +55,7 @@ def mixture_model(
         are left out, and the ``obs`` coordinate numbers the rows that remain. Complete data are
         held in a ``pm.Data`` named ``X``.
     n_components, family, q, nu, scale_type
-        As for :class:`SkewTMixture`.
+        As for `SkewTMixture`.
     prior : MixturePrior, optional
         By default ``MixturePrior()``.
     method : {"exact", "sequential"}
@@ -87,7 +87,7 @@ def mixture_model(
 
 
 def model_from_fit(fit: "SkewTMixture", X: Any, **options: Any) -> pm.Model:
-    """Build the model that :func:`sample_posterior` samples, for predictive sampling and the like.
+    """Build the model that `sample_posterior` samples, for predictive sampling and the like.
 
     Parameters
     ----------
@@ -95,7 +95,7 @@ def model_from_fit(fit: "SkewTMixture", X: Any, **options: Any) -> pm.Model:
         Gives the structure, and the prior if it is a MAP fit.
     X : array or data frame of shape (n, p)
     **options
-        Arguments of :func:`mixture_model` that replace the fit's. ``method`` is ``"exact"``
+        Arguments of `mixture_model` that replace the fit's. ``method`` is ``"exact"``
         unless given here.
     """
     check_fit(fit, X)

@@ -12,8 +12,8 @@ from pymc.initial_point import make_initial_point_fn
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 
 # In coordinates without units: far below a posterior spread, and above float32's rounding.
-DIFFERENCE_STEP = 1e-4
-# The prior alone has about unit curvature in those coordinates, so no direction is flatter.
+DIFFERENCE_STEP = 1e-3
+# A direction that is flat at the mode is seldom flat for more than one unit of those coordinates.
 MIN_CURVATURE = 1.0
 # How many tuning draws the curvature at the mode counts for.
 CURVATURE_WEIGHT = 50

@@ -25,7 +25,7 @@ def membership(idata: Any, X: Any, *, n_points: int | None = None) -> xr.DataArr
     ----------
     idata : InferenceData or DataTree
         Relabelled draws of ``weights``, ``mu``, ``scale``, ``delta`` and ``nu``, in the shapes
-        that :func:`sample_posterior` gives. Thin it first to save time on many rows.
+        that `sample_posterior` gives. Thin it first to save time on many rows.
     X : array or data frame of shape (n, p)
         The sampled rows or new ones. Cells may be missing.
     n_points : int, optional

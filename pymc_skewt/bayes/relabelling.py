@@ -36,7 +36,7 @@ def relabel(
     idata : InferenceData or DataTree
         It is not changed.
     reference : dict of arrays, optional
-        Values of some variables, such as :func:`starting_values`, whose labels the result takes.
+        Values of some variables, such as `starting_values`, whose labels the result takes.
         By default the first draw.
     var_names : list of str, optional
         The variables that decide the labels. By default all that have the dimension.

@@ -74,21 +74,21 @@ def starting_values(
     """Turn a fit into ``initvals`` for a model's free variables.
 
     Use a MAP fit: maximum likelihood often ends at a singular scale or a huge nu, where NUTS
-    starts badly. Pass ``init="adapt_diag"`` to ``pm.sample`` too, or it will jitter these values.
+    starts badly. Pass ``nuts_sampler="pymc", init="adapt_diag"`` to ``pm.sample`` too, or it will
+    jitter these values.
 
     A free variable gets the quantity of its own name. Others keep the model's default.
 
-    ==================================  =======================================================
-    ``weights``, ``nu``                 ``(g,)``
-    ``mu``                              ``(g, p)``
-    ``scale``, ``chol``                 ``(g, p, p)``
-    ``chol_packed``                     ``(g, p (p + 1) / 2)``, as in ``pm.LKJCholeskyCov``
-    ``delta``                           ``(g, p, q)``
-    ``delta_vector``                    ``(g, p)``, for the restricted and unrestricted families
-    ``scale_tied``, ``nu_tied``         ``(p, p)`` and ``()``
-    ``scale_diagonal``                  ``(g, p)``, variances
-    ``scale_spherical``                 ``(g,)``, variances
-    ==================================  =======================================================
+    | Quantity | Shape |
+    |---|---|
+    | `weights`, `nu` | `(g,)` |
+    | `mu` | `(g, p)` |
+    | `scale`, `chol` | `(g, p, p)` |
+    | `chol_packed` | `(g, p (p + 1) / 2)`, as in `pm.LKJCholeskyCov` |
+    | `delta` | `(g, p, q)` |
+    | `delta_vector` | `(g, p)`, for the restricted and unrestricted families |
+    | `scale_tied`, `nu_tied` | `(p, p)` and `()` |
+    | `scale_diagonal`, `scale_spherical` | variances, `(g, p)` and `(g,)` |
 
     For those two families, a variable ``delta`` of shape ``(g, p)`` gets ``delta_vector``.
 

@@ -4,6 +4,7 @@ Each has its natural prior and name. Its transform divides by the prior's own sc
 sees the same numbers whatever the data's units are.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,13 @@ from scipy.special import multigammaln
 
 from pymc_skewt.distributions.mathematics import normal_log_density
 
+# A sampler's unit, in prior standard deviations. PyMC jitters starting points by up to one unit,
+# and a whole standard deviation of a wide prior would throw a component far from the data.
+UNIT = 0.1
+
 
 class Standardise(Transform):
-    """The z-score of a normal variable, whose mean may depend on other variables."""
+    """A normal variable's scaled distance from its mean, which may depend on other variables."""
 
     name = "standard"
     ndim_supp = 0
@@ -28,14 +33,14 @@ class Standardise(Transform):
     # A CustomDist's inputs are its size, its parameters and its generator.
     def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         mean, sd = inputs[1:3]
-        return (value - mean) / sd
+        return (value - mean) / (UNIT * sd)
 
     def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         mean, sd = inputs[1:3]
-        return mean + sd * value
+        return mean + UNIT * sd * value
 
     def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return pt.zeros_like(value) + pt.log(inputs[2])
+        return pt.zeros_like(value) + pt.log(UNIT * inputs[2])
 
 
 class LogCholesky(Transform):
@@ -71,13 +76,28 @@ class LogCholesky(Transform):
 
 
 def _register(
-    name: str, family: str, parameters: list[Any], start: NDArray[np.float64], **options: Any
+    name: str,
+    family: str,
+    parameters: list[Any],
+    start: NDArray[np.float64],
+    dist: Callable[..., TensorVariable],
+    ndim_supp: int = 0,
+    **options: Any,
 ) -> TensorVariable:
+    batch = start.shape[: start.ndim - ndim_supp]
+
+    def with_static_shape(*inputs: Any) -> TensorVariable:
+        # PyMC 5 passes a symbolic size, and the variable's type would lose its lengths.
+        *parameters, size = inputs
+        lengths = () if rv_size_is_none(size) else tuple(size)
+        return dist(*parameters, (*lengths[: max(len(lengths) - len(batch), 0)], *batch))
+
     # The start is a support point, because PyMC's model transformations refuse an `initval`.
     return pm.CustomDist(
         name,
         *(p if isinstance(p, TensorVariable) else floatX(np.asarray(p)) for p in parameters),
         class_name=family,
+        dist=with_static_shape,
         support_point=lambda rv, *_: pt.as_tensor(floatX(start)),
         shape=start.shape,
         **options,
@@ -155,7 +175,6 @@ def inverse_wishart(
     constant += (dof + p + 1) * p / 2 * np.log(2 * np.pi)
 
     def bartlett(dof: TensorVariable, psi: TensorVariable, size: Any) -> TensorVariable:
-        size = () if rv_size_is_none(size) else tuple(size)
         chi = pt.sqrt(pm.ChiSquared.dist(dof - np.arange(p), size=(*size, p)))
         below = pm.Normal.dist(size=(*size, p, p)) * np.tri(p, k=-1)
         root = pt.linalg.solve_triangular(
@@ -174,6 +193,7 @@ def inverse_wishart(
         [dof, psi],
         start,
         dist=bartlett,
+        ndim_supp=2,
         logp=logp,
         signature="(),(p)->(p,p)",
         default_transform=LogCholesky(np.sqrt(psi)),

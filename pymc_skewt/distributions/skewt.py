@@ -189,27 +189,20 @@ class _SkewT(Continuous):
 
 
 class CFUST(_SkewT):
-    r"""Canonical fundamental skew-t distribution.
+    """Canonical fundamental skew-t distribution.
 
-    .. math::
+        Y = mu + Delta |U| + E
+        (U, E) | W ~ N(0, diag(I_q, Sigma) / W),    W ~ Gamma(nu/2, rate nu/2)
 
-        Y = \mu + \Delta |U| + E, \quad
-        (U, E) \mid W \sim N(0, \mathrm{diag}(I_q, \Sigma) / W), \quad
-        W \sim \mathrm{Gamma}(\nu / 2, \text{rate } \nu / 2)
+        f(y) = 2^q t_p(y; mu, Omega, nu) T_q(c sqrt((nu + p) / (nu + d)); Lambda, nu + p)
+        Omega = Sigma + Delta Delta'        Lambda = I - Delta' Omega^-1 Delta
+        c = Delta' Omega^-1 (y - mu)        d = (y - mu)' Omega^-1 (y - mu)
 
-    .. math::
-
-        f(y) = 2^q \, t_p(y; \mu, \Omega, \nu) \,
-        T_q\left(c \sqrt{(\nu + p) / (\nu + d)}; \Lambda, \nu + p\right)
-
-    Here ``Omega = Sigma + Delta Delta'``, ``Lambda = I - Delta' Omega^-1 Delta``,
-    ``c = Delta' Omega^-1 (y - mu)`` and ``d = (y - mu)' Omega^-1 (y - mu)``.
-
-    ========  =================================================================================
-    Support   all of ``R^p``
-    Mean      ``mu + b Delta 1``, ``b = sqrt(nu/pi) Gamma((nu-1)/2) / Gamma(nu/2)``, if nu > 1
-    Variance  finite if nu > 2
-    ========  =================================================================================
+    | | |
+    |---|---|
+    | Support | all of `R^p` |
+    | Mean | `mu + sqrt(nu/pi) Gamma((nu-1)/2) / Gamma(nu/2) Delta 1`, if `nu > 1` |
+    | Variance | finite if `nu > 2` |
 
     Parameters
     ----------
@@ -236,14 +229,14 @@ class CFUST(_SkewT):
 
 
 class RestrictedMST(_SkewT):
-    """Restricted multivariate skew-t distribution: a :class:`CFUST` with one column of skewness.
+    """Restricted multivariate skew-t distribution: a `CFUST` with one column of skewness.
 
     Its density needs only a univariate t-CDF, so it is cheap for any ``p``.
 
     Parameters
     ----------
     nu, mu, scale, chol
-        As for :class:`CFUST`.
+        As for `CFUST`.
     delta : tensor_like of shape (..., p)
         The direction and amount of skewness.
     """
@@ -253,12 +246,12 @@ class RestrictedMST(_SkewT):
 
 
 class UnrestrictedMST(_SkewT):
-    """Unrestricted multivariate skew-t distribution: a :class:`CFUST` with diagonal skewness.
+    """Unrestricted multivariate skew-t distribution: a `CFUST` with diagonal skewness.
 
     Parameters
     ----------
     nu, mu, scale, chol, method, n_points
-        As for :class:`CFUST`. ``method="sequential"`` is an unnormalised approximation.
+        As for `CFUST`. ``method="sequential"`` is an unnormalised approximation.
     delta : tensor_like of shape (..., p)
         Each coordinate's own skewness. ``p`` is at most 32.
     """

@@ -31,7 +31,7 @@ _SCALARS = ("scale_dof", "nu_shape", "nu_rate", "nu_lower")
 
 @dataclass(frozen=True, eq=False)
 class ResolvedPrior:
-    """A :class:`MixturePrior` with every number filled in, in the data's units.
+    """A `MixturePrior` with every number filled in, in the data's units.
 
     For ``g`` components and ``p`` features, ``concentration`` has shape ``(g,)``, ``center_mean``
     and ``center_sd`` have ``(g, p)``, and ``delta_sd`` and ``scale_psi`` have ``(p,)``.
@@ -65,7 +65,7 @@ class MixturePrior:
     """A proper, weakly informative prior for a skew-t mixture.
 
     With ``center = mu + sqrt(2 / pi) * delta.sum(-1)``, a component's mean when ``nu`` is
-    infinite::
+    infinite:
 
         weights        ~ Dirichlet(concentration)
         center[k, i]   ~ Normal(center_mean[k, i], center_sd[k, i])

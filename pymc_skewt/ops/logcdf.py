@@ -24,7 +24,7 @@ class MvtLogCDF(KernelOp):
 
     The outputs are the value and, with ``derivatives``, each row's derivatives with respect to
     its limits, scale and nu. The gradient is assembled from those, so it needs no second call.
-    :func:`mvt_logcdf` is the public face, with broadcasting.
+    `mvt_logcdf` is the public face, with broadcasting.
     """
 
     __props__ = ("method", "n_points", "derivatives")

@@ -45,7 +45,7 @@ class SplitDensity(KernelOp):
 
 
 class SplitDensityPullback(KernelOp):
-    """The gradient of :class:`SplitDensity`, given its inputs and its outputs' cotangents."""
+    """The gradient of `SplitDensity`, given its inputs and its outputs' cotangents."""
 
     __props__ = ()
     gufunc_signature = f"{_PARAMETERS},{_OBSERVED},{_RESULTS}->{_PARAMETERS}"

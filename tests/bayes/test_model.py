@@ -53,6 +53,7 @@ def scipy_log_prior(fit):
 def test_the_map_fit_is_the_mode_of_the_documented_density(frame, structure):
     fit = st.SkewTMixture(prior=st.MixturePrior(), n_init=1, random_state=0, **structure).fit(frame)
     model = st.mixture_model(frame, **structure)
+    assert all(None not in variable.type.shape for variable in model.value_vars)
     point = point_at(model, st.bayes.starting_values(fit, model))
     outputs = [
         model.logp(jacobian=False),
@@ -65,8 +66,8 @@ def test_the_map_fit_is_the_mode_of_the_documented_density(frame, structure):
         np.testing.assert_allclose(value, getattr(fit, f"{name}_"), rtol=1e-9, strict=True)
     assert likelihood == pytest.approx(fit.log_likelihood_, abs=1e-7)
     assert logp - likelihood == pytest.approx(scipy_log_prior(fit), abs=1e-7)
-    # A step of one posterior standard deviation from the mode gives gradients from 1 to 500.
-    assert np.abs(gradient).max() < 0.1
+    # A step of one posterior standard deviation from the mode gives gradients of 1 or more.
+    assert np.abs(gradient).max() < 0.02
 
 
 @pytest.mark.filterwarnings("ignore:`find_MAP` will:FutureWarning")

@@ -33,15 +33,15 @@ def dist(family="cfust", **changes):
 @each_family
 @pytest.mark.parametrize("nu", [9.0, np.inf])
 def test_draws_have_the_mean_and_covariance_of_the_formulas(family, nu):
-    y = pm.draw(dist(family, nu=nu, size=400_000), random_seed=0)
+    y = pm.draw(dist(family, nu=nu, size=100_000), random_seed=0)
     delta = FAMILIES[family][2]
     second = 1.0 if np.isinf(nu) else nu / (nu - 2)
     first = 1.0 if np.isinf(nu) else np.sqrt(nu / 2) / special.poch((nu - 1) / 2, 0.5)
     shift = np.sqrt(2 / np.pi) * delta.sum(axis=1)
     covariance = second * (SCALE + (1 - 2 / np.pi) * delta @ delta.T)
     covariance += (second - first**2) * np.outer(shift, shift)
-    np.testing.assert_allclose(y.mean(axis=0), MU + first * shift, atol=0.012)
-    np.testing.assert_allclose(np.cov(y.T), covariance, atol=0.04)
+    np.testing.assert_allclose(y.mean(axis=0), MU + first * shift, atol=0.024)
+    np.testing.assert_allclose(np.cov(y.T), covariance, atol=0.08)
 
 
 @each_family

@@ -1,0 +1,1 @@
+"""Measurements of the Bayesian workflow. Run one with `python -m benchmarks.bayes.NAME`."""
