@@ -1,7 +1,7 @@
 """Quasi-Newton ascent on the score, and the test of whether a point is the optimum.
 
-SciPy's optimisers run to their own end. The search needs to pause a run and keep its curvature,
-to replace that curvature by a measured one, and to see every accepted step.
+SciPy's BFGS runs to its own end, and each update costs a product of matrices. The fitter needs to
+take steps one at a time, and to replace the estimated curvature by a measured one.
 """
 
 from collections import deque

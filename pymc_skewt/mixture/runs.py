@@ -1,4 +1,4 @@
-"""The EM loop, with or without acceleration, as a run that can be paused."""
+"""The EM loop, with or without acceleration, as a run that is advanced one iteration at a time."""
 
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
@@ -175,3 +175,7 @@ class Run:
             self.trace.append((self.state.objective, self.state.parameters.nu))
         except StopIteration as end:
             self.converged, self.ended = end.value, True
+
+    def close(self) -> None:
+        """Free the run's working memory, and keep its results."""
+        self._steps.close()

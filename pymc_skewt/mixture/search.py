@@ -5,7 +5,7 @@ fits are starts, and a guarantee: the result is never below them on the sample.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -36,14 +36,9 @@ _SCREEN_STEPS, _SCREEN_PLAIN_STEPS = 150, 30
 # A fit to some of the rows must not draw a hard edge that the other rows lie beyond.
 _SUBSAMPLE_FLOORS = 100.0
 _SAME_OPTIMUM = 1e-2  # runs that end this close are taken for the same
-_SCREEN, _SAMPLE, _ALL_ROWS = range(3)  # the stages
+# A run that only has to rank its start is rough, and while screening it is cut short as well.
+_SCREENING, _RANKING, _FINISHING = "starts", "best starts", "finishing"
 _CHECK_EVERY = 10  # iterations between looks for a collapse
-
-
-@dataclass
-class _Entry:
-    run: Run
-    rank: tuple[int, int]  # of the family, and of the stage
 
 
 class Search:
@@ -66,7 +61,7 @@ class Search:
         self._full, self._sample, self._complete = full, sample, complete
         self._options, self._workers, self._report = options, workers, report
         self._last_resort = last_resort
-        self._entries: list[_Entry] = []
+        self._runs: list[Run] = []
         self._nested: dict[str, Run | None] = {}
 
     def best(self, given: Parameters | Partition) -> Run | None:
@@ -85,17 +80,18 @@ class Search:
             if self._complete or run is None:
                 return run
             start = Start(run.state.parameters, guide=run.problem.rows)
-        return self._finish(self._full, _ALL_ROWS, [start])
+        return self._finish(self._full, [start])
 
     def best_so_far(self) -> Run | None:
-        """Return the best run of the largest family and the latest stage that has begun."""
-        entries = [entry for entry in self._entries if self._usable(entry.run)]
-        best = max(entries, key=lambda entry: (entry.rank, _merit(entry.run)), default=None)
-        return None if best is None else best.run
+        """Return the best run of any family, among those on the most rows."""
+        runs = filter(self._usable, self._runs)
+        return max(
+            runs, key=lambda run: (run.problem.rows.source.n_rows, _merit(run)), default=None
+        )
 
     def collapsed(self) -> list[Run]:
         """Return the runs of the family asked for that were abandoned as spikes."""
-        runs = (e.run for e in self._entries if e.run.problem.structure is self._full.structure)
+        runs = (run for run in self._runs if run.problem.structure is self._full.structure)
         return [run for run in runs if run.state.objective > -np.inf and not self._usable(run)]
 
     def _usable(self, run: Run) -> bool:
@@ -134,23 +130,24 @@ class Search:
         runs = (self._nested[family] for family in reversed(families))
         return [run.state.parameters for run in runs if run is not None]
 
-    def _run(self, problem: Problem, stage: int, rough: bool, start: Start) -> Run:
-        """Run until the end, a collapse or the limit. A `rough` run only has to rank its start."""
+    def _run(self, problem: Problem, stage: str, start: Start) -> Run:
+        """Run until the end, a collapse or the limit."""
         schedule, limit = self._options.schedule, self._options.max_iter
-        if rough:
+        if stage != _FINISHING:
             schedule = replace(schedule, tol=max(schedule.tol, _ROUGH_TOLERANCE), confirm=False)
-        if stage == _SCREEN:
+        if stage == _SCREENING:
             limit = min(limit, _SCREEN_STEPS if schedule.accelerate else _SCREEN_PLAIN_STEPS)
         run = Run(
             problem, start._replace(parameters=starts.conform(problem, start.parameters)), schedule
         )
         family, first = problem.structure.family, len(run.trace)
-        self._entries.append(_Entry(run, (-FAMILIES.index(family), stage)))
+        self._runs.append(run)
         while not run.ended and len(run.trace) < limit:
             if (len(run.trace) - first) % _CHECK_EVERY == 0 and not self._usable(run):
                 break
             run.step()
-            self._report(f"{family}: {'starts' if stage == _SCREEN else 'finishing'}")
+            self._report(f"{family}: {stage}")
+        run.close()
         return run
 
     def _ranked(self, runs: Iterable[Run]) -> list[Run]:
@@ -161,13 +158,13 @@ class Search:
 
     def _try(self, screen: Problem, makers: list[Maker]) -> list[Run]:
         def task(make: Maker) -> Run:
-            return self._run(screen, _SCREEN, True, Start(make()))
+            return self._run(screen, _SCREENING, Start(make()))
 
         return list(self._workers.map(task, makers))
 
-    def _finish(self, problem: Problem, stage: int, candidates: list[Start]) -> Run | None:
+    def _finish(self, problem: Problem, candidates: list[Start]) -> Run | None:
         """Return the first candidate that runs to its end without collapsing."""
-        runs = (self._run(problem, stage, False, start) for start in candidates)
+        runs = (self._run(problem, _FINISHING, start) for start in candidates)
         return next(filter(self._usable, runs), None)
 
     def _first_start(self, working: Problem, given: Partition) -> Start:
@@ -190,10 +187,8 @@ class Search:
         """Return starts for the final run, best first."""
         if self._options.n_init == 1:
             return [self._first_start(working, given)]
-        screen, n_finalists = (
-            self._screen(working.structure),
-            _affordable(working, 1, _MOST_FINALISTS),
-        )
+        screen = self._screen(working.structure)
+        n_finalists = _affordable(working, 1, _MOST_FINALISTS)
         runs = self._screened(screen, given)
         if screen.rows.source.n_rows == working.rows.source.n_rows:
             ends = [Start(run.state.parameters, run.trace) for run in runs]
@@ -208,18 +203,18 @@ class Search:
                 n_finalists += _DIRECT_STARTS
         if n_finalists == 1 or not self._options.schedule.accelerate:
             return ends
-        task = partial(self._run, working, _SAMPLE, True)
+        task = partial(self._run, working, _RANKING)
         finalists = self._ranked(self._workers.map(task, ends[:n_finalists]))
         return [Start(run.state.parameters, run.trace) for run in finalists] + ends[n_finalists:]
 
     def _search(self, structure: Structure, given: Partition) -> Run | None:
         """Return the best run of one family on the sample."""
         working = self._problem(structure, slice(None), costs.FIT_POINTS)
-        best = self._finish(working, _SAMPLE, self._candidates(working, given))
+        best = self._finish(working, self._candidates(working, given))
         for fit in self._nested_fits(structure):
             same = starts.widen(fit, structure.q)
             if best is None or _merit_at(working, same) > _merit(best):
-                best = self._finish(working, _SAMPLE, [Start(same)]) or best
+                best = self._finish(working, [Start(same)]) or best
         return best
 
 
