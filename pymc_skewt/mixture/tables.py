@@ -223,7 +223,8 @@ def _gather(columns: list[Any], shape: tuple[int, int], names: Sequence[str] | N
 def _as_numbers(part: Any, label: str, first_row: int) -> np.ndarray:
     """Convert a run of one column's cells, with NaN for the missing ones."""
     if np.ma.isMaskedArray(part):
-        cells = part.astype(float if part.dtype.kind in _NUMBER_KINDS else object).filled(np.nan)
+        dtype = "float64" if part.dtype.kind in _NUMBER_KINDS else "object"
+        cells = np.ma.filled(part.astype(dtype), np.nan)
     else:
         cells = part.to_numpy() if _is_polars(part, "Series") else np.asarray(part)
     if cells.ndim != 1:
