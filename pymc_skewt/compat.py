@@ -99,7 +99,8 @@ def sample_with_nutpie(
 ) -> Any:
     """Run nutpie from ``start``, without jitter, adapting to correlations."""
     if PYMC_6:
-        compile_kwargs = {"jitter_rvs": set()} | (options.pop("compile_kwargs", None) or {})
+        compile_kwargs: dict[str, Any] = {"jitter_rvs": set()}
+        compile_kwargs |= options.pop("compile_kwargs", None) or {}
         settings = {"adaptation": "low_rank"} | settings
         return pm.sample(
             model=model, initvals=start, nuts=settings, compile_kwargs=compile_kwargs, **options

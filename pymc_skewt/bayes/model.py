@@ -59,8 +59,8 @@ def mixture_model(
     prior : MixturePrior, optional
         By default ``MixturePrior()``.
     method : {"exact", "sequential"}
-        ``"sequential"`` is an unnormalised approximation, which biases the posterior: the manual's
-        page on the Bayesian workflow gives the size.
+        ``"sequential"`` is an unnormalised approximation, which biases the posterior and can slow
+        NUTS down. The manual's page on the Bayesian workflow gives sizes.
     n_points : int, optional
         Lattice points for ``q >= 4``.
     batch_size : int, optional
@@ -100,7 +100,8 @@ def model_from_fit(fit: "SkewTMixture", X: Any, **options: Any) -> pm.Model:
     """
     check_fit(fit, X)
     shared = ("n_components", "family", "q", "nu", "scale_type", "n_points")
-    from_fit = {name: getattr(fit, name) for name in shared} | {"prior": fit.prior_}
+    from_fit: dict[str, Any] = {name: getattr(fit, name) for name in shared}
+    from_fit["prior"] = fit.prior_
     return mixture_model(X, **(from_fit | options))
 
 

@@ -45,7 +45,7 @@ def membership(idata: Any, X: Any, *, n_points: int | None = None) -> xr.DataArr
     tcdf.check_options("exact", n_points)
     table = read_table(X)
     features = posterior[FEATURE].to_numpy().tolist() if FEATURE in posterior.coords else [None]
-    names = tuple(features) if isinstance(features[0], str) else None
+    names = tuple(map(str, features)) if isinstance(features[0], str) else None
     check_columns(table, posterior["mu"].shape[-1], names)
 
     total = np.zeros((len(table.values), posterior["weights"].shape[-1]))

@@ -50,8 +50,9 @@ def sample_posterior(
     prior : MixturePrior, optional
         By default the fit's prior, or ``MixturePrior()`` if it has none.
     method : {"exact", "sequential"}
-        ``"sequential"`` is an unnormalised approximation, which biases the posterior: the manual's
-        page on the Bayesian workflow gives the size. The fit's own method is not used.
+        ``"sequential"`` is an unnormalised approximation, which biases the posterior and can slow
+        NUTS down. The manual's page on the Bayesian workflow gives sizes. The fit's own method is
+        not used.
     log_likelihood : bool, default True
         Store each row's log-likelihood, for ``az.loo``. It takes 8 bytes a row and draw.
     **pm_sample_kwargs
@@ -88,7 +89,7 @@ def sample_posterior(
         start,
         component_dim=COMPONENT,
         column_dim=SKEW if fit.family == "cfust" else None,
-        exchangeable=mode.prior_.exchangeable,
+        exchangeable=mode.prior_ is None or mode.prior_.exchangeable,
     )
     posterior = compat.get_group(idata, "posterior")
     if log_likelihood:

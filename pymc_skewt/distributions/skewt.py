@@ -66,7 +66,7 @@ class SkewTRV(SymbolicRandomVariable):
         return op(rng, size, *parameters)
 
     def rebuild_rv(self, *args: Any, **kwargs: Any) -> TensorVariable:
-        return self.rv_op(*args, **self.cdf_options, **kwargs)
+        return self.rv_op(*args, **(self.cdf_options | kwargs))
 
 
 def _check_size(size: TensorVariable, parameters: tuple[TensorVariable, ...], cores: Any) -> None:
@@ -217,9 +217,9 @@ class CFUST(_SkewT):
     delta : tensor_like of shape (..., p, q)
         Skewness, with ``q`` at most 32.
     method : {"exact", "sequential"}
-        How ``T_q`` is computed. With ``"sequential"`` the density is quicker for large ``q`` but
-        does not integrate to one, which biases the posterior: the manual's page on the Bayesian
-        workflow gives the size. Draws are always exact.
+        How ``T_q`` is computed. With ``"sequential"`` the density is quicker for large ``q``, but
+        it has small jumps, which slow NUTS down, and does not integrate to one, which biases the
+        posterior. The manual's page on the Bayesian workflow gives sizes. Draws are always exact.
     n_points : int, optional
         Lattice points for ``q >= 4``. More are slower and more accurate.
     """

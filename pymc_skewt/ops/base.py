@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from pytensor.graph import Apply
 from pytensor.tensor.utils import _parse_gufunc_signature
 
+from pymc_skewt import tcdf
 from pymc_skewt.compat import PullbackOp
 
 NO_SECOND_DERIVATIVES = (
@@ -28,7 +29,7 @@ class KernelOp(PullbackOp):
 
     def evaluate(self, *inputs: Any) -> Sequence[NDArray[np.float64]]:
         """Return the outputs, given any arrays."""
-        return self.kernel(*(np.require(array, np.float64, "CAWE") for array in inputs))
+        return self.kernel(*(tcdf.as_doubles(array) for array in inputs))
 
     def output_shapes(self, input_shapes: Sequence[Sequence[Any]]) -> list[tuple[Any, ...]]:
         """Return the outputs' shapes. Lengths may be numbers, tensors, or None for unknown."""
