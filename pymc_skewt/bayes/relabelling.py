@@ -118,7 +118,8 @@ def _best_order(draws: xr.Dataset, pivot: xr.Dataset, names: list[Any], dim: str
     """Return, for each draw, the old label that each new label along ``dim`` takes."""
     sample_shape = [draws.sizes[name] for name in SAMPLE_DIMS]
     n_draws, n_labels = np.prod(sample_shape), draws.sizes[dim]
-    features, targets = [np.empty((n_draws, n_labels, 0))], [np.empty((n_labels, 0))]
+    features: list[NDArray[np.float64]] = [np.empty((n_draws, n_labels, 0))]
+    targets: list[NDArray[np.float64]] = [np.empty((n_labels, 0))]
     for name in names:
         if dim not in draws[name].dims:
             continue
