@@ -99,7 +99,7 @@ def _piece_sums(
     elif rng is not None and q > 0:
         log_cdf, derivatives = monte_carlo_moments(terms, recipe.n_points, recipe.draws, rng)
     else:
-        log_cdf, d_x, d_scale, d_m = density.log_cdf(terms, tcdf.EXACT, recipe.n_points, True)
+        log_cdf, d_x, d_scale, d_m = density.log_cdf(terms, tcdf.PATHWISE, recipe.n_points, True)
         derivatives = d_x, d_scale, d_m, _EMPTY
     return accumulate(
         terms,

@@ -125,7 +125,10 @@ def _sum_corners(
 ) -> tuple[TruncatedMoments, float]:
     """Return the moments, and how many times larger the terms of a variance are than it is."""
     wider = scale / (1 - 2 / nu)
-    log_t, g, big_g, _ = tcdf.logcdf(corners, wider, nu - 2, n_points=n_points, derivatives=True)
+    points, group = tcdf.check_options("exact", n_points)[1], np.zeros(len(corners), int)
+    log_t, g, big_g, _ = tcdf.logcdf_rows(
+        corners, wider[None], np.array([nu - 2]), group, tcdf.PATHWISE, points, True
+    )
     share = parity * np.exp(log_t - log_t[0])
     if on_lattice:
         # Taken from the same points as the moments, its error largely divides out.

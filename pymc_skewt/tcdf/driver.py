@@ -6,13 +6,16 @@ import numpy as np
 
 from .bivariate import bivariate
 from .block import Block
+from .faces import make_face, write_face
 from .jit import compiled, inlined
-from .lattice import lattice
+from .lattice import BASE_POINTS, ROUGH_CORRELATIONS, ROUGH_LIMITS, lattice
 from .sequential import sequential
 from .trivariate import trivariate
 from .univariate import univariate
 
-EXACT, SEQUENTIAL = 0, 1
+#: PATHWISE is EXACT, but keeps the lattice's own derivatives for every row. That is faster, and
+#: as good for the moments, because multiplying by the matrix cancels their spikes.
+EXACT, SEQUENTIAL, PATHWISE = 0, 1, 2
 
 # The kernels' squares and cubes stay in range for standardised limits between these. Lower
 # limits are scaled up to the first, where the tail is a pure power or a pure square; higher
@@ -20,17 +23,20 @@ EXACT, SEQUENTIAL = 0, 1
 _LOWEST, _HIGHEST = -1e40, 1e120
 _FALLBACK_POINTS = 1 << 14  # about as accurate as the edge integrals where they give up
 _NORMAL_ABOVE = 1e60  # degrees of freedom that no limit in range can tell from infinity
+# Above this q, faces cost tens of times the lattice, and wait until more points are asked for.
+_MOST_FACES_BY_DEFAULT = 5
 
 
 @compiled
-def _run(block: Block, method: int, n_points: int) -> None:
+def _apply_kernel(block: Block, method: int, n_points: int) -> np.ndarray:
+    """Fill in a block, and return the lattice's grades of its rows, if there are any."""
     q = block.correlation.shape[0]
     if q == 1:
         univariate(block)
-        return
+        return block.rows[:0]
     if method == SEQUENTIAL and block.m > 1.0:
         sequential(block)
-        return
+        return block.rows[:0]
     rows = block.rows
     if q <= 3:
         if q == 2:
@@ -45,8 +51,36 @@ def _run(block: Block, method: int, n_points: int) -> None:
                 rows[count] = row
                 count += 1
         rows, n_points = rows[:count], max(n_points, _FALLBACK_POINTS)
-    if rows.size:
-        lattice(Block(rows, *block[1:]), n_points)
+    if not rows.size:
+        return rows
+    affordable = q <= _MOST_FACES_BY_DEFAULT or n_points > BASE_POINTS
+    screen = block.derivatives and method != PATHWISE and q > 3 and affordable
+    return lattice(Block(rows, *block[1:]), n_points, screen)
+
+
+@compiled
+def _graded(block: Block, grades: np.ndarray, lowest: int) -> Block:
+    rows, count = np.empty(grades.size, np.intp), 0
+    for at in range(grades.size):
+        rows[count] = block.rows[at]
+        count += grades[at] >= lowest
+    return Block(rows[:count], *block[1:])
+
+
+@compiled
+def _run(block: Block, method: int, n_points: int) -> None:
+    """Fill in a block, and redo the lattice's rough derivatives from the region's faces."""
+    grades = _apply_kernel(block, method, n_points)
+    if not grades.size:
+        return
+    faces, edges = _graded(block, grades, ROUGH_LIMITS), _graded(block, grades, ROUGH_CORRELATIONS)
+    for i in range(block.correlation.shape[0] if edges.rows.size else 0):
+        for j in range(i + 1):
+            rough = faces if i == j else edges
+            face, offset = make_face(rough, i, j)
+            if face.rows.size:
+                _apply_kernel(face, method, n_points)
+            write_face(rough, i, j, face, offset)
 
 
 @compiled

@@ -5,9 +5,13 @@ Coordinate 0 of a point gives s = log r, and coordinate i + 1 gives Y_i, from th
 log weight's own derivatives, by reverse-mode differentiation at fixed tilt. Unlike the moments of
 the points, they need no inverse of the matrix, which would magnify the noise when it is
 nearly singular. Each lane holds one point, and so sums a coarser lattice of its own.
+
+A variable that the earlier ones nearly determine has a small pivot. Its probability is then almost
+a step, whose derivative is a spike that few points hit. Such rows are reported, for `faces`.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,16 +38,25 @@ from .simd import (
 )
 from .tilting import Proposal, fit_proposal, make_proposal
 
+#: Grades of a row's derivatives. Rough ones in the limits make those in the correlations rough too.
+SMOOTH, ROUGH_CORRELATIONS, ROUGH_LIMITS = range(3)
+
 # s is drawn from a skewed logistic. In units of its standard deviation at the saddle point, the
 # logistic's scale is _WIDTH, and its left half is wider by _SKEW / sqrt(m): the density of s falls
 # only as exp(m s) there. Both make the weights vanish at the ends, which the lattice needs.
 _WIDTH = 0.75
 _SKEW = 1.5
-# By default a row gets _BASE_POINTS. If the standard error that the lanes' sums suggest (about six
+# By default a row gets BASE_POINTS. If the standard error that the lanes' sums suggest (about six
 # times the true error) is above _ROUGH, it is done again with 4 or 16 times as many. Beyond five
 # dimensions the stated accuracy is lower: the threshold is doubled, and the growth halved.
-_BASE_POINTS = 512
+BASE_POINTS = 512
 _ROUGH = 3e-3
+# The same for the derivatives, relative to their norm; the largest errors that pass are about
+# as large. One point on a spike adds about _SPIKE / pivot to the sum for a limit, and
+# _SPIKE / pivot^2 to that for a correlation.
+_ROUGH_DERIVATIVES, _SPIKE = 1e-2, 0.3
+# Below this log T, a ratio of two probabilities is less accurate than the lattice's derivatives.
+_FAR_TAIL = -1e6
 # Vectors of points in one batch. A point's variables depend on each other in a long chain, so
 # each variable is done for a whole batch, whose vectors the processor can overlap.
 _BATCH = 8
@@ -51,7 +64,16 @@ _RESCALE_ABOVE = 100.0  # a log weight this far above the reference becomes the 
 # What a batch keeps for each variable, and for each point.
 _FIELDS = 5
 _Y, _HAZARD, _RESPONSE, _TILT, _D_LIMIT = range(_FIELDS)
-_RADIUS, _EXPONENT, _FACTOR, _SLOPE, _SHIFT, _A, _P, _BELL = range(8)
+_RADIUS, _EXPONENT, _FACTOR, _SLOPE, _SCORE, _SHIFT, _A, _P, _BELL = range(9)
+
+
+class Noise(NamedTuple):
+    """The size of a row's derivatives, and their standard error over the lanes."""
+
+    norm: float
+    error: float
+    limits_norm: float  # the same for the derivatives in the limits alone
+    limits_error: float
 
 
 @inlined
@@ -78,6 +100,7 @@ def _draw_radius(
         # For d/dm the points move with the density, whose width is about 1 / sqrt(m).
         shift = (s - log(radius)) * (0.5 / m)
         store(point, _SHIFT * _BATCH + b, shift)
+        store(point, _SCORE * _BATCH + b, -0.5 * (growth - 2.0 * s))
         store(point, _SLOPE * _BATCH + b, shift * m * growth - 0.5 * (growth - 2.0 * s))
 
 
@@ -178,14 +201,17 @@ def _add_derivatives(
 
 @inlined
 def _write_derivatives(
-    block: Block, row: int, p: Proposal, gradient: np.ndarray, factor: np.ndarray, inverse: float
-) -> None:
+    block: Block, row: int, p: Proposal, gradient: np.ndarray, factor: np.ndarray, total: Real
+) -> Noise:
     """Carry the derivatives in C and u back to the limits and the correlations."""
-    q = p.limits.size
+    q, inverse = p.limits.size, 1.0 / lane_sum(total)
+    share, square, scatter = total * inverse, 0.0, broadcast(0.0)
     for i in range(q):
         scale = inverse / p.factor[i, i]
         d_u = load(gradient, i * q + i) * scale
-        block.d_limits[row, p.order[i]] = lane_sum(d_u)
+        mean = block.d_limits[row, p.order[i]] = lane_sum(d_u)
+        square += mean * mean
+        scatter += (d_u - share * mean) * (d_u - share * mean)
         diagonal = -d_u * p.limits[i]
         for j in range(i):
             entry = load(gradient, i * q + j) * scale
@@ -194,11 +220,15 @@ def _write_derivatives(
         store(gradient, i * q + i, diagonal)
         for j in range(i + 1):
             store(factor, i * q + j, broadcast(p.factor[i, j]))
+    limits_norm, limits_error = math.sqrt(square), math.sqrt(lane_sum(scatter))
     pull_back(factor, gradient)
     for i in range(q):
         for j in range(i):
-            a, b = p.order[i], p.order[j]
-            block.d_correlation[row, max(a, b), min(a, b)] = lane_sum(load(gradient, i * q + j))
+            a, b, d_r = p.order[i], p.order[j], load(gradient, i * q + j)
+            mean = block.d_correlation[row, max(a, b), min(a, b)] = lane_sum(d_r)
+            square += mean * mean
+            scatter += (d_r - share * mean) * (d_r - share * mean)
+    return Noise(math.sqrt(square), math.sqrt(lane_sum(scatter)), limits_norm, limits_error)
 
 
 @inlined
@@ -209,10 +239,13 @@ def _integrate(
     m: float,
     saddle: tuple[float, float],
     derivatives: bool,
-) -> tuple[float, Real, Real]:
-    """Return a reference log weight, and the lanes' sums of weights and of derivatives in m."""
+) -> tuple[float, Real, Real, Real]:
+    """Return a reference log weight, and the lanes' sums of weights and of derivatives in m.
+
+    The second of those holds the points still. It is noisier for a large m, but has no spikes.
+    """
     (variable, point, gradient), q = work, p.limits.size
-    reference, total, d_m = -math.inf, broadcast(0.0), broadcast(0.0)
+    reference, total, d_m, score = -math.inf, broadcast(0.0), broadcast(0.0), broadcast(0.0)
     for k in range(q * q):
         store(gradient, k, broadcast(0.0))
     for first in range(0, n_points // LANES, _BATCH):
@@ -230,7 +263,8 @@ def _integrate(
             highest = maximum(highest, load(point, _EXPONENT * _BATCH + b))
         if lane_max(highest) - reference > _RESCALE_ABOVE:
             shrink = exp(reference - lane_max(highest))
-            reference, total, d_m = lane_max(highest), total * shrink, d_m * shrink
+            reference = lane_max(highest)
+            total, d_m, score = total * shrink, d_m * shrink, score * shrink
             for k in range(q * q):
                 store(gradient, k, load(gradient, k) * shrink)
         for b in range(_BATCH):
@@ -238,34 +272,61 @@ def _integrate(
             weight *= load(point, _FACTOR * _BATCH + b)
             store(point, _FACTOR * _BATCH + b, weight)
             total += weight
+            score += weight * load(point, _SCORE * _BATCH + b)
         if derivatives:
             d_m += _add_derivatives(p, variable, point, gradient)
-    return reference, total, d_m
+    return reference, total, d_m, score
+
+
+@inlined
+def _grade(p: Proposal, noise: Noise, n_points: int) -> int:
+    """Tell where the lanes disagree on the derivatives, or a spike may lie between the points."""
+    pivot = 1.0
+    for i in range(p.limits.size):
+        pivot = min(pivot, p.factor[i, i])
+    steepness = math.sqrt(max(0.0, 1.0 - pivot * pivot)) / pivot
+    allowed = _ROUGH_DERIVATIVES * math.sqrt(BASE_POINTS / n_points)
+    if not max(noise.error, _SPIKE * steepness**2 / n_points) > allowed * noise.norm:
+        return SMOOTH
+    # An error in the limits' derivatives reaches the scale's diagonal too, times the limits.
+    if max(noise.limits_error, _SPIKE * steepness / n_points) > 0.4 * allowed * noise.limits_norm:
+        return ROUGH_LIMITS
+    return ROUGH_CORRELATIONS
 
 
 @compiled
-def lattice(block: Block, n_points: int) -> None:
-    """Fill in a block with any q. `n_points` is a power of two, or 0 to choose it row by row."""
+def lattice(block: Block, n_points: int, screen: bool) -> np.ndarray:
+    """Fill in a block with any q. `n_points` is a power of two, or 0 to choose it row by row.
+
+    With `screen`, returns a grade for the derivatives of each of `block.rows`; else an empty array.
+    """
     q, m = block.correlation.shape[0], block.m
     p = make_proposal(q)
     gradient, factor = np.empty((q, q, LANES)), np.empty((q, q, LANES))
-    work = np.zeros((q, _FIELDS, _BATCH, LANES)), np.zeros((8, _BATCH, LANES)), gradient
+    work = np.zeros((q, _FIELDS, _BATCH, LANES)), np.zeros((9, _BATCH, LANES)), gradient
     remainder, remainder_slope = stirling_remainder(0.5 * m)
     constant = 0.0 if m == math.inf else 0.5 * (log(2.0 * m) - LOG_2PI) - remainder
     threshold, growth = (_ROUGH, 4) if q <= 5 else (2.0 * _ROUGH, 2)
+    grades = np.zeros(block.rows.size if screen else 0, np.intp)
 
-    for row in block.rows:
+    for at in range(block.rows.size):
+        row = block.rows[at]
         saddle = fit_proposal(p, block.limits[row], block.correlation, 1.0 / m)
-        count = n_points or _BASE_POINTS
+        count = n_points or BASE_POINTS
         while True:
-            reference, total, d_m = _integrate(p, work, count, m, saddle, block.derivatives)
+            reference, total, d_m, score = _integrate(p, work, count, m, saddle, block.derivatives)
             mass = lane_sum(total)
             deviation = total / mass - 1.0 / LANES
             roughness = math.sqrt(lane_sum(deviation * deviation))
-            if n_points or count > _BASE_POINTS or not roughness > threshold:
+            if n_points or count > BASE_POINTS or not roughness > threshold:
                 break
             count *= growth if roughness < 4.0 * threshold else 4 * growth
         block.value[row] = min(0.0, reference + log(mass / count) + constant)
         if block.derivatives:
             block.d_m[row] = lane_sum(d_m) / mass - 0.5 * remainder_slope
-            _write_derivatives(block, row, p, gradient, factor, 1.0 / mass)
+            noise = _write_derivatives(block, row, p, gradient, factor, total)
+            if screen and block.value[row] > _FAR_TAIL:
+                grades[at] = _grade(p, noise, count)
+                if grades[at] == ROUGH_LIMITS:
+                    block.d_m[row] = lane_sum(score) / mass + 0.5 / m - 0.5 * remainder_slope
+    return grades

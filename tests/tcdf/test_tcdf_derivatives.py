@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special
-from tcdf_oracles import flat_gradient, numerical_gradient, random_scale
+from scipy import linalg, special, stats
+from tcdf_oracles import flat_gradient, numerical_gradient, radial_rule, random_scale
 
 from pymc_skewt.tcdf import logcdf
 
@@ -43,6 +43,53 @@ def test_lattice_derivatives_match_differences_of_a_dense_lattice(q, nu):
         error, d_nu, expected = relative_error(x, scale, nu, "exact", n_points=2**15)
         assert error < 2e-2
         assert_allclose(d_nu, expected, rtol=2e-2, atol=2e-3 / nu)
+
+
+def two_block_gradient(x, first, second, nu):
+    """Given the radius, two blocks are independent normals, each small enough for quadrature."""
+    radii, log_weights = radial_rule(nu, step=0.01)
+    a = logcdf(np.outer(radii, x[: len(first)]), first, np.inf, derivatives=True)
+    b = logcdf(np.outer(radii, x[len(first) :]), second, np.inf, derivatives=True)
+    share = special.softmax(log_weights + a.value + b.value)
+    across = (share * a.d_x.T) @ b.d_x / 2
+    within = [np.tensordot(share, part.d_scale, 1) for part in (a, b)]
+    d_scale, d_nu = np.block([[within[0], across], [across.T, within[1]]]), 0.0
+    if np.isfinite(nu):
+        up, down = (stats.chi.logpdf(radii, m, scale=m**-0.5) for m in (nu + 1e-5, nu - 1e-5))
+        d_nu = share @ (up - down) / 2e-5
+    return np.r_[(share * radii) @ np.c_[a.d_x, b.d_x], d_scale.ravel(), d_nu]
+
+
+@pytest.mark.parametrize(("sizes", "n_points"), [((2, 2), None), ((3, 2), None), ((3, 3), 1024)])
+@pytest.mark.parametrize("nu", [2.3, 13, np.inf])
+@pytest.mark.parametrize("condition", [1e2, 1e4, 1e7])
+def test_lattice_derivatives_hold_near_singularity(sizes, n_points, nu, condition):
+    rng = np.random.default_rng(sum(sizes))
+    for _ in range(15):
+        blocks = [random_scale(rng, size, condition) for size in sizes]
+        scale = linalg.block_diag(*blocks)
+        # Above a draw, so that the region is not empty however thin the distribution is.
+        x = rng.multivariate_normal(np.zeros(len(scale)), scale)
+        x += rng.exponential(0.7, len(x)) * np.sqrt(np.diag(scale))
+        expected = two_block_gradient(x, *blocks, nu)
+        found = flat_gradient(logcdf(x, scale, nu, n_points=n_points, derivatives=True))
+        assert np.linalg.norm(found - expected) < 2e-2 * np.linalg.norm(expected)
+        # This is the mean of a score of size 1 / nu, under weights as accurate as the value.
+        value_error = 5e-3 if len(x) <= 5 else 2e-2
+        assert_allclose(found[-1], expected[-1], rtol=2e-2, atol=value_error / nu)
+
+
+@pytest.mark.parametrize("q", [4, 5])
+def test_rough_rows_have_the_same_bits_in_any_batch(q):
+    rng = np.random.default_rng(q)
+    scale = random_scale(rng, q, 1e4)
+    x = rng.normal(0.5, 1.5, (40, q)) * np.sqrt(np.diag(scale))
+    x[3, 1] = np.inf
+    together = logcdf(x, scale, 6.5, derivatives=True)
+    assert np.array_equal(together.value, logcdf(x, scale, 6.5).value)
+    for row in range(len(x)):
+        alone = logcdf(x[row], scale, 6.5, derivatives=True)
+        assert all(np.array_equal(a, b[row]) for a, b in zip(alone, together, strict=True))
 
 
 @pytest.mark.parametrize("q", [1, 2, 3, 4, 6])
