@@ -64,7 +64,8 @@ _RESCALE_ABOVE = 100.0  # a log weight this far above the reference becomes the 
 # What a batch keeps for each variable, and for each point.
 _FIELDS = 5
 _Y, _HAZARD, _RESPONSE, _TILT, _D_LIMIT = range(_FIELDS)
-_RADIUS, _EXPONENT, _FACTOR, _SLOPE, _SCORE, _SHIFT, _A, _P, _BELL = range(9)
+_POINT_FIELDS = 12
+_RADIUS, _EXPONENT, _FACTOR, _SLOPE, _SCORE, _SHIFT, _A, _P, _BELL, _U, _Z, _LOG = range(12)
 
 
 class Noise(NamedTuple):
@@ -92,11 +93,17 @@ def _draw_radius(
     center = log(radius) + right * math.log(2.0) * _SKEW / math.sqrt(m)
     for b in range(_BATCH):
         u = coordinate(0, first + b, n_points)
-        s = center + left * quick_log(u) - right * quick_log(1.0 - u)
-        growth = expm1(2.0 * s)
-        store(point, _RADIUS * _BATCH + b, quick_exp(s))
-        store(point, _EXPONENT * _BATCH + b, (growth - 2.0 * s) * (-0.5 * m))
+        store(point, _U * _BATCH + b, u)
         store(point, _FACTOR * _BATCH + b, (left + (right - left) * u) / (u * (1.0 - u)))
+    for b in range(_BATCH):
+        u = load(point, _U * _BATCH + b)
+        store(point, _LOG * _BATCH + b, center + left * quick_log(u) - right * quick_log(1.0 - u))
+    for b in range(_BATCH):
+        store(point, _RADIUS * _BATCH + b, quick_exp(load(point, _LOG * _BATCH + b)))
+    for b in range(_BATCH):
+        s = load(point, _LOG * _BATCH + b)
+        growth = expm1(2.0 * s)
+        store(point, _EXPONENT * _BATCH + b, (growth - 2.0 * s) * (-0.5 * m))
         # For d/dm the points move with the density, whose width is about 1 / sqrt(m).
         shift = (s - log(radius)) * (0.5 / m)
         store(point, _SHIFT * _BATCH + b, shift)
@@ -105,63 +112,84 @@ def _draw_radius(
 
 
 @inlined
+def _meet_limit(
+    p: Proposal, variable: np.ndarray, point: np.ndarray, i: int, radius: float, derivatives: bool
+) -> float:
+    """Find Phi(a), the probability of limit i under the tilt. Returns the lowest a."""
+    lowest = broadcast(0.0)
+    for b in range(_BATCH):
+        r = load(point, _RADIUS * _BATCH + b)
+        store(variable, _at(i, _TILT, b), p.tilt[i] + p.tilt_slope[i] * (r - radius))
+        store(variable, _at(i, _Y, b), r * p.limits[i])
+    for j in range(i):
+        slope = -p.unit[i, j]
+        for b in range(_BATCH):
+            add_to(variable, _at(i, _Y, b), slope * load(variable, _at(j, _Y, b)))
+    for b in range(_BATCH):
+        a = load(variable, _at(i, _Y, b)) - load(variable, _at(i, _TILT, b))
+        lowest = minimum(a, lowest)
+        store(point, _A * _BATCH + b, a)
+        store(point, _BELL * _BATCH + b, quick_exp(-0.5 * a * a))
+    for b in range(_BATCH):
+        a, bell = load(point, _A * _BATCH + b), load(point, _BELL * _BATCH + b)
+        tail = scaled_tail(absolute(a))
+        # Phi(a) = factor * exp(exponent), with the exponent -a^2 / 2 kept apart when a < 0.
+        store(point, _P * _BATCH + b, where(a < 0.0, tail, 1.0 - bell * tail))
+    for b in range(_BATCH if derivatives else 0):
+        a, bell = load(point, _A * _BATCH + b), load(point, _BELL * _BATCH + b)
+        hazard = DENSITY_AT_ZERO * where(a < 0.0, 1.0, bell) / load(point, _P * _BATCH + b)
+        store(variable, _at(i, _HAZARD, b), hazard)
+    return -lane_max(-lowest)
+
+
+@inlined
+def _weigh(point: np.ndarray, b: int, factor: Real, exponent: Real) -> None:
+    add_to(point, _EXPONENT * _BATCH + b, exponent)
+    store(point, _FACTOR * _BATCH + b, load(point, _FACTOR * _BATCH + b) * factor)
+
+
+@inlined
 def _draw_variable(
-    p: Proposal,
     variable: np.ndarray,
     point: np.ndarray,
     i: int,
     first: int,
     n_points: int,
-    radius: float,
+    any_deep: bool,
     derivatives: bool,
 ) -> None:
-    """Multiply the weights by the probability of limit i, and draw Y_i below it."""
-    last, lowest = i == p.limits.size - 1, broadcast(0.0)
+    """Draw Y_i below its limit, and multiply the weights by its density over the proposal's."""
     for b in range(_BATCH):
-        r = load(point, _RADIUS * _BATCH + b)
-        tilt = p.tilt[i] + p.tilt_slope[i] * (r - radius)
-        limit = r * p.limits[i]
-        for j in range(i):
-            limit -= p.unit[i, j] * load(variable, _at(j, _Y, b))
-        a = limit - tilt
-        lowest = minimum(a, lowest)
-        tail, log_bell = scaled_tail(absolute(a)), -0.5 * a * a
-        bell = quick_exp(log_bell)
-        # Phi(a) = factor * exp(exponent), with the exponent kept apart when a < 0.
-        factor = where(a < 0.0, tail, 1.0 - bell * tail)
-        store(variable, _at(i, _TILT, b), tilt)
-        store(variable, _at(i, _Y, b), limit)
-        store(point, _A * _BATCH + b, a)
-        store(point, _P * _BATCH + b, factor)
-        store(point, _BELL * _BATCH + b, bell)
-        if derivatives:
-            hazard = DENSITY_AT_ZERO * where(a < 0.0, 1.0, bell) / factor
-            store(variable, _at(i, _HAZARD, b), hazard)
-        if last:
-            add_to(point, _EXPONENT * _BATCH + b, where(a < 0.0, log_bell, 0.0))
-            store(point, _FACTOR * _BATCH + b, load(point, _FACTOR * _BATCH + b) * factor)
-    any_deep = lane_max(-lowest) > -DEEP_TAIL
-    for b in range(0 if last else _BATCH):
-        a, factor = load(point, _A * _BATCH + b), load(point, _P * _BATCH + b)
-        u, tilt = coordinate(i + 1, first + b, n_points), load(variable, _at(i, _TILT, b))
-        level = u * factor * where(a < 0.0, load(point, _BELL * _BATCH + b), 1.0)
-        deep = a < DEEP_TAIL
-        logarithm = minimum(quick_log(where(deep, u, 4.0 * level * (1.0 - level))), 0.0)
-        z = quantile(level, logarithm)
-        y = tilt + z
-        exponent = where(a < 0.0, -0.5 * a * a, 0.0) - tilt * (0.5 * tilt + z)
-        response = u * quick_exp(0.5 * (z - a) * (z + a)) if derivatives else u  # dz/da
+        a, u = load(point, _A * _BATCH + b), coordinate(i + 1, first + b, n_points)
+        level = u * load(point, _P * _BATCH + b)
+        level *= where(a < 0.0, load(point, _BELL * _BATCH + b), 1.0)
+        store(point, _U * _BATCH + b, u)
+        store(point, _Z * _BATCH + b, level)
+        store(point, _LOG * _BATCH + b, where(a < DEEP_TAIL, u, 4.0 * level * (1.0 - level)))
+    for b in range(_BATCH):
+        store(point, _LOG * _BATCH + b, minimum(quick_log(load(point, _LOG * _BATCH + b)), 0.0))
+    for b in range(_BATCH):
+        z = quantile(load(point, _Z * _BATCH + b), load(point, _LOG * _BATCH + b))
+        store(point, _Z * _BATCH + b, z)
+    for b in range(_BATCH if derivatives else 0):
+        a, z = load(point, _A * _BATCH + b), load(point, _Z * _BATCH + b)
+        response = load(point, _U * _BATCH + b) * quick_exp(0.5 * (z - a) * (z + a))  # dz/da
+        store(variable, _at(i, _RESPONSE, b), response)
+    for b in range(_BATCH):
+        a, z = load(point, _A * _BATCH + b), load(point, _Z * _BATCH + b)
+        tilt, factor = load(variable, _at(i, _TILT, b)), load(point, _P * _BATCH + b)
+        y, exponent = tilt + z, where(a < 0.0, -0.5 * a * a, 0.0) - tilt * (0.5 * tilt + z)
         if any_deep:
             # There z is drawn from the Rayleigh tail, whose inverse is explicit.
+            deep, logarithm = a < DEEP_TAIL, load(point, _LOG * _BATCH + b)
             size = sqrt(a * a - 2.0 * logarithm)
             y = where(deep, load(variable, _at(i, _Y, b)) + 2.0 * logarithm / (size - a), y)
             exponent = where(deep, -logarithm - 0.5 * y * y - log(size), exponent)
             factor = where(deep, DENSITY_AT_ZERO, factor)
-            response = where(deep, -a / size, response)
+            response = where(deep, -a / size, load(variable, _at(i, _RESPONSE, b)))
+            store(variable, _at(i, _RESPONSE, b), response)
         store(variable, _at(i, _Y, b), y)
-        store(variable, _at(i, _RESPONSE, b), response)
-        add_to(point, _EXPONENT * _BATCH + b, exponent)
-        store(point, _FACTOR * _BATCH + b, load(point, _FACTOR * _BATCH + b) * factor)
+        _weigh(point, b, factor, exponent)
 
 
 @inlined
@@ -175,21 +203,25 @@ def _add_derivatives(
     q = p.limits.size
     d_m = broadcast(0.0)
     for i in range(q - 1, -1, -1):
-        d_u = broadcast(0.0)
+        d_u, limit = broadcast(0.0), p.limits[i]
+        for b in range(_BATCH):  # the derivative in Y_i
+            d_y = -load(point, _FACTOR * _BATCH + b) * load(variable, _at(i, _TILT, b))
+            store(point, _Z * _BATCH + b, d_y)
+        for k in range(i + 1, q):
+            slope = -p.unit[k, i]
+            for b in range(_BATCH):
+                add_to(point, _Z * _BATCH + b, slope * load(variable, _at(k, _D_LIMIT, b)))
         for b in range(_BATCH):
             weight = load(point, _FACTOR * _BATCH + b)
             d_limit = weight * load(variable, _at(i, _HAZARD, b))
             if i < q - 1:
-                d_z = -weight * load(variable, _at(i, _TILT, b))
-                for k in range(i + 1, q):
-                    d_z -= p.unit[k, i] * load(variable, _at(k, _D_LIMIT, b))
-                d_limit += d_z * load(variable, _at(i, _RESPONSE, b))
+                d_limit += load(point, _Z * _BATCH + b) * load(variable, _at(i, _RESPONSE, b))
             else:
                 d_m += weight * load(point, _SLOPE * _BATCH + b)
             store(variable, _at(i, _D_LIMIT, b), d_limit)
             scaled = d_limit * load(point, _RADIUS * _BATCH + b)
             d_u += scaled
-            d_m -= scaled * p.limits[i] * load(point, _SHIFT * _BATCH + b)
+            d_m -= scaled * limit * load(point, _SHIFT * _BATCH + b)
         add_to(d_unit, i * q + i, d_u)
         for j in range(i):
             total = broadcast(0.0)
@@ -257,7 +289,12 @@ def _integrate(
         else:
             _draw_radius(point, first, n_points, m, *saddle)
         for i in range(q):
-            _draw_variable(p, variable, point, i, first, n_points, saddle[0], derivatives)
+            any_deep = _meet_limit(p, variable, point, i, saddle[0], derivatives) < DEEP_TAIL
+            if i < q - 1:
+                _draw_variable(variable, point, i, first, n_points, any_deep, derivatives)
+        for b in range(_BATCH):  # the last variable need not be drawn
+            a = load(point, _A * _BATCH + b)
+            _weigh(point, b, load(point, _P * _BATCH + b), where(a < 0.0, -0.5 * a * a, 0.0))
         highest = load(point, _EXPONENT * _BATCH)
         for b in range(1, _BATCH):
             highest = maximum(highest, load(point, _EXPONENT * _BATCH + b))
@@ -295,6 +332,13 @@ def _grade(p: Proposal, noise: Noise, n_points: int) -> int:
 
 
 @compiled
+def _vectors(count: int) -> np.ndarray:
+    """Return zeros, aligned so that no vector straddles two cache lines."""
+    padded = np.zeros((count + 1) * LANES)
+    return padded[-np.intp(padded.ctypes.data) // padded.itemsize % LANES :]
+
+
+@compiled
 def lattice(block: Block, n_points: int, screen: bool) -> np.ndarray:
     """Fill in a block with any q. `n_points` is a power of two, or 0 to choose it row by row.
 
@@ -303,7 +347,7 @@ def lattice(block: Block, n_points: int, screen: bool) -> np.ndarray:
     q, m = block.correlation.shape[0], block.m
     p = make_proposal(q)
     gradient, factor = np.empty((q, q, LANES)), np.empty((q, q, LANES))
-    work = np.zeros((q, _FIELDS, _BATCH, LANES)), np.zeros((9, _BATCH, LANES)), gradient
+    work = _vectors(q * _FIELDS * _BATCH), _vectors(_POINT_FIELDS * _BATCH), gradient
     remainder, remainder_slope = stirling_remainder(0.5 * m)
     constant = 0.0 if m == math.inf else 0.5 * (log(2.0 * m) - LOG_2PI) - remainder
     threshold, growth = (_ROUGH, 4) if q <= 5 else (2.0 * _ROUGH, 2)
