@@ -11,6 +11,8 @@ integrated along the same edge, and that in r is S at the vertex over 2 pi sqrt(
 
 import math
 
+import numpy as np
+
 from . import edges
 from .block import Block
 from .edges import FINE, NEGLIGIBLE, STANDARD, Nearest, Point
@@ -22,6 +24,7 @@ from .univariate import Student, make_student
 @inlined
 def _edge(
     student: Student,
+    scratch: np.ndarray,
     rule: int,
     extent: float,
     h: float,
@@ -34,8 +37,9 @@ def _edge(
     values = densities = slopes = broadcast(0.0)
     if vertex.survival > NEGLIGIBLE:
         scale, first, last = edges.place_nodes(student, rule, extent, abs(k), abs(h), vertex.spread)
+        edges.evaluate_nodes(student, scratch, (scale, first, last), abs(k), vertex)
         for index in range(first, last):
-            t, at = edges.node(student, index, scale, abs(k), vertex)
+            t, at = edges.node(student, scratch, index, scale, abs(k), vertex)
             term = at.survival * (h / (h * h + t * t))
             values += term
             if derivatives:
@@ -53,7 +57,7 @@ def _edge(
 @compiled
 def bivariate(block: Block) -> None:
     """Fill in a block with q = 2."""
-    student = make_student(block.m)
+    student, scratch, derivatives = make_student(block.m), edges.make_scratch(), block.derivatives
     extents = edges.reach(student, STANDARD), edges.reach(student, FINE)
     r = block.correlation[1, 0]
     cosecant = 1.0 / math.sqrt((1.0 - r) * (1.0 + r))
@@ -74,15 +78,15 @@ def bivariate(block: Block) -> None:
             terms, size, slope = 0.0, 1.0 * inside, 0.0
             for i in range(2):
                 edge = _edge(
-                    student, rule, extents[rule], h[i], k[i], nearest, vertex, block.derivatives
+                    student, scratch, rule, extents[rule], h[i], k[i], nearest, vertex, derivatives
                 )
                 terms, size, slope = terms + edge[0], size + edge[1], slope + edge[2]
-                if block.derivatives:
+                if derivatives:
                     block.d_limits[row, i] = edge[3]
             if not edges.needs_refining(terms + inside, size):
                 break
         block.value[row] = edges.log_total(terms, size, inside, nearest)
-        if block.derivatives:
+        if derivatives:
             inverse = 1.0 / (terms + inside)
             block.d_limits[row, 0] *= inverse
             block.d_limits[row, 1] *= inverse

@@ -18,7 +18,7 @@ import numpy as np
 
 from .elementary import exp, expm1, log, log1p
 from .jit import compiled, inlined
-from .simd import LANES, Real, load, sqrt
+from .simd import LANES, Real, load, sqrt, store
 from .univariate import Student, log_survival, tail_factor
 
 # Two rules: errors of about 1e-12, and of rounding alone. Each has a step in v and the logarithm
@@ -122,20 +122,43 @@ def make_point(student: Student, nearest: Nearest, square: float, deficit: float
     return Point(exp(log_s), slope, spread)
 
 
-@inlined
-def node(student: Student, k: int, scale: float, start: float, at: Point) -> tuple[Real, Point]:
-    """Return vector k of the nodes t on an edge from `start`, where S is `at`.
+@compiled
+def make_scratch() -> np.ndarray:
+    """Allocate what `evaluate_nodes` fills."""
+    return np.empty((_NODES.size // LANES, 2, LANES))
 
-    The returned survival includes the rule's weight and 1 / (2 pi).
+
+@inlined
+def evaluate_nodes(
+    student: Student, scratch: np.ndarray, nodes: tuple[float, int, int], start: float, at: Point
+) -> None:
+    """Compute S at the nodes of an edge from `start`, where it is `at`, for `node` to read.
+
+    The processor overlaps the turns of these short loops, as it cannot those of one long one.
     """
+    scale, first, last = nodes
+    for k in range(first, last):
+        step = scale * load(_NODES, k)
+        excess = step * (start + step + start)
+        log_s, logarithm = log_survival(student.m, excess * (student.e / at.spread), excess)
+        store(scratch, 2 * k, log_s)
+        store(scratch, 2 * k + 1, logarithm)
+    for k in range(first, last):
+        survival = exp(load(scratch, 2 * k)) * load(_WEIGHTS, k) * (scale * at.survival)
+        store(scratch, 2 * k, survival)
+
+
+@inlined
+def node(
+    student: Student, scratch: np.ndarray, k: int, scale: float, start: float, at: Point
+) -> tuple[Real, Point]:
+    """Return vector k of the nodes t, and S there times the rule's weight and 1 / (2 pi)."""
     step = scale * load(_NODES, k)
     t = start + step
-    excess = step * (t + start)
-    ratio = excess * (student.e / at.spread)
-    log_s, logarithm = log_survival(student.m, ratio, excess)
+    ratio = step * (t + start) * (student.e / at.spread)
     spread = at.spread * (1.0 + ratio)
-    slope = at.slope + 0.5 * (ratio * (1.0 / spread) - logarithm)
-    return t, Point(exp(log_s) * load(_WEIGHTS, k) * (scale * at.survival), slope, spread)
+    slope = at.slope + 0.5 * (ratio * (1.0 / spread) - load(scratch, 2 * k + 1))
+    return t, Point(load(scratch, 2 * k), slope, spread)
 
 
 @inlined

@@ -65,6 +65,7 @@ def _adjugate(correlation: np.ndarray) -> np.ndarray:
 @inlined
 def _half_edge(
     student: Student,
+    scratch: np.ndarray,
     rule: int,
     extent: float,
     h: tuple[float, float],
@@ -79,8 +80,9 @@ def _half_edge(
     value_a = value_b = slope = density_a = density_b = broadcast(0.0)
     width = min(abs(k[0]), abs(k[1]))
     scale, first, last = edges.place_nodes(student, rule, extent, start, width, origin.spread)
+    edges.evaluate_nodes(student, scratch, (scale, first, last), start, origin)
     for index in range(first, last):
-        t, at = edges.node(student, index, scale, start, origin)
+        t, at = edges.node(student, scratch, index, scale, start, origin)
         along = t * t
         rho = sqrt(h[0] * h[0] + k[0] * k[0] + along)
         tail, tail_slope, density = edges.univariate_tail(student, rho, at)
@@ -105,7 +107,7 @@ def _half_edge(
 @compiled
 def trivariate(block: Block) -> None:
     """Fill in a block with q = 3."""
-    student = make_student(block.m)
+    student, scratch = make_student(block.m), edges.make_scratch()
     extents = edges.reach(student, STANDARD), edges.reach(student, FINE)
     r, derivatives = block.correlation, block.derivatives
     adjugate = _adjugate(r)
@@ -164,8 +166,9 @@ def trivariate(block: Block) -> None:
                         count = 2.0 if half else -1.0 if passes else 1.0
                         faces, offsets = (h[i], h[j]), (k[i, j], k[j, i])
                         part = _half_edge(
-                            student, rule, extents[rule], faces, offsets, start, origin, derivatives
-                        )
+                            student, scratch, rule, extents[rule], faces, offsets, start, origin,
+                            derivatives,
+                        )  # fmt: skip
                         terms += count * (part[0] + part[1])
                         size += abs(count) * (abs(part[0]) + abs(part[1]))
                         slope += count * part[2]
