@@ -14,7 +14,7 @@ from pymc_skewt import tcdf
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "data" / "tcdf.json"
 CASES = 200
-DENSE_POINTS = 2**16
+MORE_POINTS, DENSE_POINTS = 2**11, 2**16
 
 
 def summary(errors):
@@ -32,17 +32,24 @@ def reference_rows():
         yield row
 
 
-def lattice_row(q, condition):
+def lattice_rows(q, condition):
     rng = np.random.default_rng(0)
     axes = ortho_group.rvs(q, CASES, random_state=rng)
     scale = axes * np.geomspace(1, 1 / condition, q) @ axes.mT
     x = rng.normal(rng.choice([1, 0, -2], (CASES, 1)), 1, (CASES, q))
     x *= np.sqrt(scale.diagonal(0, 1, 2))
     nu = rng.choice([4.5, 10, 50, np.inf], CASES)
-    usual, dense = (tcdf.logcdf(x, scale, nu, "exact", n, True) for n in (None, DENSE_POINTS))
-    found, expected = (np.c_[r.d_x, r.d_scale.reshape(CASES, -1), r.d_nu] for r in (usual, dense))
-    gradient = np.linalg.norm(found - expected, axis=1) / np.linalg.norm(expected, axis=1)
-    return [q, f"{condition:g}", *summary(np.abs(usual.value - dense.value)), *summary(gradient)]
+
+    def evaluate(n_points):
+        result = tcdf.logcdf(x, scale, nu, "exact", n_points, True)
+        return result.value, np.c_[result.d_x, result.d_scale.reshape(CASES, -1), result.d_nu]
+
+    dense_value, expected = evaluate(DENSE_POINTS)
+    for n_points in (None,) if q <= 5 else (None, MORE_POINTS):
+        value, found = evaluate(n_points)
+        gradient = np.linalg.norm(found - expected, axis=1) / np.linalg.norm(expected, axis=1)
+        errors = *summary(np.abs(value - dense_value)), *summary(gradient)
+        yield [q, f"{condition:g}", n_points or "default", *errors]
 
 
 if __name__ == "__main__":
@@ -52,8 +59,8 @@ if __name__ == "__main__":
         reference_rows(),
     )
     table(
-        f"The default lattice against {DENSE_POINTS} points, on {CASES} random cases each. The "
+        f"The lattice against {DENSE_POINTS} points, on {CASES} random cases each. The "
         "gradient's error is relative to its norm.",
-        ["q", "Condition number", "log T: median", "Largest", "Gradient: median", "Largest"],
-        (lattice_row(q, condition) for q in (4, 5, 10) for condition in (10, 1e2, 1e3, 1e6)),
+        ["q", "Condition", "Points", "log T: median", "Largest", "Gradient: median", "Largest"],
+        (row for q in (4, 5, 10) for c in (10, 1e2, 1e3, 1e6) for row in lattice_rows(q, c)),
     )

@@ -256,6 +256,9 @@ def evaluate(
         if derivatives and q == 1:  # with q a constant, the loops over it vanish
             for row in rows:
                 _to_scale(block, row, inverse_sd, 1)
+        elif derivatives and q == 2:
+            for row in rows:
+                _to_scale(block, row, inverse_sd, 2)
         elif derivatives:
             for row in rows:
                 _to_scale(block, row, inverse_sd, q)

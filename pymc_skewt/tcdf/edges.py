@@ -6,7 +6,8 @@ points of the region, so no term is exponentially larger than the sum, however f
 
 An edge is integrated from a point t0 >= 0 (measured from the foot of the perpendicular from the
 origin) to infinity, by the trapezoid rule in v for t = t0 + s exp(v - exp(-v)). Nodes spread
-geometrically, so one table serves every scale, and only the number of nodes varies.
+geometrically, so one table serves every scale, and only the number of nodes varies. The lanes of
+a vector hold different rows for q = 2, and different nodes of one row for q = 3.
 
 Terms are held relative to S(rho^2) = (1 + e rho^2)^(-m/2), e = 1/m, at the region's nearest point.
 """
@@ -18,7 +19,7 @@ import numpy as np
 
 from .elementary import exp, expm1, log, log1p
 from .jit import compiled, inlined
-from .simd import LANES, Real, load, sqrt, store
+from .simd import LANES, Real, absolute, load, maximum, minimum, sqrt, store, where
 from .univariate import Student, log_survival, tail_factor
 
 # Two rules: errors of about 1e-12, and of rounding alone. Each has a step in v and the logarithm
@@ -27,10 +28,11 @@ STANDARD, FINE = 0, 1
 _STEPS = np.array([1 / 6, 1 / 9])
 _DECAYS = np.array([27.0, 36.0])
 _FIRST_V = np.array([-3.15, -3.5])
-_BLOCKS = 128  # reaches 1e47 s, which spans the smallest nudge and the heaviest tail
-_V = _FIRST_V[:, None] + _STEPS[:, None] * np.arange(_BLOCKS * LANES)
-_NODES = np.exp(_V - np.exp(-_V))
-_WEIGHTS = _NODES * (1 + np.exp(-_V)) * _STEPS[:, None] / (2 * np.pi)
+MOST_NODES = 1024  # reaches 1e47 s, which spans the smallest nudge and the heaviest tail
+_V = _FIRST_V[:, None] + _STEPS[:, None] * np.arange(MOST_NODES)
+#: For each rule, in units of s. The weights include the integrals' factor 1 / (2 pi).
+NODES = np.exp(_V - np.exp(-_V))
+WEIGHTS = NODES * (1 + np.exp(-_V)) * _STEPS[:, None] / (2 * np.pi)
 
 # A sum this much smaller than its terms is done again with the fine rule.
 _REFINE_BELOW = 1e-2
@@ -46,9 +48,9 @@ _NUDGES = (1.0e-22, 0.7390851332151607e-22, 0.5671432904097838e-22)
 
 
 @inlined
-def nudge(limit: float, index: int) -> float:
+def nudge(limit: Real, index: int) -> Real:
     """Return the amount that is added, in extra precision, to limit number `index`."""
-    return _NUDGES[index] * (abs(limit) + 0.01) * (1.0 if limit >= 0 else -1.0)
+    return _NUDGES[index] * (absolute(limit) + 0.01) * where(limit < 0.0, -1.0, 1.0)
 
 
 @compiled
@@ -61,20 +63,20 @@ def reach(student: Student, rule: int) -> float:
 
 @inlined
 def place_nodes(
-    student: Student, rule: int, extent: float, start: float, width: float, spread: float
-) -> tuple[float, int, int]:
-    """Return the scale s, and the range of vectors of _NODES to use.
+    student: Student, rule: int, extent: float, start: Real, width: Real, spread: Real
+) -> tuple[Real, Real]:
+    """Return the scale s, and a number that the indices of the nodes to use are below.
 
     `width` is the distance of the nearest pole from the real line, `spread` is 1 + e rho^2 at
     the start, and `extent` is `reach(student, rule)`.
     """
     variance = spread / (1.0 + student.e)
-    decay_length = variance / (start + math.sqrt(variance))
-    scale = 0.5 * min(math.sqrt(width * width + start * start), decay_length)
+    decay_length = variance / (start + sqrt(variance))
+    scale = 0.5 * minimum(sqrt(width * width + start * start), decay_length)
     growth = extent * spread
-    length = growth / (start + math.sqrt(start * start + growth))
-    count = (log(length / scale) + 0.25 - _FIRST_V[rule]) / _STEPS[rule]
-    return scale, rule * _BLOCKS, rule * _BLOCKS + int(min(_BLOCKS - 1.0, count / LANES)) + 1
+    length = growth / (start + sqrt(start * start + growth))
+    count = (log(length / scale) + 0.25 - _FIRST_V[rule]) / _STEPS[rule] + 1.0
+    return scale, minimum(count, MOST_NODES - 1.0)
 
 
 class Point(NamedTuple):
@@ -88,33 +90,31 @@ class Point(NamedTuple):
 class Nearest(NamedTuple):
     """The point of the region that is nearest to the origin."""
 
-    square: float  # rho^2
-    deficit: float  # how much less that is than at the vertex
-    log_survival: float
-    logarithm: float  # log(1 + e rho^2)
+    square: Real  # rho^2
+    deficit: Real  # how much less that is than at the vertex
+    log_survival: Real
+    logarithm: Real  # log(1 + e rho^2)
 
 
 @inlined
-def nearer(
-    square: float, deficit: float, other: float, other_deficit: float
-) -> tuple[float, float]:
+def nearer(square: Real, deficit: Real, other: Real, other_deficit: Real) -> tuple[Real, Real]:
     """Return the squared distance and deficit of the nearer of two points."""
-    first = deficit > other_deficit if deficit < square else square < other
-    return (square, deficit) if first else (other, other_deficit)
+    first = where(deficit < square, deficit - other_deficit, other - square) > 0.0
+    return where(first, square, other), where(first, deficit, other_deficit)
 
 
 @inlined
-def make_nearest(student: Student, square: float, deficit: float) -> Nearest:
+def make_nearest(student: Student, square: Real, deficit: Real) -> Nearest:
     """Evaluate S at the nearest point."""
     log_s, logarithm = log_survival(student.m, student.e * square, square)
     return Nearest(square, deficit, log_s, logarithm)
 
 
 @inlined
-def make_point(student: Student, nearest: Nearest, square: float, deficit: float) -> Point:
+def make_point(student: Student, nearest: Nearest, square: Real, deficit: Real) -> Point:
     """Evaluate S at a point, taking whichever difference of squares cancels less."""
     by_deficit = nearest.deficit < nearest.square
-    excess = max(0.0, nearest.deficit - deficit if by_deficit else square - nearest.square)
+    excess = maximum(where(by_deficit, nearest.deficit - deficit, square - nearest.square), 0.0)
     ratio = student.e * excess / (1.0 + student.e * nearest.square)
     log_s, logarithm = log_survival(student.m, ratio, excess)
     spread = 1.0 + student.e * square
@@ -122,38 +122,39 @@ def make_point(student: Student, nearest: Nearest, square: float, deficit: float
     return Point(exp(log_s), slope, spread)
 
 
+# A node is computed in three stages, each in a loop of its own over the nodes: the processor
+# overlaps the turns of short loops, as it cannot those of one long one. Its place on an edge that
+# begins at `start`, where S is `at`, is t = start + step.
+
+
 @compiled
 def make_scratch() -> np.ndarray:
-    """Allocate what `evaluate_nodes` fills."""
-    return np.empty((_NODES.size // LANES, 2, LANES))
+    """Allocate what the stages hand on, for each node or vector of nodes k."""
+    return np.empty((MOST_NODES, 2, LANES))
 
 
 @inlined
-def evaluate_nodes(
-    student: Student, scratch: np.ndarray, nodes: tuple[float, int, int], start: float, at: Point
+def begin_node(
+    student: Student, scratch: np.ndarray, k: int, step: Real, start: Real, at: Point
 ) -> None:
-    """Compute S at the nodes of an edge from `start`, where it is `at`, for `node` to read.
+    """Take the logarithm of S."""
+    excess = step * (start + step + start)
+    log_s, logarithm = log_survival(student.m, excess * (student.e / at.spread), excess)
+    store(scratch, 2 * k, log_s)
+    store(scratch, 2 * k + 1, logarithm)
 
-    The processor overlaps the turns of these short loops, as it cannot those of one long one.
-    """
-    scale, first, last = nodes
-    for k in range(first, last):
-        step = scale * load(_NODES, k)
-        excess = step * (start + step + start)
-        log_s, logarithm = log_survival(student.m, excess * (student.e / at.spread), excess)
-        store(scratch, 2 * k, log_s)
-        store(scratch, 2 * k + 1, logarithm)
-    for k in range(first, last):
-        survival = exp(load(scratch, 2 * k)) * load(_WEIGHTS, k) * (scale * at.survival)
-        store(scratch, 2 * k, survival)
+
+@inlined
+def weigh_node(scratch: np.ndarray, k: int, weight: Real) -> None:
+    """Take S itself, times `weight`."""
+    store(scratch, 2 * k, exp(load(scratch, 2 * k)) * weight)
 
 
 @inlined
 def node(
-    student: Student, scratch: np.ndarray, k: int, scale: float, start: float, at: Point
+    student: Student, scratch: np.ndarray, k: int, step: Real, start: Real, at: Point
 ) -> tuple[Real, Point]:
-    """Return vector k of the nodes t, and S there times the rule's weight and 1 / (2 pi)."""
-    step = scale * load(_NODES, k)
+    """Return t, and the weighted S there."""
     t = start + step
     ratio = step * (t + start) * (student.e / at.spread)
     spread = at.spread * (1.0 + ratio)
@@ -173,14 +174,16 @@ def univariate_tail(student: Student, distance: Real, at: Point) -> tuple[Real, 
 
 
 @inlined
-def needs_refining(total: float, size: float) -> bool:
-    """Tell whether terms of this size cancel too much in `total` for the standard rule."""
-    return not total > _REFINE_BELOW * size
+def margin(total: Real, size: Real) -> Real:
+    """Return a number that is positive if the standard rule can bear the terms' cancellation."""
+    return total - _REFINE_BELOW * size
 
 
 @inlined
-def log_total(terms: float, size: float, inside: bool, nearest: Nearest) -> float:
-    """Return log T from the sum of the terms, or NaN if too few of its digits are left."""
-    if not terms + inside > _GIVE_UP_BELOW * size:
-        return math.nan
-    return min(0.0, log1p(terms) if inside else log(terms) + nearest.log_survival)
+def log_total(terms: Real, size: Real, inside: Real, nearest: Nearest) -> Real:
+    """Return log T from the sum of the terms, or NaN if too few of its digits are left.
+
+    `inside` is 1 if the region holds the origin, and 0 if not.
+    """
+    logarithm = where(inside > 0.0, log1p(terms), log(terms) + nearest.log_survival)
+    return where(terms + inside > _GIVE_UP_BELOW * size, minimum(logarithm, 0.0), math.nan)

@@ -22,9 +22,9 @@ import numpy as np
 
 from . import edges
 from .block import Block
-from .edges import FINE, NEGLIGIBLE, STANDARD, Point
+from .edges import FINE, MOST_NODES, NEGLIGIBLE, NODES, STANDARD, WEIGHTS, Point
 from .jit import compiled, inlined, unfused
-from .simd import broadcast, fma, lane_sum, sqrt
+from .simd import LANES, broadcast, fma, lane_sum, load, sqrt
 from .univariate import Student, make_student
 
 _NEXT = (1, 2, 0)
@@ -79,10 +79,14 @@ def _half_edge(
     """
     value_a = value_b = slope = density_a = density_b = broadcast(0.0)
     width = min(abs(k[0]), abs(k[1]))
-    scale, first, last = edges.place_nodes(student, rule, extent, start, width, origin.spread)
-    edges.evaluate_nodes(student, scratch, (scale, first, last), start, origin)
-    for index in range(first, last):
-        t, at = edges.node(student, scratch, index, scale, start, origin)
+    scale, count = edges.place_nodes(student, rule, extent, start, width, origin.spread)
+    first, vectors = rule * (MOST_NODES // LANES), int((count - 1.0) / LANES) + 1
+    for v in range(vectors):
+        edges.begin_node(student, scratch, v, scale * load(NODES, first + v), start, origin)
+    for v in range(vectors):
+        edges.weigh_node(scratch, v, load(WEIGHTS, first + v) * (scale * origin.survival))
+    for v in range(vectors):
+        t, at = edges.node(student, scratch, v, scale * load(NODES, first + v), start, origin)
         along = t * t
         rho = sqrt(h[0] * h[0] + k[0] * k[0] + along)
         tail, tail_slope, density = edges.univariate_tail(student, rho, at)
@@ -180,10 +184,10 @@ def trivariate(block: Block) -> None:
                     tail = edges.univariate_tail(student, abs(w[c]) / math.sqrt(spread), at)[0]
                     along = foot.survival - tail if passes else tail
                     block.d_correlation[row, max(i, j), min(i, j)] = along * cosecant[c]
-            if not edges.needs_refining(terms + inside, size):
+            if edges.margin(terms + inside, size) > 0.0:
                 break
 
-        block.value[row] = edges.log_total(terms, size, inside, nearest)
+        block.value[row] = edges.log_total(terms, size, 1.0 * inside, nearest)
         if derivatives:
             inverse = 1.0 / (terms + inside)
             block.d_m[row] = slope * inverse
