@@ -15,6 +15,8 @@ from benchmarks.fits import fit, seconds_per_iteration
 from benchmarks.report import at_least, at_most, number, table, timed
 
 BLOCK_ROWS = 10_000
+# The timings of one ratio take turns, so that a change in the machine's speed touches them all.
+ROUNDS = 5
 FIRST_FIT = """
 import time
 start = time.perf_counter()
@@ -42,11 +44,12 @@ def simulate(n):
 
 def growth_row(family, iterations):
     small, large = simulate(100_000), simulate(1_000_000)
-    one, two = (
-        seconds_per_iteration(small, 2, iterations, family=family, n_jobs=n_jobs)
-        for n_jobs in (1, 2)
-    )
-    million = seconds_per_iteration(large, 2, max(1, iterations // 4), family=family)
+    cases = (small, iterations, 1), (small, iterations, 2), (large, max(1, iterations // 4), 1)
+    rounds = [
+        [seconds_per_iteration(X, 2, n, family=family, n_jobs=n_jobs) for X, n, n_jobs in cases]
+        for _ in range(ROUNDS)
+    ]
+    one, two, million = np.median(rounds, axis=0)
     return [
         *(family, number(one), number(two), at_least(one / two, 1.7)),
         *(number(million), at_most(million / one, 11, "x")),
@@ -65,9 +68,10 @@ def large_fit(n):
 
 def run_growth(options):
     table(
-        "Seconds for one plain EM iteration, with p = 3 and two components.",
-        ["Family", "100,000 rows", "On two threads", "Speed-up", "1,000,000 rows", "Growth"],
-        (growth_row(*case) for case in (("restricted", 40), ("cfust", 3))),
+        "Seconds for one plain EM iteration, with p = 3 and two components: the median of "
+        f"{ROUNDS} rounds.",
+        ["Family", "Rows: 100,000", "On two threads", "Speed-up", "Rows: 1,000,000", "Growth"],
+        (growth_row(*case) for case in (("restricted", 100), ("cfust", 4))),
     )
 
 

@@ -191,15 +191,12 @@ def split(
     return split_kernel(*map(tcdf.as_doubles, (y, mu, scale, delta, nu)))
 
 
-def log_cdf(terms: Terms, method: int, n_points: int, derivatives: bool) -> tcdf.LogCDF:
+def log_cdf(terms: Terms, method: int, n_points: int) -> np.ndarray:
     """Return log T_q for every row of `terms.limits`."""
-    (rows, q), kept = terms.limits.shape, terms.group.size * derivatives
-    if q == 0:
-        return tcdf.LogCDF(
-            np.zeros(rows), np.empty((kept, 0)), np.empty((kept, 0, 0)), np.zeros(kept)
-        )
+    if terms.limits.shape[1] == 0:
+        return np.zeros(len(terms.limits))
     arrays = terms.limits, terms.conditional, terms.dof, terms.group
-    return tcdf.LogCDF(*tcdf.logcdf_rows(*arrays, method, n_points, derivatives))
+    return tcdf.logcdf_rows(*arrays, method, n_points, False)[0]
 
 
 def component_logpdf(
@@ -217,7 +214,7 @@ def component_logpdf(
     for start in range(0, len(y), _CHUNK_ROWS):
         rows = y[start : start + _CHUNK_ROWS]
         terms = split(rows, mu, scale, delta, nu)
-        skewing = log_cdf(terms, *options, False).value.reshape(len(nu), -1)
+        skewing = log_cdf(terms, *options).reshape(len(nu), -1)
         result[:, start : start + len(rows)] = terms.log_symmetric[:, : len(rows)] + skewing
     return result
 

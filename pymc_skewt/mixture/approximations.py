@@ -112,5 +112,5 @@ def monte_carlo_moments(
     components = zip(terms.limits.reshape(g, -1, q), terms.conditional, terms.dof, strict=True)
     parts = [_sample_moments(*component, draws, rng) for component in components]
     d_x, d_scale, d_m, excess = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    value = density.log_cdf(terms, tcdf.EXACT, n_points, False).value
+    value = density.log_cdf(terms, tcdf.EXACT, n_points)
     return value, (d_x, d_scale, d_m, excess)

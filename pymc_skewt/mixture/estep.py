@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import density, tcdf
+from ..tcdf import native
 from .approximations import monte_carlo_moments, sequential_moments
 from .parameters import Parameters, Units
-from .sums import Sums, accumulate
+from .sums import Sums, accumulate, exact_sums
 
 METHODS = ("exact", "sequential", "monte_carlo")
 
-_EMPTY = np.empty(0)
 _DRAWS_AT_ONCE = 1 << 17  # bounds the Monte Carlo E-step's memory
 
 
@@ -92,25 +92,20 @@ def add_up(parts: Iterable[Sums | None]) -> Sums | None:
 def _piece_sums(
     piece: Piece, parameters: Parameters, recipe: Recipe, rng: np.random.Generator | None
 ) -> Sums:
-    terms = density.split(piece.values, *marginal(parameters, piece.columns))
-    q = parameters.delta.shape[-1]
-    if recipe.method == "sequential" and q > 1:
+    (_, p, q), columns = parameters.delta.shape, piece.columns
+    arrays = tuple(map(tcdf.as_doubles, (parameters.weights, *marginal(parameters, columns))))
+    weights, *components = arrays
+    sequential = recipe.method == "sequential" and q > 1
+    if not sequential and (rng is None or q == 0):
+        native.load()
+        return exact_sums((piece.values, piece.weights), arrays, columns, p, recipe.n_points)
+    terms = density.split(piece.values, *components)
+    if rng is None:
         log_cdf, derivatives = sequential_moments(terms)
-    elif rng is not None and q > 0:
-        log_cdf, derivatives = monte_carlo_moments(terms, recipe.n_points, recipe.draws, rng)
     else:
-        log_cdf, d_x, d_scale, d_m = density.log_cdf(terms, tcdf.PATHWISE, recipe.n_points, True)
-        derivatives = d_x, d_scale, d_m, _EMPTY
-    return accumulate(
-        terms,
-        log_cdf,
-        tuple(map(tcdf.as_doubles, derivatives)),
-        tcdf.as_doubles(parameters.weights),
-        tcdf.as_doubles(parameters.nu),
-        piece.weights,
-        piece.columns,
-        parameters.mu.shape[1],
-    )
+        log_cdf, derivatives = monte_carlo_moments(terms, recipe.n_points, recipe.draws, rng)
+    moments = tuple(map(tcdf.as_doubles, derivatives))
+    return accumulate(terms, log_cdf, moments, weights, components[-1], piece.weights, columns, p)
 
 
 def e_step(pieces: list[Piece], index: int, parameters: Parameters, recipe: Recipe) -> Sums | None:

@@ -20,13 +20,22 @@ NU_UPDATES = ("ecm", "osl", "ecme")
 
 _EMPTY_SHARE = 1e-12  # a component with less of the rows keeps its parameters
 _ECME_EVALUATIONS = 30
+_RANK_TOLERANCE = 1e-15  # as in `pinv`: an eigenvalue below this share of the largest is zero
+
+
+def _least_squares(symmetric: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return pinv(symmetric) @ right. NumPy's `pinv` would take half of the M-step's time."""
+    values, vectors = np.linalg.eigh(symmetric)
+    kept = abs(values) > _RANK_TOLERANCE * abs(values).max(axis=1, keepdims=True, initial=0)
+    inverse = np.divide(1, values, out=np.zeros_like(values), where=kept)
+    return vectors @ (inverse[..., None] * (vectors.mT @ right))
 
 
 def _two_steps(curvature: np.ndarray, score: np.ndarray, first: int) -> np.ndarray:
     """Maximise a quadratic over its `first` coordinates, and then over the others."""
-    head = np.linalg.pinv(curvature[:, :first, :first], hermitian=True) @ score[:, :first]
+    head = _least_squares(curvature[:, :first, :first], score[:, :first])
     rest = score[:, first:] - curvature[:, first:, :first] @ head
-    tail = np.linalg.pinv(curvature[:, first:, first:], hermitian=True) @ rest
+    tail = _least_squares(curvature[:, first:, first:], rest)
     return np.concatenate([head, tail], axis=1)
 
 

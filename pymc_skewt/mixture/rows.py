@@ -115,7 +115,7 @@ class Standardised:
             total = self.source.add_up(function, self.chunk_rows)
         else:
             total = add_up(
-                self._workers.map(lambda c: e_step(c[0], c[1], parameters, recipe), self._kept)
+                self._workers.gather(lambda c: e_step(c[0], c[1], parameters, recipe), self._kept)
             )
         assert total is not None  # the data were checked to have rows
         return total

@@ -19,7 +19,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..density import Terms, log_constant
+from ..density import Terms, log_constant, split_kernel
+from ..tcdf import PATHWISE, native
 from ..tcdf.elementary import exp, log, log1p
 from ..tcdf.jit import compiled, entry_point
 from ..tcdf.simd import LANES, add_to, broadcast, gather, lane_sum, load, maximum, sqrt, store
@@ -224,3 +225,29 @@ def accumulate(
         _add_rows(totals, terms, derivatives, shares, k, nu[k])
         _finish(sums, totals, terms, k, columns)
     return sums
+
+
+@entry_point
+def exact_sums(
+    rows: tuple[np.ndarray, np.ndarray],
+    parameters: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    columns: np.ndarray,
+    n_features: int,
+    n_points: int,
+) -> Sums:
+    """Run the exact E-step on (values, weights), given (weights, mu, scale, delta, nu).
+
+    It is one call, because threads lose time whenever they take the GIL back. Call `native.load`
+    first.
+    """
+    (values, row_weights), (weights, mu, scale, delta, nu) = rows, parameters
+    terms = split_kernel(values, mu, scale, delta, nu)
+    if delta.shape[2] == 0:
+        n = terms.group.size
+        log_cdf, d_x, d_scale, d_m = np.zeros(n), np.empty((n, 0)), np.empty((n, 0, 0)), np.zeros(n)
+    else:
+        log_cdf, d_x, d_scale, d_m = native.call(
+            terms.limits, terms.conditional, terms.dof, terms.group, PATHWISE, n_points, True
+        )
+    derivatives = d_x, d_scale, d_m, np.empty(0)
+    return accumulate(terms, log_cdf, derivatives, weights, nu, row_weights, columns, n_features)

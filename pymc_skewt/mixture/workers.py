@@ -1,6 +1,7 @@
 """Threads for chunks and starts, which stop promptly when the fit does."""
 
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from numbers import Integral
@@ -30,7 +31,7 @@ class Workers:
         # never touched.
         np.empty(_LARGE_BLOCK, np.uint8)
         self._stopped, self._local = False, threading.local()
-        count = effective_n_jobs(n_jobs)
+        self._count = count = effective_n_jobs(n_jobs)
         self._pool = ThreadPoolExecutor(count, initializer=self._mark) if count > 1 else None
 
     def _mark(self) -> None:
@@ -47,6 +48,30 @@ class Workers:
         if self._pool is None or len(items) < 2 or hasattr(self._local, "is_worker"):
             return map(task, items)
         return self._pool.map(task, items)
+
+    def gather(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterable[Result]:
+        """`map` for quick tasks that call no map, and whose results can all be held at once.
+
+        Handing over each task would cost a good part of its time. So the threads, and the caller
+        as one of them, take the next item themselves.
+        """
+        if self._pool is None or len(items) < 2 or hasattr(self._local, "is_worker"):
+            return self.map(function, items)
+        waiting, results = deque(enumerate(items)), {}
+
+        def work() -> None:
+            while not self._stopped:
+                try:
+                    index, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[index] = function(item)
+
+        helpers = [self._pool.submit(work) for _ in range(min(self._count, len(items)) - 1)]
+        work()
+        for helper in helpers:
+            helper.result()
+        return [results[index] for index in range(len(items))]
 
     def stop(self) -> None:
         """Abandon all work, and wait for the threads to notice."""
