@@ -72,18 +72,17 @@ def compile_options(options: dict[str, Any]) -> dict[str, Any]:
     return ({"mode": "NUMBA"} if unset else {}) | (options.get("compile_kwargs") or {})
 
 
-def sample_with_jax(
+def sample_with_numpyro(
     model: pm.Model,
     start: Any,
     own: dict[str, Any],
     settings: dict[str, Any],
     options: dict[str, Any],
 ) -> Any:
-    """Run NumPyro or BlackJAX from ``start``, without jitter; ``own`` is for its NUTS kernel."""
+    """Run NumPyro from ``start``, without jitter; ``own`` is for its NUTS kernel."""
     own = own | settings.pop("nuts_kwargs", {})
     if "max_treedepth" in settings:
-        depth = "max_tree_depth" if options["nuts_sampler"] == "numpyro" else "max_num_doublings"
-        own[depth] = settings.pop("max_treedepth")
+        own["max_tree_depth"] = settings.pop("max_treedepth")
     settings = {"jitter": False} | settings
     if PYMC_6:
         return pm.sample(model=model, initvals=start, nuts=own | settings, **options)

@@ -1,6 +1,7 @@
-"""Draw the posterior of Delta on the AIS data, and compare two modes."""
+"""Draw the posterior of Delta on the AIS data, and find its modes."""
 
 import argparse
+from collections import defaultdict
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -8,6 +9,21 @@ import numpy as np
 import pymc_skewt as st
 from benchmarks.bayes import cases
 from benchmarks.report import table
+
+THINNING = 10
+
+
+def modes(idata, X, family):
+    names = (*cases.PARAMETERS, "scale")
+    draws = [idata.posterior[name].to_numpy()[:, ::THINNING] for name in names]
+    found = defaultdict(list)
+    for index in np.ndindex(draws[0].shape[:2]):
+        start = {name: values[index] for name, values in zip(names, draws, strict=True)}
+        fit = cases.map_fit(X, family, init=start)
+        found[round(fit.history_[-1], 1)].append(fit.delta_)
+    for height, deltas in sorted(found.items(), reverse=True):
+        columns = [", ".join(f"({a:.1f}, {b:.1f})" for a, b in delta.T) for delta in deltas[0]]
+        yield [f"{height:.1f}", len(deltas), *columns]
 
 
 def main():
@@ -26,21 +42,10 @@ def main():
         ([", ".join(g), f"{r:.3f}", f"{e:.0f}"] for g, (r, e) in zip(groups, worst, strict=True)),
     )
 
-    sex = np.unique(st.datasets.load_ais()["sex"], return_inverse=True)[1]
-    fits = {"default": fit, "labels by sex": cases.map_fit(X, family, init=sex)}
-    wrong = {name: int((f.predict(X) != sex).sum()) for name, f in fits.items()}
     table(
-        "Modes of the posterior",
-        ["Start", "Log-likelihood", "Log-posterior", "Athletes apart from their sex"],
-        (
-            [
-                n,
-                f"{f.log_likelihood_:.1f}",
-                f"{f.history_[-1]:.1f}",
-                min(wrong[n], len(X) - wrong[n]),
-            ]
-            for n, f in fits.items()
-        ),
+        f"The modes that the fitter climbs to from every {THINNING}th draw",
+        ["Log-posterior", "Draws", "Columns of the first Delta", "Of the second"],
+        modes(idata, X, family),
     )
 
     delta = idata.posterior["delta"].to_numpy().reshape(-1, *fit.delta_.shape)

@@ -105,8 +105,8 @@ def measure(case, coordinates, draws):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=500)
-    parser.add_argument("--cases", nargs="+", choices=["cfust", "ais"], default=["ais"])
+    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--cases", nargs="+", choices=["cfust", "ais"], default=["cfust", "ais"])
     options = parser.parse_args()
     table(
         "Smallest ESS for 1000 gradients, and the share of divergent draws",

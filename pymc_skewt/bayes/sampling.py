@@ -19,11 +19,12 @@ from pymc_skewt.mixture.structure import check_choice
 if TYPE_CHECKING:
     from pymc_skewt.mixture.estimator import SkewTMixture
 
-SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
+SAMPLERS = ("pymc", "nutpie", "numpyro")
 # R-hat needs about this many chains, however few cores there are.
 DEFAULT_CHAINS = 4
-# PyMC's 0.8 leaves divergences where a component's scale nears singularity.
-TARGET_ACCEPT = 0.9
+# The posterior narrows where a component's scale is small. Even 0.9 leaves up to 1% of a CFUST
+# mixture's draws divergent.
+TARGET_ACCEPT = 0.95
 
 
 def sample_posterior(
@@ -56,7 +57,7 @@ def sample_posterior(
     log_likelihood : bool, default True
         Store each row's log-likelihood, for ``az.loo``. It takes 8 bytes a row and draw.
     **pm_sample_kwargs
-        For ``pm.sample``. The defaults differ in ``chains=4``, ``target_accept=0.9`` and
+        For ``pm.sample``. The defaults differ in ``chains=4``, ``target_accept=0.95`` and
         ``nuts_sampler="pymc"``. Giving ``init`` turns the dense mass matrix off.
 
     Returns
@@ -127,9 +128,7 @@ def _run_chains(model: pm.Model, start: dict[str, Any], options: dict[str, Any])
         return compat.sample_with_nutpie(model, initvals, settings, options)
     if options["nuts_sampler"] == "numpyro":
         mass = {"dense_mass": True, "inverse_mass_matrix": jax_covariance(model, start)}
-        return compat.sample_with_jax(model, initvals, mass, settings, options)
-    if options["nuts_sampler"] == "blackjax":
-        return compat.sample_with_jax(model, initvals, {}, settings, options)
+        return compat.sample_with_numpyro(model, initvals, mass, settings, options)
     if options.get("init", "auto") != "auto":
         return pm.sample(model=model, initvals=initvals, nuts=settings, **options)
     step = dense_nuts(model, start, compat.compile_options(options), **settings)
