@@ -1,6 +1,7 @@
 """Fit two CFUST components to the height and body fat of 202 athletes, then run NUTS."""
 
 import argparse
+import os
 
 import arviz as az
 import matplotlib.pyplot as plt
@@ -30,10 +31,13 @@ def main():
     figure.savefig(options.output, dpi=150)
 
     print("\nSampling the posterior with NUTS, from that fit.")
-    size = {"draws": 20, "tune": 20, "chains": 2, "max_treedepth": 3} if options.small else {}
+    size = {"tune": 500, "cores": min(4, os.cpu_count() or 1)}
+    if options.small:
+        size = {"draws": 20, "tune": 20, "chains": 2, "max_treedepth": 3}
     idata = st.sample_posterior(fit, X, random_seed=0, **size)
     print(az.summary(idata, var_names=["weights", "mean", "nu"]))
-    print(f"\nSaved the contour plot as {options.output}")
+    print("\ndelta has several modes on these data, and mixes more slowly: see docs/bayesian.md.")
+    print(f"Saved the contour plot as {options.output}")
 
 
 if __name__ == "__main__":
