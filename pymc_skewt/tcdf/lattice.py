@@ -55,8 +55,9 @@ _ROUGH = 3e-3
 # as large. One point on a spike adds about _SPIKE / pivot to the sum for a limit, and
 # _SPIKE / pivot^2 to that for a correlation.
 _ROUGH_DERIVATIVES, _SPIKE = 1e-2, 0.3
-# Below this log T, a ratio of two probabilities is less accurate than the lattice's derivatives.
-_FAR_TAIL = -1e6
+# Faces divide other probabilities by T. Below this log T, or above this standard error of it, that
+# ratio can be wild, while the lattice's own derivatives remain weighted means.
+_FAR_TAIL, _UNSURE = -1e3, 0.25
 # Vectors of points in one batch. A point's variables depend on each other in a long chain, so
 # each variable is done for a whole batch, whose vectors the processor can overlap.
 _BATCH = 8
@@ -369,7 +370,7 @@ def lattice(block: Block, n_points: int, screen: bool) -> np.ndarray:
         if block.derivatives:
             block.d_m[row] = lane_sum(d_m) / mass - 0.5 * remainder_slope
             noise = _write_derivatives(block, row, p, gradient, factor, total)
-            if screen and block.value[row] > _FAR_TAIL:
+            if screen and block.value[row] > _FAR_TAIL and roughness < _UNSURE:
                 grades[at] = _grade(p, noise, count)
                 if grades[at] == ROUGH_LIMITS:
                     block.d_m[row] = lane_sum(score) / mass + 0.5 / m - 0.5 * remainder_slope

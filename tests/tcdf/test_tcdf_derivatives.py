@@ -80,6 +80,22 @@ def test_lattice_derivatives_hold_near_singularity(sizes, n_points, nu, conditio
 
 
 @pytest.mark.parametrize("q", [4, 5])
+def test_the_gradient_stays_within_its_bound_on_extreme_rows(q):
+    # For a normal, -scale @ d_x is the mean over the region. Its Mahalanobis length is at most
+    # sqrt(-2 log T), by Talagrand's inequality; a t's heavier tails make d_x smaller.
+    rng = np.random.default_rng(q)
+    for _ in range(600):
+        scale = random_scale(rng, q, 10 ** rng.uniform(7, 12))
+        x = rng.normal(size=(4, q)) * 10 ** rng.choice([0, 0, 1, 3, 20, 100.0], (4, q))
+        result = logcdf(
+            x * np.sqrt(np.diag(scale)), scale, 10 ** rng.uniform(1, 4), derivatives=True
+        )
+        length = np.linalg.norm(result.d_x @ np.linalg.cholesky(scale), axis=1)
+        assert (length < 2 * np.sqrt(q - 2 * result.value)).all()
+        assert np.isfinite(result.d_scale).all()
+
+
+@pytest.mark.parametrize("q", [4, 5])
 def test_rough_rows_have_the_same_bits_in_any_batch(q):
     rng = np.random.default_rng(q)
     scale = random_scale(rng, q, 1e4)
