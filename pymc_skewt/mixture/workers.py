@@ -37,6 +37,10 @@ class Workers:
     def _mark(self) -> None:
         self._local.is_worker = True
 
+    def _pool_for(self, items: Sequence[Item]) -> ThreadPoolExecutor | None:
+        """Return the pool, or None if these items are to be done in the caller's thread."""
+        return None if len(items) < 2 or hasattr(self._local, "is_worker") else self._pool
+
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterable[Result]:
         """Apply `function` to each item; the results come lazily."""
 
@@ -45,9 +49,8 @@ class Workers:
                 raise _Stopped
             return function(item)
 
-        if self._pool is None or len(items) < 2 or hasattr(self._local, "is_worker"):
-            return map(task, items)
-        return self._pool.map(task, items)
+        pool = self._pool_for(items)
+        return map(task, items) if pool is None else pool.map(task, items)
 
     def gather(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterable[Result]:
         """`map` for quick tasks that call no map, and whose results can all be held at once.
@@ -55,7 +58,7 @@ class Workers:
         Handing over each task would cost a good part of its time. So the threads, and the caller
         as one of them, take the next item themselves.
         """
-        if self._pool is None or len(items) < 2 or hasattr(self._local, "is_worker"):
+        if (pool := self._pool_for(items)) is None:
             return self.map(function, items)
         waiting, results = deque(enumerate(items)), {}
 
@@ -67,7 +70,7 @@ class Workers:
                     return
                 results[index] = function(item)
 
-        helpers = [self._pool.submit(work) for _ in range(min(self._count, len(items)) - 1)]
+        helpers = [pool.submit(work) for _ in range(min(self._count, len(items)) - 1)]
         work()
         for helper in helpers:
             helper.result()

@@ -20,16 +20,12 @@ from .block import Block
 from .cholesky import SMALLEST_PIVOT
 from .elementary import LOG_2PI, stirling_remainder
 from .jit import compiled, inlined
+from .univariate import log_survival
 
 # A derivative of log T that is bounded by this is taken as zero.
 _LOG_NEGLIGIBLE = math.log(1e-12)
 _LARGEST_LIMIT = 1e40  # keeps conditional limits in the kernels' range
 _LARGEST_CORRELATION = 1.0 - 1e-15
-
-
-@inlined
-def _log_survival(square: float, m: float) -> float:
-    return -0.5 * square if m == math.inf else -0.5 * m * math.log1p(square / m)
 
 
 @inlined
@@ -89,11 +85,12 @@ def make_face(block: Block, i: int, j: int) -> tuple[Block, np.ndarray]:
             limit = (h[others[a]] - slopes[a, 0] * first - slopes[a, 1] * second) * slopes[a, 2]
             limits[at, a] = max(-_LARGEST_LIMIT, min(_LARGEST_LIMIT, limit * stretch))
             lowest = min(lowest, limits[at, a])
-        offset[at] = constant + _log_survival(square, m) - block.value[block.rows[at]]
+        offset[at] = constant + log_survival(m, square / m, square)[0] - block.value[block.rows[at]]
         offset[at] += math.log(shrink) if i == j else 0.0
         value[at] = -math.inf
         # A probability is at most that of its lowest limit, which is below S(lowest^2).
-        if offset[at] + _log_survival(lowest * lowest, dof) > _LOG_NEGLIGIBLE:
+        bound = log_survival(dof, lowest * lowest / dof, lowest * lowest)[0]
+        if offset[at] + bound > _LOG_NEGLIGIBLE:
             rows[count] = at
             count += 1
     unused = np.empty((0, 0)), np.empty((0, 0, 0)), np.empty(0)
