@@ -1,0 +1,72 @@
+"""What version 0.1 offered still works. Its code wrote v0_1/: never write those files again."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from release_surface import surface
+from sklearn.base import clone
+
+import pymc_skewt as st
+
+FOLDER = Path(__file__).parent / "v0_1"
+SCORES = json.loads((FOLDER / "scores.json").read_text())
+SIGNATURES = json.loads((FOLDER / "signatures.json").read_text())
+X = st.datasets.load_ais()[["BMI", "Bfat"]]
+
+
+def test_every_released_call_keeps_its_parameters_and_defaults():
+    today = surface()
+    for name, released in SIGNATURES.items():
+        current = {parameter: (kind, default) for parameter, kind, default in today[name]}
+        for position, (parameter, kind, default) in enumerate(released):
+            new_kind, new_default = current.pop(parameter)
+            assert new_kind == kind, (name, parameter)
+            assert default in (None, new_default), (name, parameter)
+            if kind.startswith("POSITIONAL"):
+                assert today[name][position][0] == parameter, name
+        for parameter, (kind, default) in current.items():
+            assert default is not None or kind.startswith("VAR"), (name, parameter)
+
+
+def _read(name, kind):
+    if kind == "json":
+        return st.SkewTMixture.load(FOLDER / f"{name}.json")
+    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("kind", ["json", "pickle"])
+@pytest.mark.parametrize("name", SCORES)
+def test_a_released_fit_opens_and_gives_its_scores(name, kind, tmp_path):
+    rows = X.iloc[::17].copy()
+    rows.iloc[1, 0] = rows.iloc[2, 1] = np.nan
+    fit, expected = _read(name, kind), SCORES[name]
+    assert_allclose(fit.score_samples(rows), expected["scores"], rtol=1e-9)
+    assert_allclose(fit.predict_proba(rows), expected["probabilities"], atol=1e-9)
+    assert_allclose(fit.bic(X), expected["bic"], rtol=1e-10)
+    assert_allclose(fit.sample(3)[0], expected["draws"], rtol=1e-9)
+    assert clone(fit).family == name.split("_")[0]
+    assert len(fit.summary()) >= fit.n_parameters_
+    fit.save(tmp_path / "again.json")
+    again = st.SkewTMixture.load(tmp_path / "again.json")
+    assert_array_equal(again.score_samples(rows), fit.score_samples(rows))
+
+
+@pytest.mark.parametrize("name", SCORES)
+def test_a_released_call_finds_the_released_fit(name):
+    released = _read(name, "json")
+    fit = clone(released).fit(X)
+    assert_allclose(fit.history_[-1], released.history_[-1], atol=1e-4)
+    assert_allclose(fit.mu_, released.mu_, atol=0.02)
+
+
+def test_released_pickles_of_distributions_and_priors_open():
+    objects, densities = pickle.loads((FOLDER / "objects.pickle").read_bytes())
+    for name, expected in densities.items():
+        assert_allclose(objects[name].logpdf([0.5, 0.2]), expected, rtol=1e-12)
+    resolved = objects["prior"].resolve(X.to_numpy(), 2)
+    assert (resolved.delta_sd.tolist(), resolved.nu_lower) == ([1, 2], 2)
