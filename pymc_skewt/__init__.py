@@ -4,8 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pymc_skewt.mixture.estimator import SkewTMixture
-from pymc_skewt.mixture.prior import MixturePrior
 from pymc_skewt.mixture.selection import compare_mixtures
+from pymc_skewt.model.prior import MixturePrior
 
 if TYPE_CHECKING:
     from pymc_skewt import bayes as bayes

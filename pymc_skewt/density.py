@@ -28,6 +28,9 @@ from .tcdf.simd import (
     store,
 )
 
+#: E|N(0, 1)|. A component's centre is ``mu + HALF_NORMAL_MEAN * delta.sum(-1)``.
+HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
+
 _CHUNK_ROWS = 8192  # bounds the working memory of `logpdf`
 _ROUNDING = 1e-15
 _LARGEST_RESIDUAL = 1e140  # its square is still a double

@@ -19,7 +19,7 @@ from benchmarks.report import at_least, number, table
 from pymc_skewt.bayes.nuts import dense_nuts
 from pymc_skewt.bayes.parameters import add_parameters, coordinates
 from pymc_skewt.bayes.sampling import TARGET_ACCEPT
-from pymc_skewt.mixture.structure import Structure
+from pymc_skewt.model.structure import Structure
 
 TARGET_RATIO = 10
 

@@ -14,7 +14,7 @@ from benchmarks.bayes.tensors import diagonal, invert_lower, product
 from benchmarks.report import table
 from pymc_skewt.bayes.nuts import dense_nuts
 from pymc_skewt.bayes.sampling import TARGET_ACCEPT
-from pymc_skewt.mixture.prior import HALF_NORMAL_MEAN
+from pymc_skewt.density import HALF_NORMAL_MEAN
 
 HALF_NORMAL_VARIANCE = 1 - HALF_NORMAL_MEAN**2
 COORDINATES = ("mu, Sigma", "centre, Sigma", "centre, total scale")

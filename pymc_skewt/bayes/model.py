@@ -15,13 +15,13 @@ from sklearn.utils.validation import check_is_fitted
 from pymc_skewt import tcdf
 from pymc_skewt.bayes.missing import marginal_mixture_logp
 from pymc_skewt.bayes.parameters import FEATURE, add_parameters, coordinates
+from pymc_skewt.data.sources import Chunk, InMemory
+from pymc_skewt.data.survey import check_rank, check_survey, take_sample, take_survey
+from pymc_skewt.data.tables import Table, check_columns, read_table
+from pymc_skewt.data.workers import Workers
 from pymc_skewt.distributions import CFUST
-from pymc_skewt.mixture.prior import MixturePrior, ResolvedPrior
-from pymc_skewt.mixture.rows import InMemory
-from pymc_skewt.mixture.structure import Structure
-from pymc_skewt.mixture.survey import check_rank, check_survey, take_sample, take_survey
-from pymc_skewt.mixture.tables import Table, check_columns, read_table
-from pymc_skewt.mixture.workers import Workers
+from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
+from pymc_skewt.model.structure import Structure
 
 if TYPE_CHECKING:
     from pymc_skewt.mixture.estimator import SkewTMixture
@@ -116,7 +116,7 @@ def check_fit(fit: Any, X: Any) -> None:
 def _check_data(table: Table, structure: Structure) -> None:
     """Refuse the data that the fitter refuses: too few rows, constant or collinear columns."""
     with Workers(None) as workers:
-        source = InMemory(table.values, None, table.names, workers)
+        source = InMemory(Chunk(table.values), workers, table.names)
         survey = take_survey(source)
         check_survey(survey, structure, table.names)
         check_rank(take_sample(source, survey, seed=0), structure, table.names)

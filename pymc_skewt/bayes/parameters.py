@@ -12,9 +12,10 @@ from pytensor.tensor import TensorVariable
 
 from pymc_skewt.bayes import variables
 from pymc_skewt.bayes.starts import Quantities, rough_start
+from pymc_skewt.density import HALF_NORMAL_MEAN
 from pymc_skewt.distributions import mathematics
-from pymc_skewt.mixture.prior import HALF_NORMAL_MEAN, ResolvedPrior
-from pymc_skewt.mixture.structure import Structure
+from pymc_skewt.model.prior import ResolvedPrior
+from pymc_skewt.model.structure import Structure
 
 COMPONENT, FEATURE, FEATURE_BIS, SKEW = "component", "feature", "feature_bis", "skew"
 

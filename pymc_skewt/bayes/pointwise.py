@@ -12,7 +12,7 @@ from pymc_skewt.bayes.missing import rows_by_pattern
 from pymc_skewt.bayes.model import OBS
 from pymc_skewt.bayes.parameters import COMPONENT, FEATURE
 from pymc_skewt.compat import get_group
-from pymc_skewt.mixture.tables import check_columns, read_table
+from pymc_skewt.data.tables import check_columns, read_table
 
 # The dimensions that each parameter has besides chain and draw.
 _RANKS = {"weights": 1, "mu": 2, "scale": 3, "delta": 3, "nu": 1}

@@ -13,8 +13,8 @@ from pymc_skewt.bayes.nuts import dense_nuts, jax_covariance
 from pymc_skewt.bayes.parameters import COMPONENT, SKEW
 from pymc_skewt.bayes.relabelling import relabel
 from pymc_skewt.bayes.starts import starting_values
-from pymc_skewt.mixture.prior import MixturePrior, ResolvedPrior
-from pymc_skewt.mixture.structure import check_choice
+from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
+from pymc_skewt.model.structure import check_choice
 
 if TYPE_CHECKING:
     from pymc_skewt.mixture.estimator import SkewTMixture

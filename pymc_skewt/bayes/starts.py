@@ -8,8 +8,8 @@ import pymc as pm
 from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
-from pymc_skewt.mixture.scaling import robust_scale
-from pymc_skewt.mixture.structure import Structure
+from pymc_skewt.data.units import robust_scale
+from pymc_skewt.model.structure import Structure
 
 if TYPE_CHECKING:
     from pymc_skewt.mixture.estimator import SkewTMixture

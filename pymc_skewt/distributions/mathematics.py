@@ -15,12 +15,10 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_skewt.compat import draw
+from pymc_skewt.density import HALF_NORMAL_MEAN
 from pymc_skewt.ops.layout import GroupedLayout, length_of
 from pymc_skewt.ops.logcdf import grouped_logcdf
 from pymc_skewt.ops.split import SplitDensity
-
-#: E|N(0, 1)|.
-HALF_NORMAL_MEAN = np.sqrt(2 / np.pi)
 
 # Above this, two terms of the series for E|t| are good to 1e-12, and a difference of log-gamma
 # functions is worse.

@@ -13,7 +13,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
 
-from pymc_skewt.mixture.prior import MixturePrior, ResolvedPrior
+from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
 
 _PRIORS = {"MixturePrior": MixturePrior, "ResolvedPrior": ResolvedPrior}
 _BIT_GENERATORS = {

@@ -14,18 +14,21 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .. import stats
-from . import costs, inference, scores, storage
-from .fitting import Fitting, Outcome
-from .options import per_component, read_options, read_seed
-from .parameters import Parameters
-from .prior import MixturePrior, ResolvedPrior
-from .progress import progress_bar
-from .rows import Source
-from .sources import open_source
-from .structure import Structure, check_count
-from .tables import Table, check_columns
-from .workers import Workers
+from pymc_skewt import stats
+from pymc_skewt.data.intake import open_source
+from pymc_skewt.data.sources import Source
+from pymc_skewt.data.tables import Table, check_columns
+from pymc_skewt.data.workers import Workers
+from pymc_skewt.em import curvature as inference
+from pymc_skewt.mixture import storage
+from pymc_skewt.mixture.fitting import Fitting, Outcome
+from pymc_skewt.mixture.options import per_component, read_options, read_seed
+from pymc_skewt.model import costs
+from pymc_skewt.model import likelihood as scores
+from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
+from pymc_skewt.model.structure import Structure, check_count
+from pymc_skewt.search.progress import progress_bar
 
 _SECONDS_AFTER_INTERRUPT = 0.5  # the most that scoring an interrupted fit may take
 

@@ -5,16 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from . import costs, degeneracy, starts
-from .objective import Problem
-from .options import Options
-from .parameters import Parameters, Units
-from .prior import ResolvedPrior
-from .prior_density import check_has_mode, log_jacobian, log_normaliser, standardise_prior
-from .rows import InMemory, Source, Standardised
-from .runs import Run
-from .search import Search
-from .survey import (
+from pymc_skewt.data.sources import Chunk, InMemory, Source
+from pymc_skewt.data.survey import (
     SAMPLE_ROWS,
     Sample,
     Survey,
@@ -25,7 +17,23 @@ from .survey import (
     take_sample,
     take_survey,
 )
-from .workers import Workers
+from pymc_skewt.data.units import Units
+from pymc_skewt.data.workers import Workers
+from pymc_skewt.em.objective import Problem
+from pymc_skewt.em.rows import Standardised
+from pymc_skewt.em.runs import Run
+from pymc_skewt.mixture.options import Options
+from pymc_skewt.model import costs
+from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model.prior import ResolvedPrior
+from pymc_skewt.model.prior_density import (
+    check_has_mode,
+    log_jacobian,
+    log_normaliser,
+    standardise_prior,
+)
+from pymc_skewt.search import degeneracy, starts
+from pymc_skewt.search.multistart import Search
 
 # Up to this many rows, a prior's defaults come from all of them, as in `mixture_model`.
 _MOST_PRIOR_ROWS = 1_000_000
@@ -71,7 +79,7 @@ class Fitting:
         if prior is None:
             return None
         whole = isinstance(source, InMemory) and SAMPLE_ROWS < source.n_rows <= _MOST_PRIOR_ROWS
-        rows = source if whole and isinstance(source, InMemory) else sample
+        rows = source.rows if whole and isinstance(source, InMemory) else sample
         resolved = prior.resolve(rows.values, structure.n_components, rows.weights)
         check_has_mode(resolved, structure)
         return resolved
@@ -81,7 +89,7 @@ class Fitting:
         n_points = options.n_points or costs.FIT_POINTS if structure.q > 3 else 0
         source, units = self._source, self._units
         if self._complete:
-            source = InMemory(self._sample.values, self._sample.weights, None, self._workers)
+            source = InMemory(Chunk(self._sample.values, self._sample.weights), self._workers)
             units = Units(np.zeros_like(units.shift), np.ones_like(units.spread))
         size = costs.chunk_rows(structure.shape, n_points)
         rows = Standardised(source, units, size, self._survey.total_weight)
@@ -98,7 +106,7 @@ class Fitting:
         if isinstance(init, str):
             return None
         if isinstance(init, Parameters):
-            return self._units.standardise(init)
+            return init.standardise(self._units)
         rng = np.random.default_rng(self._options.schedule.seed)
         members = [np.flatnonzero(init == k) for k in range(g)]
         picks = [rng.permutation(rows)[: SAMPLE_ROWS // g] for rows in members]
@@ -161,7 +169,7 @@ class Fitting:
         trace = run.trace or [(run.state.objective, run.state.parameters.nu)]
         objectives, nus = map(np.array, zip(*trace, strict=True))
         return Outcome(
-            parameters=units.restore(parameters),
+            parameters=parameters.restore(units),
             history=objectives + offset,
             nu_history=nus[:, order],
             converged=run.converged and not interrupted,

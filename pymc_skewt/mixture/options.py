@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state
 
-from .. import tcdf
-from .estep import METHODS
-from .mstep import NU_UPDATES
-from .parameters import Parameters
-from .prior import MixturePrior, ResolvedPrior
-from .runs import Schedule
-from .structure import FAMILIES, Structure, check_choice, check_count
+from pymc_skewt import tcdf
+from pymc_skewt.em.estep import METHODS
+from pymc_skewt.em.mstep import NU_UPDATES
+from pymc_skewt.em.runs import Schedule
+from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
+from pymc_skewt.model.structure import FAMILIES, Structure, check_choice, check_count
 
 INITS = ("auto", "kmeans", "random", *FAMILIES[1:])
 _NAMES = ("weights", "mu", "scale", "delta", "nu")

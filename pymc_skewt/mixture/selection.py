@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from .estimator import SkewTMixture
-from .structure import FAMILIES, check_choice, check_count
+from pymc_skewt.mixture.estimator import SkewTMixture
+from pymc_skewt.model.structure import FAMILIES, check_choice, check_count
 
 _CRITERIA = ("bic", "aic", "icl")
 

@@ -16,7 +16,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from pymc_skewt.mixture.encoding import decode, encode, fitted_state
-from pymc_skewt.mixture.prior import ResolvedPrior
+from pymc_skewt.model.prior import ResolvedPrior
 from pymc_skewt.stats.checks import check_scales
 
 FORMAT = "pymc-skewt mixture"

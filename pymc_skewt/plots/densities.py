@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 from sklearn.utils.validation import check_is_fitted
 
 from pymc_skewt import stats
-from pymc_skewt.mixture.tables import read_table
+from pymc_skewt.data.tables import read_table
 from pymc_skewt.plots.common import (
     DATA_GREY,
     axis_range,

@@ -1,0 +1,165 @@
+"""A first look at the data: totals over all rows, a bounded sample, and what rules out a fit."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pymc_skewt.data.sources import Chunk, Source
+from pymc_skewt.data.tables import column_label
+from pymc_skewt.data.units import Units, robust_scale
+from pymc_skewt.model.structure import Structure
+
+#: Starts are compared on at most this many rows, which are all that is ever taken from Dask.
+SAMPLE_ROWS = 10_000
+
+_PASS_ROWS = 1 << 15
+_COLLINEAR_BELOW = 3e-7  # a relative singular value; rounding to float32 stays under it
+_LARGEST_SIZE = 1e140  # of a standardised value, a spread or its inverse: squares stay finite
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Facts about the rows that count: those with some weight and some observed cell."""
+
+    n_rows: int
+    total_weight: float
+    observed_weight: np.ndarray  # (p,)
+    lowest: np.ndarray
+    highest: np.ndarray
+    counts: dict[int, int]  # the number of such rows in the chunk that starts at each index
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows in the data's units, with their weights."""
+
+    values: np.ndarray
+    weights: np.ndarray
+
+    def distinct(self) -> "Sample":
+        """Sort and merge equal rows, so that neither order nor repetition can affect a fit."""
+        keys = np.where(np.isnan(self.values), np.inf, self.values)
+        order = np.lexsort(keys.T)
+        first = np.flatnonzero(np.r_[True, (keys[order[1:]] != keys[order[:-1]]).any(1)])
+        return Sample(self.values[order[first]], np.add.reduceat(self.weights[order], first))
+
+
+def _survey_chunk(chunk: Chunk) -> Survey:
+    values, weights, start = chunk.values, chunk.counted, chunk.start
+    columns, weights = values.T.compress(weights > 0, axis=1), weights[weights > 0]
+    return Survey(
+        len(weights),
+        weights.sum(),
+        (~np.isnan(columns) * weights).sum(1),
+        np.fmin.reduce(columns, 1, initial=np.inf),
+        np.fmax.reduce(columns, 1, initial=-np.inf),
+        {start: len(weights)},
+    )
+
+
+def take_survey(source: Source) -> Survey:
+    """Pass over all rows once."""
+    parts = list(source.map(_survey_chunk, _PASS_ROWS))
+    return Survey(
+        sum(part.n_rows for part in parts),
+        float(sum(part.total_weight for part in parts)),
+        np.sum([part.observed_weight for part in parts], 0),
+        np.min([part.lowest for part in parts], 0),
+        np.max([part.highest for part in parts], 0),
+        {start: count for part in parts for start, count in part.counts.items()},
+    )
+
+
+def _pick(
+    wanted: np.ndarray, ranks: dict[int, int] | None, chunk: Chunk
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    values, weights, start = chunk.values, chunk.counted, chunk.start
+    rows = np.flatnonzero(weights)
+    numbers = start + rows if ranks is None else ranks[start] + np.arange(len(rows))
+    rows = rows[np.isin(numbers, wanted)]
+    return values[rows], weights[rows], start + rows
+
+
+def take_rows(
+    source: Source, wanted: np.ndarray, ranks: dict[int, int] | None = None
+) -> tuple[Sample, np.ndarray]:
+    """Return the wanted rows that count, and their indices.
+
+    With `ranks`, the number of such rows before each chunk, `wanted` numbers only those rows.
+    """
+    parts = source.map(partial(_pick, wanted, ranks), _PASS_ROWS)
+    values, weights, indices = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    return Sample(values, weights), indices
+
+
+def take_sample(source: Source, survey: Survey, seed: int) -> Sample:
+    """Return all distinct rows, or a random sample of them that does not depend on the chunks."""
+    n = survey.n_rows
+    wanted = np.random.default_rng(seed).choice(n, min(n, SAMPLE_ROWS), replace=False)
+    before = np.cumsum([0, *survey.counts.values()])[:-1].tolist()
+    return take_rows(source, wanted, dict(zip(survey.counts, before, strict=True)))[0].distinct()
+
+
+def check_survey(survey: Survey, structure: Structure, names: tuple[str, ...] | None) -> None:
+    """Refuse too few rows, and columns that are empty or constant."""
+    g, p = structure.n_components, structure.n_features
+    # A scale matrix needs p + 1 rows. Wide data may have fewer, and then get a warning instead.
+    needed = max(g * min(p + 1, 4), min(p + 1, 8))
+    if max(survey.n_rows, survey.total_weight) < needed or survey.n_rows < max(g, 2):
+        raise ValueError(
+            f"X has too few rows: {survey.n_rows} sample(s) with data and weight, where "
+            f"n_components={g} and {p} column(s) need at least {needed}. Add rows, or use fewer "
+            "components or columns."
+        )
+    for j in range(p):
+        if survey.observed_weight[j] == 0:
+            raise ValueError(f"X's {column_label(names, j)} is missing in every row. Drop it.")
+        if survey.lowest[j] == survey.highest[j]:
+            raise ValueError(
+                f"X's {column_label(names, j)} is constant (always {survey.lowest[j]:g}), so it "
+                "has no density. Drop it."
+            )
+
+
+def choose_units(
+    sample: Sample, survey: Survey, structure: Structure, names: tuple[str, ...] | None
+) -> Units:
+    """Return the shift and spread of each column; a spherical scale needs one spread for all."""
+    shift, spread = robust_scale(sample.values, sample.weights)
+    unseen = ~(np.fmax.reduce(sample.values) > np.fmin.reduce(sample.values))
+    spread[unseen] = (survey.highest - survey.lowest)[unseen]
+    reach = np.maximum(survey.highest - shift, shift - survey.lowest) / spread
+    for j in np.flatnonzero(np.max([reach, spread, 1 / spread], 0) > _LARGEST_SIZE).tolist():
+        raise ValueError(
+            f"X's {column_label(names, j)} ranges from {survey.lowest[j]:g} to "
+            f"{survey.highest[j]:g}, and its variance does not fit a float64. Rescale it, or "
+            "replace placeholder values with NaN."
+        )
+    if structure.scale_type == "spherical":
+        spread = np.full_like(spread, np.exp(np.log(spread).mean()))
+    return Units(shift, spread)
+
+
+def check_rank(sample: Sample, structure: Structure, names: tuple[str, ...] | None) -> None:
+    """Refuse fewer distinct rows than components, and exactly collinear columns."""
+    if len(sample.values) < structure.n_components:
+        raise ValueError(
+            f"X has only {len(sample.values)} distinct rows, too few for "
+            f"n_components={structure.n_components}. Use fewer components."
+        )
+    complete = sample.values[~np.isnan(sample.values).any(1)]
+    if len(complete) <= structure.n_features:
+        return
+    varying = np.flatnonzero(np.ptp(complete, axis=0) > 0)
+    shift, spread = robust_scale(complete[:, varying])
+    rows = np.c_[(complete[:, varying] - shift) / spread, np.ones(len(complete))]
+    rows /= np.abs(rows).max(1, keepdims=True)  # or one outlier would look like a line
+    _, singular, directions = np.linalg.svd(rows, full_matrices=False)
+    if singular[-1] < _COLLINEAR_BELOW * singular[0]:
+        involved = varying[np.abs(directions[-1, :-1]) > 1e3 * _COLLINEAR_BELOW]
+        *others, last = (column_label(names, j) for j in involved)
+        raise ValueError(
+            f"X's {last} is exactly collinear with {' and '.join(others)}, so the data have no "
+            "density. Drop one of them."
+        )

@@ -1,0 +1,150 @@
+"""Quasi-Newton ascent on the score, and the test of whether a point is the optimum.
+
+SciPy's BFGS runs to its own end, and each update costs a product of matrices. The fitter needs to
+take steps one at a time, and to replace the estimated curvature by a measured one.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import LbfgsInvHessProduct
+
+from pymc_skewt.em.chart import Chart
+from pymc_skewt.em.objective import Problem, State
+from pymc_skewt.em.rows import Standardised
+
+_SUFFICIENT_RISE, _SUFFICIENT_FLATTENING = 1e-4, 0.9  # the usual Wolfe conditions
+_LINE_TRIALS = 20
+_LONGEST_STEP = 1.0  # in units of a component's own spread
+_DENSE_UP_TO, _MEMORY = 1500, 40  # parameters; above, limited-memory updates
+_MEASURE_UP_TO = 500  # parameters; a Hessian takes one E-step for each
+_PROBE = 1e-4  # finite differences of the score, in standard errors
+_FLAT = 1e-4  # curvature, relative to the quasi-Newton estimate, that counts as none
+
+
+class _Point(NamedTuple):
+    position: np.ndarray
+    gradient: np.ndarray
+    state: State
+
+
+class Ascent:
+    """BFGS in one chart. With a penalty, the component sizes stay as they are at `start`."""
+
+    def __init__(self, problem: Problem, start: State) -> None:
+        self._problem, self._sizes = problem, start.parameters.weights
+        self._chart = chart = Chart(problem, start.parameters)
+        origin = np.zeros(chart.size)
+        self._here = _Point(origin, chart.gradient(origin, start.parameters, start.gradient), start)
+        self._inverse = np.diag(1 / chart.information) if chart.size <= _DENSE_UP_TO else None
+        self._pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
+
+    @property
+    def state(self) -> State:
+        """The best point so far."""
+        return self._here.state
+
+    @property
+    def can_measure(self) -> bool:
+        """Whether the Hessian is small enough to measure."""
+        return self._inverse is not None and self._chart.size <= _MEASURE_UP_TO
+
+    def _visit(self, position: np.ndarray) -> _Point:
+        parameters = self._chart.parameters(position)
+        state = self._problem.evaluate(parameters, sizes=self._sizes)
+        return _Point(position, self._chart.gradient(position, parameters, state.gradient), state)
+
+    def _direction(self) -> np.ndarray:
+        if self._inverse is not None:
+            return self._inverse @ self._here.gradient
+        root = np.sqrt(self._chart.information)
+        direction = self._here.gradient / root
+        if self._pairs:
+            steps, changes = np.transpose(self._pairs, (1, 0, 2))
+            direction = LbfgsInvHessProduct(steps * root, changes / root).matvec(direction)
+        return direction / root
+
+    def _learn(self, step: np.ndarray, change: np.ndarray) -> None:
+        curvature = step @ change
+        if not curvature > 0:
+            return
+        if self._inverse is None:
+            self._pairs.append((step, change))
+            return
+        image = self._inverse @ change
+        half = np.outer(step, (0.5 + 0.5 * (change @ image) / curvature) * step - image)
+        self._inverse += (half + half.T) / curvature
+
+    def _search(self, direction: np.ndarray, smallest_rise: float) -> _Point | None:
+        """Return a higher point along a direction, if there is one worth having."""
+        here, best = self._here, None
+        slope, longest = here.gradient @ direction, _LONGEST_STEP / np.abs(direction).max()
+        low, high, length = 0.0, np.inf, min(1.0, longest)
+        for _ in range(_LINE_TRIALS):
+            trial = self._visit(here.position + length * direction)
+            rise = trial.state.objective - here.state.objective
+            if not rise > _SUFFICIENT_RISE * length * slope:
+                if best is not None or length * slope < smallest_rise:
+                    break
+                high = length
+                length *= max(0.1, 0.5 * length * slope / (length * slope - rise))
+                continue
+            if best is not None and trial.state.objective < best.state.objective:
+                break
+            best, low = trial, length
+            if trial.gradient @ direction < _SUFFICIENT_FLATTENING * slope or length >= longest:
+                break
+            length = min(4 * length, 0.5 * (low + high), longest)
+        return best
+
+    def climb(self, tolerance: float) -> Iterator[State]:
+        """Step until the rise that is left seems far below `tolerance`, or no step rises."""
+        while True:
+            direction = self._direction()
+            if not self._here.gradient @ direction > 1e-2 * tolerance:
+                return
+            point = self._search(direction, 1e-3 * tolerance)
+            if point is None:
+                return
+            self._learn(point.position - self._here.position, self._here.gradient - point.gradient)
+            self._here = point
+            yield point.state
+
+    def borrow_curvature(self, sample: Standardised) -> None:
+        """Start from the Hessian of a sample of the rows, which costs little to measure."""
+        problem = replace(self._problem, rows=sample)
+        other = Ascent(problem, problem.evaluate(self.state.parameters))
+        if other.measure(np.inf) < np.inf and other._inverse is not None:
+            self._inverse = other._inverse * sample.total_weight / self._problem.rows.total_weight
+
+    def measure(self, tolerance: float) -> float:
+        """Measure the Hessian, adopt it, and return the rise that is left to the optimum.
+
+        At a saddle point, this moves to a higher point and returns infinity.
+        """
+        assert self._inverse is not None
+        here = self._here
+        values, vectors = np.linalg.eigh(self._inverse)
+        basis = vectors * np.sqrt(np.clip(values, 1e-14 * values[-1], _LONGEST_STEP**2))
+        changes = [
+            here.gradient - self._visit(here.position + _PROBE * b).gradient for b in basis.T
+        ]
+        hessian = np.array(changes) @ basis / _PROBE
+        if not np.isfinite(hessian).all():
+            return np.inf
+        curvatures, rotation = np.linalg.eigh(0.5 * (hessian + hessian.T))
+        basis = basis @ rotation / np.sqrt(np.maximum(np.abs(curvatures), _FLAT))
+        self._inverse = basis @ basis.T
+        for direction in basis.T[curvatures < -_FLAT]:
+            direction = direction * np.copysign(1, here.gradient @ direction)
+            length = min(1.0, _LONGEST_STEP / np.abs(direction).max())
+            while 0.5 * length**2 > tolerance:
+                trial = self._visit(here.position + length * direction)
+                if trial.state.objective > here.state.objective + tolerance:
+                    self._here = trial
+                    return np.inf
+                length /= 4
+        return 0.5 * float(np.sum((here.gradient @ basis) ** 2))

@@ -1,0 +1,91 @@
+"""What the fitter maximises: the log-likelihood, plus the log prior, less the penalty on nu."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_skewt.em.estep import Recipe
+from pymc_skewt.em.rows import Standardised
+from pymc_skewt.em.sums import Sums
+from pymc_skewt.model.parameters import HIGHEST_NU, LOWEST_NU, Parameters
+from pymc_skewt.model.prior import ResolvedPrior
+from pymc_skewt.model.prior_density import log_prior
+from pymc_skewt.model.structure import Structure
+
+# No eigenvalue of Sigma falls below this share of the largest, or rounding could make it negative.
+_SMALLEST_SHARE = 1e-13
+
+
+@dataclass(frozen=True)
+class State:
+    """The objective at some parameters. It leaves out constants; see `Problem.offset`."""
+
+    parameters: Parameters
+    sums: Sums
+    objective: float
+    gradient: Parameters  # its `weights` are in the log weights, taken as unconstrained
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model and the rows that it is fitted to, all in the fitter's units."""
+
+    structure: Structure
+    rows: Standardised
+    floor: float  # no eigenvalue of Sigma is below it
+    penalty: np.ndarray  # FiMReSt's beta for each component
+    prior: ResolvedPrior | None = None
+    n_points: int = 0
+
+    @cached_property
+    def nu_range(self) -> tuple[float, float]:
+        """The limits of an estimated nu."""
+        lowest = LOWEST_NU if self.prior is None else self.prior.nu_lower * (1 + 1e-9)
+        return max(LOWEST_NU, lowest), HIGHEST_NU
+
+    @cached_property
+    def penalised(self) -> bool:
+        """Whether the penalty on nu has any effect."""
+        return self.structure.fits_nu and bool(self.penalty.any())
+
+    def evaluate(
+        self, parameters: Parameters, recipe: Recipe | None = None, sizes: np.ndarray | None = None
+    ) -> State:
+        """Run the E-step. A numerical failure gives an objective of -inf.
+
+        FiMReSt's penalty is beta n_k nu_k / 2, and its steps hold the component sizes n_k fixed.
+        `sizes` gives them as shares of the rows; by default they are the weights.
+        """
+        sums = self.rows.sums(parameters, recipe or Recipe(n_points=self.n_points))
+        value, d_nu = sums.log_likelihood, sums.d_nu.sum(1)
+        if self.penalised:
+            rate = self.penalty_rate(parameters.weights if sizes is None else sizes)
+            value, d_nu = value - rate @ parameters.nu, d_nu - rate
+        gradient = Parameters(sums.counts, sums.d_mu, sums.d_scale, sums.d_delta, d_nu)
+        if self.prior is not None and np.isfinite(value):
+            log_density, slope = log_prior(self.prior, self.structure, parameters)
+            value += log_density
+            gradient = Parameters(*map(np.add, vars(gradient).values(), vars(slope).values()))
+        sound = np.isfinite(value + sums.d_scale.sum() + sums.d_delta.sum() + d_nu.sum())
+        return State(parameters, sums, float(value) if sound else -np.inf, gradient)
+
+    def penalty_rate(self, sizes: np.ndarray) -> np.ndarray:
+        """Return the penalty's derivative in each nu."""
+        return 0.5 * self.rows.total_weight * self.penalty * sizes
+
+    def constrain_scale(self, scale: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Return the allowed Sigmas that best fit scatter matrices from `sizes` rows each."""
+        kind, identity = self.structure.scale_type, np.eye(self.structure.n_features)
+        if kind in ("diag", "spherical"):
+            variances = scale.diagonal(0, 1, 2)
+            if kind == "spherical":
+                variances = variances.mean(1, keepdims=True)
+            return np.maximum(variances, self.floor)[:, None] * identity
+        if kind == "tied":
+            scale = np.average(scale, 0, sizes, keepdims=True).repeat(len(scale), 0)
+        values, vectors = np.linalg.eigh(scale)
+        lowest = np.maximum(self.floor, _SMALLEST_SHARE * values[:, -1:])
+        if (values < lowest).any():
+            scale = vectors * np.maximum(values, lowest)[:, None] @ vectors.mT
+        return 0.5 * (scale + scale.mT)

@@ -1,0 +1,181 @@
+"""The EM loop, with or without acceleration, as a run that is advanced one iteration at a time."""
+
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_skewt.em.estep import Recipe
+from pymc_skewt.em.mstep import m_step
+from pymc_skewt.em.newton import Ascent
+from pymc_skewt.em.objective import Problem, State
+from pymc_skewt.em.rows import Standardised
+from pymc_skewt.model.parameters import Parameters
+
+#: Yields the state after each iteration, and returns whether the optimum was reached.
+Steps = Generator[State, None, bool]
+
+_WARM_UP = 5  # EM steps before acceleration; early on they are the larger ones
+# The Monte Carlo E-step starts with few draws for each row, and adds one each iteration.
+_FIRST_DRAWS, _MOST_DRAWS = 20, 300
+_ROUNDING = 1e-12  # relative error of a summed log-likelihood
+_LATTICE_NOISE = 2e-3  # error of one row's log density that a fit at q >= 4 must allow for
+_NU_TOLERANCE = 1e-6  # FiMReSt's second stop: the relative change of nu in one iteration
+_LOOSE = 100  # a predicted rise up to this many tolerances passes, if no step can realise it
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How a run iterates."""
+
+    method: str
+    nu_update: str
+    accelerate: bool
+    tol: float
+    seed: int
+    confirm: bool = True  # False: stop when the steps do, without testing for the optimum
+
+
+def tolerance(problem: Problem, state: State, tol: float) -> float:
+    """Return the rise of the objective that is not worth pursuing, or cannot be measured."""
+    n, weight = problem.rows.source.n_rows, problem.rows.total_weight
+    noise = _ROUNDING * max(abs(state.objective), weight)
+    if problem.structure.q > 3:
+        noise = _LATTICE_NOISE * weight / np.sqrt(min(n, max(weight, 1)))
+    return max(tol * min(1.0, weight), noise)
+
+
+def _recipe(problem: Problem, schedule: Schedule, iteration: int) -> Recipe:
+    draws = min(_FIRST_DRAWS + iteration, _MOST_DRAWS)
+    return Recipe(schedule.method, problem.n_points, draws, (schedule.seed, iteration))
+
+
+def _em_step(problem: Problem, state: State, schedule: Schedule, iteration: int) -> State:
+    """Take one step that is sure not to fall, or stay. The states use the exact E-step."""
+    recipe = _recipe(problem, schedule, iteration)
+    basis = state if schedule.method == "exact" else problem.evaluate(state.parameters, recipe)
+    if basis.objective == -np.inf:
+        return state
+    stepped = problem.evaluate(m_step(problem, basis, schedule.nu_update, None))
+    return stepped if stepped.objective > state.objective else state
+
+
+def _confirm(ascent: Ascent, limit: float) -> Steps:
+    """Alternate measuring the Hessian and climbing, until it shows the optimum or no step helps."""
+    while True:
+        before = ascent.state
+        left = ascent.measure(limit)
+        if ascent.state is not before:
+            yield ascent.state
+        yield from ascent.climb(limit)
+        if left < limit or ascent.state.objective - before.objective < limit:
+            return left < _LOOSE * limit
+
+
+def _settle(problem: Problem, state: State, tol: float, guide: Standardised | None = None) -> Steps:
+    """Climb by quasi-Newton steps, from fresh coordinates each time, until the optimum.
+
+    Without a Hessian, the test of the optimum is that a whole new climb gains nothing.
+    """
+    while True:
+        ascent, limit = Ascent(problem, state), tolerance(problem, state, tol)
+        # The lattice rule has small jumps, so its Hessian cannot be measured this closely.
+        measurable = problem.structure.q <= 3 and ascent.can_measure
+        if measurable and guide is not None:
+            ascent.borrow_curvature(guide)
+        yield from ascent.climb(limit)
+        confirmed = measurable and (yield from _confirm(ascent, limit))
+        if confirmed and not problem.penalised:  # a penalty must be renewed with the new sizes
+            return True
+        if ascent.state.objective - state.objective < limit:
+            return confirmed or not measurable
+        state = problem.evaluate(ascent.state.parameters) if problem.penalised else ascent.state
+
+
+def accelerated(
+    problem: Problem, state: State, schedule: Schedule, guide: Standardised | None
+) -> Steps:
+    """Take a few EM steps, then quasi-Newton ones. No step lowers the exact objective."""
+    for iteration in range(_WARM_UP if guide is None else 0):
+        stepped = _em_step(problem, state, schedule, iteration)
+        if stepped is state:
+            break
+        state = stepped
+        yield state
+    if not schedule.confirm:
+        yield from Ascent(problem, state).climb(tolerance(problem, state, schedule.tol))
+        return False
+    return (yield from _settle(problem, state, schedule.tol, guide))
+
+
+def _is_optimum(problem: Problem, parameters: Parameters, tol: float) -> bool:
+    """Tell whether quasi-Newton steps from here would gain less than the tolerance."""
+    start = problem.evaluate(parameters)
+    ceiling = start.objective + tolerance(problem, start, tol)
+    steps = _settle(problem, start, tol)
+    try:
+        while next(steps).objective <= ceiling:
+            pass
+    except StopIteration as end:
+        return end.value
+    return False
+
+
+def plain(problem: Problem, state: State, schedule: Schedule, iteration: int) -> Steps:
+    """Iterate EM as the papers do. Small steps prompt a test of the optimum; they do not end it."""
+    next_test = 0
+    while True:
+        previous, iteration = state, iteration + 1
+        recipe = _recipe(problem, schedule, iteration)
+        inner = None if schedule.method == "monte_carlo" else recipe
+        state = problem.evaluate(m_step(problem, state, schedule.nu_update, inner), recipe)
+        if state.objective == -np.inf:
+            return False
+        yield state
+        change, limit = (
+            abs(state.objective - previous.objective),
+            tolerance(problem, state, schedule.tol),
+        )
+        small = schedule.confirm and schedule.tol > 0 and change < limit
+        if small and problem.penalised:
+            small = np.abs(state.parameters.nu / previous.parameters.nu - 1).max() < _NU_TOLERANCE
+        if small and iteration >= next_test:
+            if _is_optimum(problem, state.parameters, schedule.tol):
+                return True
+            next_test = iteration + 10 + iteration // 4
+
+
+class Start(NamedTuple):
+    """Parameters to start from, and the iterations on the same rows that led to them."""
+
+    parameters: Parameters
+    trace: Sequence[tuple[float, np.ndarray]] = ()
+    guide: Standardised | None = None  # a sample of the rows, for which this start is the optimum
+
+
+class Run:
+    """One start's progress."""
+
+    def __init__(self, problem: Problem, start: Start, schedule: Schedule) -> None:
+        self.problem = problem
+        recipe = None if schedule.accelerate else _recipe(problem, schedule, len(start.trace))
+        self.state = problem.evaluate(start.parameters, recipe)
+        self.trace = list(start.trace)  # the objective and nu of each iteration
+        self.converged, self.ended = False, self.state.objective == -np.inf
+        if schedule.accelerate:
+            self._steps = accelerated(problem, self.state, schedule, start.guide)
+        else:
+            self._steps = plain(problem, self.state, schedule, len(self.trace))
+
+    def step(self) -> None:
+        """Do one iteration, or find that the run has ended."""
+        try:
+            self.state = next(self._steps)
+            self.trace.append((self.state.objective, self.state.parameters.nu))
+        except StopIteration as end:
+            self.converged, self.ended = end.value, True
+
+    def close(self) -> None:
+        """Free the run's working memory, and keep its results."""
+        self._steps.close()

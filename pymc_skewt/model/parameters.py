@@ -1,0 +1,50 @@
+"""A mixture's parameters, and the change between the data's units and the fitter's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_skewt.data.units import Units
+from pymc_skewt.density import HALF_NORMAL_MEAN
+
+#: An estimated nu stays in this range. Below it, a few tied rows make the likelihood unbounded;
+#: at its top, a row's log density is within about 1e-6 of the skew-normal's.
+LOWEST_NU, HIGHEST_NU = 0.3, 1e7
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """g components in p dimensions. The same shapes also hold gradients."""
+
+    weights: np.ndarray  # (g,)
+    mu: np.ndarray  # (g, p)
+    scale: np.ndarray  # (g, p, p)
+    delta: np.ndarray  # (g, p, q)
+    nu: np.ndarray  # (g,)
+
+    @property
+    def center(self) -> np.ndarray:
+        """Each component's mean if its nu were infinite."""
+        return self.mu + HALF_NORMAL_MEAN * self.delta.sum(-1)
+
+    @property
+    def omega(self) -> np.ndarray:
+        """Sigma + Delta Delta'."""
+        return self.scale + self.delta @ self.delta.mT
+
+    def reorder(self, order: np.ndarray) -> "Parameters":
+        """Return the components in another order."""
+        return Parameters(*(array[order] for array in vars(self).values()))
+
+    def standardise(self, units: Units) -> "Parameters":
+        """Convert from the data's units to the fitter's."""
+        return self._rescale(self.mu - units.shift, 1 / units.spread, 0.0)
+
+    def restore(self, units: Units) -> "Parameters":
+        """Convert from the fitter's units to the data's."""
+        return self._rescale(self.mu, units.spread, units.shift)
+
+    def _rescale(self, mu: np.ndarray, factor: np.ndarray, shift: ArrayLike) -> "Parameters":
+        scale, delta = self.scale * np.outer(factor, factor), self.delta * factor[:, None]
+        return Parameters(self.weights, mu * factor + shift, scale, delta, self.nu)

@@ -1,0 +1,235 @@
+"""Many starts, briefly and cheaply; then the best few, on more rows and to full accuracy.
+
+The families nested in the model are searched first, exactly as if they had been asked for. Their
+fits are starts, and a guarantee: the result is never below them on the sample.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pymc_skewt.data.sources import Chunk, InMemory
+from pymc_skewt.data.survey import Sample
+from pymc_skewt.data.units import Units
+from pymc_skewt.data.workers import Workers
+from pymc_skewt.em.objective import Problem
+from pymc_skewt.em.rows import Standardised
+from pymc_skewt.em.runs import Run, Start
+from pymc_skewt.mixture.options import Options
+from pymc_skewt.model import costs
+from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model.structure import FAMILIES, Structure
+from pymc_skewt.search import starts
+from pymc_skewt.search.degeneracy import spikes, too_small
+from pymc_skewt.search.proposals import Maker, Partition, Proposals
+
+# With n_init="auto". On the AIS data, about one CFUST start in five finds the best optimum.
+# Beyond three components, the numbers grow in proportion.
+_MOST_STARTS = {"cfust": 30, "unrestricted": 10, "restricted": 18, "symmetric": 6}
+_FEWEST_STARTS, _MOST_FINALISTS = 4, 4
+_DIRECT_STARTS = 2
+_STAGE_SECONDS = 15.0  # estimated cost to which each stage of each family is cut
+
+# Starts are screened on as many rows as an E-step covers in this time, but no fewer than these.
+_SCREEN_SECONDS, _SCREEN_ROWS, _SCREEN_ROWS_PER_PARAMETER = 5e-4, 1200, 10
+_ROUGH_TOLERANCE = 1e-2
+_SCREEN_STEPS, _SCREEN_PLAIN_STEPS = 150, 30
+# A fit to some of the rows must not draw a hard edge that the other rows lie beyond.
+_SUBSAMPLE_FLOORS = 100.0
+_SAME_OPTIMUM = 1e-2  # runs that end this close are taken for the same
+# A run that only has to rank its start is rough, and while screening it is cut short as well.
+_SCREENING, _RANKING, _FINISHING = "starts", "best starts", "finishing"
+_CHECK_EVERY = 10  # iterations between looks for a collapse
+
+
+class Search:
+    """One attempt at a fit, with one floor under Sigma.
+
+    `full` is the problem on all rows, and `sample` holds standardised rows, which are `complete`
+    if they can stand in for all. A run that collapses is abandoned, except as a `last_resort`.
+    """
+
+    def __init__(
+        self,
+        full: Problem,
+        sample: Sample,
+        complete: bool,
+        options: Options,
+        workers: Workers,
+        report: Callable[[str], None],
+        last_resort: bool,
+    ) -> None:
+        self._full, self._sample, self._complete = full, sample, complete
+        self._options, self._workers, self._report = options, workers, report
+        self._last_resort = last_resort
+        self._runs: list[Run] = []
+        self._nested: dict[str, Run | None] = {}
+
+    def best(self, given: Parameters | Partition) -> Run | None:
+        """Return the best run, or None if all collapsed. `given` is a start or a partition."""
+        structure, options = self._full.structure, self._options
+        if isinstance(given, Parameters):
+            start = Start(
+                Proposals(self._screen(structure), options, None).from_parameters(self._full, given)
+            )
+        elif options.n_init == 1 and not options.schedule.accelerate:
+            start = self._first_start(
+                self._problem(structure, slice(None), costs.FIT_POINTS), given
+            )
+        else:
+            run = self._search(structure, given)
+            if self._complete or run is None:
+                return run
+            start = Start(run.state.parameters, guide=run.problem.rows)
+        return self._finish(self._full, [start])
+
+    def best_so_far(self) -> Run | None:
+        """Return the best run of any family, among those on the most rows."""
+        runs = filter(self._usable, self._runs)
+        return max(
+            runs, key=lambda run: (run.problem.rows.source.n_rows, _merit(run)), default=None
+        )
+
+    def collapsed(self) -> list[Run]:
+        """Return the runs of the family asked for that were abandoned as spikes."""
+        runs = (run for run in self._runs if run.problem.structure is self._full.structure)
+        return [run for run in runs if run.state.objective > -np.inf and not self._usable(run)]
+
+    def _usable(self, run: Run) -> bool:
+        if run.state.objective == -np.inf:
+            return False
+        return self._last_resort or not spikes(run.state.parameters, self._full.floor).any()
+
+    def _problem(self, structure: Structure, rows: np.ndarray | slice, n_points: int) -> Problem:
+        values, weights = self._sample.values[rows], self._sample.weights[rows]
+        whole = self._complete and len(values) == len(self._sample.values)
+        n_points = self._options.n_points or n_points if structure.q > 3 else 0
+        source = InMemory(Chunk(values, weights), self._workers)
+        units = Units(np.zeros(source.n_features), np.ones(source.n_features))
+        data = Standardised(
+            source, units, costs.chunk_rows(structure.shape, n_points), weights.sum()
+        )
+        floor = self._full.floor * (1 if whole or self._last_resort else _SUBSAMPLE_FLOORS)
+        return replace(self._full, structure=structure, rows=data, floor=floor, n_points=n_points)
+
+    def _screen(self, structure: Structure) -> Problem:
+        n = len(self._sample.values)
+        quick = int(_SCREEN_SECONDS / costs.row_seconds(structure.shape, costs.SCREEN_POINTS))
+        wanted = max(quick, _SCREEN_ROWS, _SCREEN_ROWS_PER_PARAMETER * structure.n_parameters)
+        rows = np.sort(np.random.default_rng(self._options.schedule.seed).permutation(n)[:wanted])
+        return self._problem(structure, rows, costs.SCREEN_POINTS)
+
+    def _nested_fits(self, structure: Structure) -> list[Parameters]:
+        init, families = self._options.init, structure.nested_families
+        if not isinstance(init, str) or (init == "auto" and self._options.n_init == 1):
+            return []
+        if init != "auto" and (init not in FAMILIES or structure is self._full.structure):
+            families = tuple(family for family in families if family == init)
+        for family in families:
+            if family not in self._nested:
+                self._nested[family] = self._search(structure.with_family(family), None)
+        runs = (self._nested[family] for family in reversed(families))
+        return [run.state.parameters for run in runs if run is not None]
+
+    def _run(self, problem: Problem, stage: str, start: Start) -> Run:
+        """Run until the end, a collapse or the limit."""
+        schedule, limit = self._options.schedule, self._options.max_iter
+        if stage != _FINISHING:
+            schedule = replace(schedule, tol=max(schedule.tol, _ROUGH_TOLERANCE), confirm=False)
+        if stage == _SCREENING:
+            limit = min(limit, _SCREEN_STEPS if schedule.accelerate else _SCREEN_PLAIN_STEPS)
+        run = Run(
+            problem, start._replace(parameters=starts.conform(problem, start.parameters)), schedule
+        )
+        family, first = problem.structure.family, len(run.trace)
+        self._runs.append(run)
+        while not run.ended and len(run.trace) < limit:
+            if (len(run.trace) - first) % _CHECK_EVERY == 0 and not self._usable(run):
+                break
+            run.step()
+            self._report(f"{family}: {stage}")
+        run.close()
+        return run
+
+    def _ranked(self, runs: Iterable[Run]) -> list[Run]:
+        """Return the usable runs, best first, with one of those that ended at the same height."""
+        runs = sorted(filter(self._usable, runs), key=_merit, reverse=True)
+        gaps = np.abs(np.diff([np.inf] + [run.state.objective for run in runs]))
+        return [run for run, gap in zip(runs, gaps, strict=True) if gap > _SAME_OPTIMUM]
+
+    def _try(self, screen: Problem, makers: list[Maker]) -> list[Run]:
+        def task(make: Maker) -> Run:
+            return self._run(screen, _SCREENING, Start(make()))
+
+        return list(self._workers.map(task, makers))
+
+    def _finish(self, problem: Problem, candidates: list[Start]) -> Run | None:
+        """Return the first candidate that runs to its end without collapsing."""
+        runs = (self._run(problem, _FINISHING, start) for start in candidates)
+        return next(filter(self._usable, runs), None)
+
+    def _first_start(self, working: Problem, given: Partition) -> Start:
+        nested = self._nested_fits(working.structure)
+        return Start(Proposals(working, self._options, given).first(1, nested)[0]())
+
+    def _screened(self, screen: Problem, given: Partition) -> list[Run]:
+        proposals, family = Proposals(screen, self._options, given), screen.structure.family
+        most = int(_MOST_STARTS[family] * max(1, screen.structure.n_components / 3))
+        n_starts = self._options.n_init or _affordable(screen, _FEWEST_STARTS, most)
+        n_fresh = n_starts - proposals.mutants_among(n_starts)
+        runs = self._try(screen, proposals.first(n_fresh, self._nested_fits(screen.structure)))
+        for best in self._ranked(runs)[:1]:
+            runs += self._try(
+                screen, proposals.mutants(best.state.parameters, range(n_fresh, n_starts))
+            )
+        return self._ranked(runs)
+
+    def _candidates(self, working: Problem, given: Partition) -> list[Start]:
+        """Return starts for the final run, best first."""
+        if self._options.n_init == 1:
+            return [self._first_start(working, given)]
+        screen = self._screen(working.structure)
+        n_finalists = _affordable(working, 1, _MOST_FINALISTS)
+        runs = self._screened(screen, given)
+        if screen.rows.source.n_rows == working.rows.source.n_rows:
+            ends = [Start(run.state.parameters, run.trace) for run in runs]
+        else:
+            ends = [Start(run.state.parameters) for run in runs]
+            ends.sort(key=lambda end: _merit_at(working, end.parameters), reverse=True)
+            if n_finalists == _MOST_FINALISTS:
+                # The noise of a subsample can lead every start astray, so some go without it.
+                nested = self._nested_fits(working.structure)
+                direct = Proposals(working, self._options, given).first(_DIRECT_STARTS, nested)
+                ends[1:1] = [Start(make()) for make in direct]
+                n_finalists += _DIRECT_STARTS
+        if n_finalists == 1 or not self._options.schedule.accelerate:
+            return ends
+        task = partial(self._run, working, _RANKING)
+        finalists = self._ranked(self._workers.map(task, ends[:n_finalists]))
+        return [Start(run.state.parameters, run.trace) for run in finalists] + ends[n_finalists:]
+
+    def _search(self, structure: Structure, given: Partition) -> Run | None:
+        """Return the best run of one family on the sample."""
+        working = self._problem(structure, slice(None), costs.FIT_POINTS)
+        best = self._finish(working, self._candidates(working, given))
+        for fit in self._nested_fits(structure):
+            same = starts.widen(fit, structure.q)
+            if best is None or _merit_at(working, same) > _merit(best):
+                best = self._finish(working, [Start(same)]) or best
+        return best
+
+
+def _merit(run: Run) -> tuple[bool, float]:
+    """Order fits: any fit whose components are all large enough beats any other."""
+    return not too_small(run.problem, run.state.parameters).any(), run.state.objective
+
+
+def _merit_at(problem: Problem, parameters: Parameters) -> tuple[bool, float]:
+    return not too_small(problem, parameters).any(), problem.evaluate(parameters).objective
+
+
+def _affordable(problem: Problem, fewest: int, most: int) -> int:
+    seconds = costs.run_seconds(problem.structure, problem.rows.source.n_rows, problem.n_points)
+    return max(fewest, min(most, int(_STAGE_SECONDS / seconds)))

@@ -1,0 +1,138 @@
+"""Which starts a search tries. Each has its own random stream, so threads cannot reorder them."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from pymc_skewt.data.sources import InMemory
+from pymc_skewt.em.mstep import maximise_nu
+from pymc_skewt.em.objective import Problem
+from pymc_skewt.mixture.options import Options
+from pymc_skewt.model.costs import SCREEN_POINTS
+from pymc_skewt.model.likelihood import log_joint
+from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model.structure import FAMILIES
+from pymc_skewt.search import starts
+
+Maker = Callable[[], Parameters]
+Partition = list[starts.Cluster] | None  # from labels that the user gave
+
+_KMEANS_RESTARTS = 10  # for the first start, which may be the only one
+_KMEANS_EVERY = 4  # k-means keeps finding one partition, so most starts use random ones
+_MUTANT_EVERY = 3
+
+
+class Proposals:
+    """Starts for a problem whose rows are in memory. `given` is a partition to start from."""
+
+    def __init__(self, problem: Problem, options: Options, given: Partition) -> None:
+        source = problem.rows.source
+        assert isinstance(source, InMemory) and source.rows.weights is not None
+        self.problem, self._values, self._weights = problem, source.rows.values, source.rows.weights
+        self._given, self._seed, self._nu = given, options.schedule.seed, options.nu_init
+        self._init = options.init if isinstance(options.init, str) else "given"
+        if problem.penalised and options.schedule.accelerate:
+            self._nu = self._penalised_nu()
+
+    def _penalised_nu(self) -> np.ndarray:
+        """Take an ECME step first, so that `nu_init` cannot decide which optimum is found."""
+        labels = starts.kmeans_labels(self._values, self._weights, len(self._nu), self._rng(0))
+        start = starts.moment_start(
+            self.problem, self._clusters(labels), self._nu, starts.LIN_GRID[:1]
+        )
+        nu = 1 / np.mean(1 / maximise_nu(self.problem, start, None).nu)
+        return np.full_like(self._nu, float(f"{nu:.2g}"))
+
+    def _rng(self, number: int) -> np.random.Generator:
+        family = FAMILIES.index(self.problem.structure.family)
+        return np.random.default_rng([self._seed, family, number])
+
+    def _clusters(self, labels: np.ndarray) -> list[starts.Cluster]:
+        g = self.problem.structure.n_components
+        return starts.make_clusters(self._values, self._weights, labels, g, self.problem.floor)
+
+    def _clusters_of(self, fit: Parameters) -> list[starts.Cluster]:
+        return self._clusters(log_joint(self._values, fit, SCREEN_POINTS).argmax(1))
+
+    def _likeliest_clusters(self, rng: np.random.Generator) -> list[starts.Cluster]:
+        """Run k-means a few times. The likelihood picks better among them than its inertia."""
+        g = self.problem.structure.n_components
+        found: dict[tuple[int, ...], np.ndarray] = {}
+        for _ in range(_KMEANS_RESTARTS):
+            labels = starts.kmeans_labels(self._values, self._weights, g, rng)
+            found.setdefault(tuple(np.sort(np.bincount(labels))), labels)
+
+        def objective(clusters: list[starts.Cluster]) -> float:
+            start = starts.moment_start(self.problem, clusters, self._nu, starts.LIN_GRID[:1])
+            return self.problem.evaluate(start).objective
+
+        return max(map(self._clusters, found.values()), key=objective)
+
+    def _fresh(self, number: int) -> Parameters:
+        rng, init = self._rng(number), self._init
+        rows = self._values, self._weights, self.problem.structure.n_components
+        if self._given is not None:
+            clusters = self._given
+        elif init == "random" or (init != "kmeans" and number % _KMEANS_EVERY):
+            clusters = self._clusters(starts.random_labels(*rows, rng))
+        elif number == 0:
+            clusters = self._likeliest_clusters(rng)
+        else:
+            clusters = self._clusters(starts.kmeans_labels(*rows, rng))
+        if number == 0 and init != "random":
+            return starts.moment_start(self.problem, clusters, self._nu)
+        return starts.random_start(self.problem, clusters, self._nu, rng)
+
+    def _grown(self, number: int, fit: Parameters) -> Parameters:
+        clusters, rng = self._clusters_of(fit), self._rng(number)
+        if fit.delta.size:
+            return starts.loosen(self.problem, fit, clusters, rng)
+        if number == 0:
+            return starts.moment_start(self.problem, clusters, self._nu)
+        return starts.random_start(self.problem, clusters, self._nu, rng)
+
+    def _relocated(self, fit: Parameters, k: int, rng: np.random.Generator) -> list[starts.Cluster]:
+        """Give component k's rows to the others, and split one of those to make a new k."""
+        joint = log_joint(self._values, fit, SCREEN_POINTS)
+        joint[:, k] = -np.inf
+        labels = joint.argmax(1)
+        rows = np.flatnonzero(labels == rng.choice(labels))
+        if len(rows) > 1:
+            halves = starts.kmeans_labels(self._values[rows], self._weights[rows], 2, rng)
+            labels[rows[halves == 1]] = k
+        return self._clusters(labels)
+
+    def _mutant(self, number: int, best: Parameters) -> Parameters:
+        rng, g = self._rng(number), len(best.nu)
+        if g > 2 and rng.random() < 0.5:
+            return starts.moment_start(
+                self.problem, self._relocated(best, number % g, rng), self._nu
+            )
+        clusters = self._clusters_of(best)
+        host = starts.loosen(self.problem, best, clusters, rng)
+        donor = starts.random_start(self.problem, clusters, self._nu, rng)
+        return starts.transplant(self.problem, host, donor, number % g)
+
+    def first(self, n_starts: int, nested: list[Parameters]) -> list[Maker]:
+        """Return the first round of starts, given the fits of nested families."""
+        if self._init in FAMILIES and nested:
+            return [partial(self._grown, number, nested[0]) for number in range(n_starts)]
+        grown: list[Maker] = [partial(self._grown, *each) for each in enumerate(nested)]
+        grown = grown[: n_starts - 1]
+        return grown + [partial(self._fresh, number) for number in range(n_starts - len(grown))]
+
+    def mutants_among(self, n_starts: int) -> int:
+        """Return how many of the starts to hold back for `mutants`."""
+        return n_starts // _MUTANT_EVERY if self._init == "auto" and self.problem.structure.q else 0
+
+    def mutants(self, best: Parameters, numbers: range) -> list[Maker]:
+        """Redraw one component at a time, its skewness or its place, and keep the rest."""
+        return [partial(self._mutant, number, best) for number in numbers]
+
+    def from_parameters(self, problem: Problem, given: Parameters) -> Parameters:
+        """Return given parameters as a start for `problem`, filling Delta's empty columns."""
+        start = starts.conform(problem, given)
+        if start.delta.any(1).all():
+            return start
+        return starts.loosen(problem, start, self._clusters_of(start), self._rng(0))

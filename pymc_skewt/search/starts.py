@@ -1,0 +1,200 @@
+"""Starting values from a partition of the rows, by the method of moments."""
+
+import threading
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from sklearn.cluster import KMeans, kmeans_plusplus
+from sklearn.exceptions import ConvergenceWarning
+
+from pymc_skewt.data.units import robust_scale
+from pymc_skewt.density import HALF_NORMAL_MEAN
+from pymc_skewt.em.objective import Problem
+from pymc_skewt.model.parameters import Parameters
+
+#: Lin's a: the share of a cluster's variance that starts as symmetric.
+LIN_GRID = (0.9, 0.7, 0.5, 0.3, 0.1)
+
+_HALF_NORMAL_VARIANCE = 1 - HALF_NORMAL_MEAN**2
+_CLIP = 6.0  # robust standard deviations; without it an outlier gets a cluster of its own
+_LEAST_SYMMETRIC = 0.05  # share of the variance that stays in Sigma in every direction
+_SMALL_CLUSTER_VARIANCE = 0.1  # for clusters with too few rows for a covariance
+_NEW_SKEW = 0.5  # size of a column of Delta that was zero, in standard deviations
+_LOOSE_NU = 100.0  # EM moves a larger nu very slowly
+_KMEANS_LOCK = threading.Lock()  # warning filters and thread limits belong to the whole process
+_ROTATIONS = 8  # random directions tried, of which the most skewed are kept
+
+
+def _filled(values: np.ndarray, center: np.ndarray, reach: np.ndarray | float) -> np.ndarray:
+    return np.clip(np.where(np.isnan(values), center, values), center - reach, center + reach)
+
+
+def kmeans_labels(
+    values: np.ndarray, weights: np.ndarray, g: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Cluster rows by k-means on columns of unit variance, as the papers do."""
+    if g == 1:
+        return np.zeros(len(values), int)
+    points = _filled(values, np.zeros(1), _CLIP)
+    points -= np.average(points, 0, weights)
+    sd = np.sqrt(np.average(points**2, 0, weights))
+    points /= np.where(sd > 0, sd, 1)
+    with _KMEANS_LOCK, warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        kmeans = KMeans(g, n_init=1, random_state=rng.integers(2**31))
+        return kmeans.fit(points, sample_weight=weights).labels_
+
+
+def random_labels(
+    values: np.ndarray, weights: np.ndarray, g: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Give each row to the nearest of g spread-out random rows, with columns weighted at random."""
+    points = _filled(values, np.zeros(1), _CLIP) * rng.exponential(size=values.shape[1])
+    seeds, _ = kmeans_plusplus(points, g, sample_weight=weights, random_state=rng.integers(2**31))
+    return np.argmin((seeds**2).sum(1) - 2 * points @ seeds.T, axis=1)
+
+
+class Cluster:
+    """The moments of one cluster's rows, with outliers pulled in."""
+
+    def __init__(self, values: np.ndarray, weights: np.ndarray, floor: float) -> None:
+        p = values.shape[1]
+        self.size = weights.sum()
+        center, spread = robust_scale(values, weights)
+        points = _filled(values, center, _CLIP * spread)
+        self._shares = weights / self.size if len(values) else weights
+        self.mean = self._shares @ points
+        self._residuals = points - self.mean
+        self.covariance = self._residuals.T * self._shares @ self._residuals
+        self.covariance += np.eye(p) * (_SMALL_CLUSTER_VARIANCE if len(values) <= p + 1 else floor)
+        variances, axes = np.linalg.eigh(self.covariance)
+        roots = np.sqrt(np.maximum(variances, floor))
+        self._root, self._whitener = axes * roots @ axes.T, axes / roots @ axes.T
+
+    def _skewness(self, directions: np.ndarray) -> np.ndarray:
+        projections = self._residuals @ directions
+        return self._shares @ (projections * projections * projections)
+
+    def axis_skew(self, family: str, q: int) -> np.ndarray:
+        """Return Lin's skewing directions: each column's sd, signed as its skewness."""
+        sd = np.sqrt(self.covariance.diagonal())
+        skewness = self._skewness(np.diag(1 / sd))
+        signed = np.copysign(sd, skewness)
+        if family == "unrestricted":
+            return np.diag(signed)
+        # With fewer columns than features, the most skewed features get one each.
+        columns = np.empty(len(sd), int)
+        columns[np.argsort(-np.abs(skewness))] = np.arange(len(sd))
+        directions = signed[:, None] * (np.minimum(columns, q - 1)[:, None] == np.arange(q))
+        directions[:, len(sd) :] = 0.1 * signed[:, None] / np.arange(1, 1 + max(0, q - len(sd)))
+        return directions
+
+    def random_skew(self, family: str, q: int, rng: np.random.Generator) -> np.ndarray:
+        """Return random skewing directions, which tend to be those in which the rows are skewed."""
+        p = len(self.mean)
+        if family == "unrestricted":
+            return self.axis_skew(family, q) * np.where(rng.random(p) < 1 / 3, -1, 1)
+        tries = rng.choice([1, _ROTATIONS])
+        rotations = np.linalg.qr(rng.normal(size=(tries, max(p, q), q)))[0][:, :p]
+        skewness = np.array([self._skewness(self._whitener @ each) for each in rotations])
+        best = np.abs(skewness).sum(1).argmax()
+        signs = np.copysign(1, skewness[best]) if tries > 1 else rng.choice([-1, 1], q)
+        return self._root @ rotations[best] * signs
+
+    def component(self, directions: np.ndarray, a: float) -> tuple[np.ndarray, ...]:
+        """Return mu, Sigma and Delta with this cluster's mean and, if possible, its covariance."""
+        delta = directions * np.sqrt((1 - a) / _HALF_NORMAL_VARIANCE)
+        whitened = self._whitener @ delta
+        values, vectors = np.linalg.eigh(_HALF_NORMAL_VARIANCE * whitened @ whitened.T)
+        root = self._root @ vectors * np.sqrt(np.maximum(1 - values, _LEAST_SYMMETRIC))
+        return self.mean - HALF_NORMAL_MEAN * delta.sum(1), root @ root.T, delta
+
+
+def make_clusters(
+    values: np.ndarray, weights: np.ndarray, labels: np.ndarray, g: int, floor: float
+) -> list[Cluster]:
+    """Summarise the rows of each label."""
+    return [Cluster(values[labels == k], weights[labels == k], floor) for k in range(g)]
+
+
+def conform(problem: Problem, parameters: Parameters) -> Parameters:
+    """Return the nearest parameters that the model allows."""
+    structure, nu = problem.structure, parameters.nu
+    weights = np.maximum(parameters.weights / parameters.weights.sum(), 1e-12)
+    if not isinstance(structure.nu, str):
+        nu = np.full(len(nu), structure.nu)
+    else:
+        lowest, highest = problem.nu_range
+        nu = np.minimum(
+            np.where(nu < lowest, lowest * (1 + (problem.prior is not None)), nu), highest
+        )
+        if structure.nu == "tied" and np.ptp(nu) > 0:
+            nu = np.full(len(nu), 1 / np.average(1 / nu, weights=weights))
+    scale = problem.constrain_scale(parameters.scale, weights)
+    return replace(parameters, weights=weights / weights.sum(), scale=scale, nu=nu)
+
+
+def _assemble(
+    problem: Problem, clusters: list[Cluster], parts: list[tuple[np.ndarray, ...]], nu: np.ndarray
+) -> Parameters:
+    sizes = np.array([cluster.size for cluster in clusters])
+    mu, scale, delta = (np.array(arrays) for arrays in zip(*parts, strict=True))
+    return conform(problem, Parameters(np.maximum(sizes, 1e-3 * sizes.sum()), mu, scale, delta, nu))
+
+
+def moment_start(
+    problem: Problem, clusters: list[Cluster], nu: np.ndarray, grid: tuple[float, ...] = LIN_GRID
+) -> Parameters:
+    """Return Lin's (2010) start, with the best a on the grid."""
+    family, q = problem.structure.family, problem.structure.q
+    directions = [cluster.axis_skew(family, q) for cluster in clusters]
+    candidates = [
+        _assemble(
+            problem,
+            clusters,
+            [c.component(d, a) for c, d in zip(clusters, directions, strict=True)],
+            nu,
+        )
+        for a in (grid if q else grid[:1])
+    ]
+    if len(candidates) == 1:
+        return candidates[0]
+    return max(candidates, key=lambda candidate: problem.evaluate(candidate).objective)
+
+
+def random_start(
+    problem: Problem, clusters: list[Cluster], nu: np.ndarray, rng: np.random.Generator
+) -> Parameters:
+    """Return a start with the clusters' means and covariances, and random skewness."""
+    family, q = problem.structure.family, problem.structure.q
+    parts = [c.component(c.random_skew(family, q, rng), rng.choice(LIN_GRID[1:])) for c in clusters]
+    return _assemble(problem, clusters, parts, nu)
+
+
+def widen(parameters: Parameters, q: int) -> Parameters:
+    """Write a nested family's parameters with q columns of Delta; the density is unchanged."""
+    missing = q - parameters.delta.shape[-1]
+    return replace(parameters, delta=np.pad(parameters.delta, [(0, 0), (0, 0), (0, missing)]))
+
+
+def loosen(
+    problem: Problem, parameters: Parameters, clusters: list[Cluster], rng: np.random.Generator
+) -> Parameters:
+    """Move a nested family's fit off its boundaries and off Delta = 0, which EM cannot leave."""
+    family, q = problem.structure.family, problem.structure.q
+    wide = widen(parameters, q)
+    directions = np.array([cluster.random_skew(family, q, rng) for cluster in clusters])
+    delta = np.where(wide.delta.any(1, keepdims=True), wide.delta, _NEW_SKEW * directions)
+    mu = wide.center - HALF_NORMAL_MEAN * delta.sum(-1)
+    scale = wide.scale + _LEAST_SYMMETRIC * _HALF_NORMAL_VARIANCE * wide.delta @ wide.delta.mT
+    return conform(
+        problem, Parameters(wide.weights, mu, scale, delta, np.minimum(wide.nu, _LOOSE_NU))
+    )
+
+
+def transplant(problem: Problem, host: Parameters, donor: Parameters, k: int) -> Parameters:
+    """Return `host` with component k taken from `donor`."""
+    arrays = {name: array.copy() for name, array in vars(host).items()}
+    for name in ("mu", "scale", "delta", "nu"):
+        arrays[name][k] = getattr(donor, name)[k]
+    return conform(problem, Parameters(**arrays))
