@@ -2,7 +2,7 @@
 
 from functools import partial
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -16,15 +16,13 @@ from pymc_skewt import tcdf
 from pymc_skewt.bayes.missing import marginal_mixture_logp
 from pymc_skewt.bayes.parameters import FEATURE, add_parameters, coordinates
 from pymc_skewt.data.sources import Chunk, InMemory
-from pymc_skewt.data.survey import check_rank, check_survey, take_sample, take_survey
-from pymc_skewt.data.tables import Table, check_columns, read_table
+from pymc_skewt.data.tables import check_columns, read_table
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.distributions import CFUST
+from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
+from pymc_skewt.model.setting import prepare
 from pymc_skewt.model.structure import Structure
-
-if TYPE_CHECKING:
-    from pymc_skewt.mixture.estimator import SkewTMixture
 
 OBS = "obs"
 
@@ -70,15 +68,18 @@ def mixture_model(
     -------
     pm.Model
     """
+    if not isinstance(prior, MixturePrior | ResolvedPrior | None):
+        raise TypeError(f"prior must be a MixturePrior or None, got {prior!r}.")
     table = read_table(X)
     structure = Structure.from_options(
         n_components, table.values.shape[1], family, q, nu, scale_type
     )
     tcdf.check_options(method, n_points)
-    _check_data(table, structure)
-    rows = np.flatnonzero(~np.isnan(table.values).all(axis=1))
+    source = InMemory(Chunk(table.values), Workers(), table.names)
+    resolved = prepare(source, structure, prior or MixturePrior()).prior
+    assert resolved is not None
+    rows = np.flatnonzero(source.rows.counted)
     values = table.values[rows]
-    resolved = _resolve(prior, values, structure.n_components)
     coords = coordinates(structure, table.names) | {OBS: rows}
     with pm.Model(coords=coords, model=None) as model:
         parameters = add_parameters(values, structure, resolved)
@@ -86,7 +87,7 @@ def mixture_model(
     return model
 
 
-def model_from_fit(fit: "SkewTMixture", X: Any, **options: Any) -> pm.Model:
+def model_from_fit(fit: SkewTMixture, X: Any, **options: Any) -> pm.Model:
     """Build the model that `sample_posterior` samples, for predictive sampling and the like.
 
     Parameters
@@ -111,23 +112,6 @@ def check_fit(fit: Any, X: Any) -> None:
         raise TypeError(f"fit must be a fitted SkewTMixture, got {type(fit).__name__}.")
     check_is_fitted(fit)
     check_columns(read_table(X), fit.n_features_in_, getattr(fit, "feature_names_in_", None))
-
-
-def _check_data(table: Table, structure: Structure) -> None:
-    """Refuse the data that the fitter refuses: too few rows, constant or collinear columns."""
-    with Workers(None) as workers:
-        source = InMemory(Chunk(table.values), workers, table.names)
-        survey = take_survey(source)
-        check_survey(survey, structure, table.names)
-        check_rank(take_sample(source, survey, seed=0), structure, table.names)
-
-
-def _resolve(prior: Any, values: NDArray[np.float64], n_components: int) -> ResolvedPrior:
-    if prior is None:
-        prior = MixturePrior()
-    if not isinstance(prior, MixturePrior | ResolvedPrior):
-        raise TypeError(f"prior must be a MixturePrior or None, got {prior!r}.")
-    return prior.resolve(values, n_components)
 
 
 def _observe(

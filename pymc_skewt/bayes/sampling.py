@@ -1,6 +1,6 @@
 """Sample a mixture's posterior, starting from its fit."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pymc as pm
 from pymc.stats.convergence import log_warnings, run_convergence_checks
@@ -13,11 +13,9 @@ from pymc_skewt.bayes.nuts import dense_nuts, jax_covariance
 from pymc_skewt.bayes.parameters import COMPONENT, SKEW
 from pymc_skewt.bayes.relabelling import relabel
 from pymc_skewt.bayes.starts import starting_values
+from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
 from pymc_skewt.model.structure import check_choice
-
-if TYPE_CHECKING:
-    from pymc_skewt.mixture.estimator import SkewTMixture
 
 SAMPLERS = ("pymc", "nutpie", "numpyro")
 # R-hat needs about this many chains, however few cores there are.
@@ -28,7 +26,7 @@ TARGET_ACCEPT = 0.95
 
 
 def sample_posterior(
-    fit: "SkewTMixture",
+    fit: SkewTMixture,
     X: Any,
     *,
     prior: MixturePrior | ResolvedPrior | None = None,
@@ -104,7 +102,7 @@ def sample_posterior(
     return idata
 
 
-def _posterior_mode(fit: "SkewTMixture", X: Any, prior: Any) -> "SkewTMixture":
+def _posterior_mode(fit: SkewTMixture, X: Any, prior: Any) -> SkewTMixture:
     """Climb from the fit to the posterior's mode, with none of the fit's shortcuts or limits."""
     defaults = type(fit)().get_params()
     reset = ("method", "nu_penalty", "nu_update", "accelerate", "max_iter", "tol", "warm_start")

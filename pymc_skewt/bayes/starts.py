@@ -1,7 +1,6 @@
 """Starting values for PyMC models."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
@@ -9,10 +8,8 @@ from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
 from pymc_skewt.data.units import robust_scale
+from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.model.structure import Structure
-
-if TYPE_CHECKING:
-    from pymc_skewt.mixture.estimator import SkewTMixture
 
 Quantities = dict[str, NDArray[np.float64]]
 
@@ -67,7 +64,7 @@ def rough_start(values: NDArray[np.float64], structure: Structure, nu: float) ->
 
 
 def starting_values(
-    fit: "SkewTMixture",
+    fit: SkewTMixture,
     model: pm.Model | None = None,
     names: Mapping[str, str | tuple[str, int]] | None = None,
 ) -> Quantities:

@@ -8,7 +8,6 @@ import numpy as np
 from pymc_skewt.data.sources import Chunk, Source
 from pymc_skewt.data.tables import column_label
 from pymc_skewt.data.units import Units, robust_scale
-from pymc_skewt.model.structure import Structure
 
 #: Starts are compared on at most this many rows, which are all that is ever taken from Dask.
 SAMPLE_ROWS = 10_000
@@ -30,19 +29,12 @@ class Survey:
     counts: dict[int, int]  # the number of such rows in the chunk that starts at each index
 
 
-@dataclass(frozen=True)
-class Sample:
-    """Rows in the data's units, with their weights."""
-
-    values: np.ndarray
-    weights: np.ndarray
-
-    def distinct(self) -> "Sample":
-        """Sort and merge equal rows, so that neither order nor repetition can affect a fit."""
-        keys = np.where(np.isnan(self.values), np.inf, self.values)
-        order = np.lexsort(keys.T)
-        first = np.flatnonzero(np.r_[True, (keys[order[1:]] != keys[order[:-1]]).any(1)])
-        return Sample(self.values[order[first]], np.add.reduceat(self.weights[order], first))
+def _distinct(rows: Chunk) -> Chunk:
+    """Sort and merge equal rows, so that neither order nor repetition can affect a fit."""
+    keys = np.where(np.isnan(rows.values), np.inf, rows.values)
+    order = np.lexsort(keys.T)
+    first = np.flatnonzero(np.r_[True, (keys[order[1:]] != keys[order[:-1]]).any(1)])
+    return Chunk(rows.values[order[first]], np.add.reduceat(rows.counted[order], first))
 
 
 def _survey_chunk(chunk: Chunk) -> Survey:
@@ -83,27 +75,27 @@ def _pick(
 
 def take_rows(
     source: Source, wanted: np.ndarray, ranks: dict[int, int] | None = None
-) -> tuple[Sample, np.ndarray]:
+) -> tuple[Chunk, np.ndarray]:
     """Return the wanted rows that count, and their indices.
 
     With `ranks`, the number of such rows before each chunk, `wanted` numbers only those rows.
     """
     parts = source.map(partial(_pick, wanted, ranks), _PASS_ROWS)
     values, weights, indices = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    return Sample(values, weights), indices
+    return Chunk(values, weights), indices
 
 
-def take_sample(source: Source, survey: Survey, seed: int) -> Sample:
+def take_sample(source: Source, survey: Survey, seed: int) -> Chunk:
     """Return all distinct rows, or a random sample of them that does not depend on the chunks."""
     n = survey.n_rows
     wanted = np.random.default_rng(seed).choice(n, min(n, SAMPLE_ROWS), replace=False)
     before = np.cumsum([0, *survey.counts.values()])[:-1].tolist()
-    return take_rows(source, wanted, dict(zip(survey.counts, before, strict=True)))[0].distinct()
+    return _distinct(take_rows(source, wanted, dict(zip(survey.counts, before, strict=True)))[0])
 
 
-def check_survey(survey: Survey, structure: Structure, names: tuple[str, ...] | None) -> None:
-    """Refuse too few rows, and columns that are empty or constant."""
-    g, p = structure.n_components, structure.n_features
+def check_survey(survey: Survey, g: int, names: tuple[str, ...] | None) -> None:
+    """Refuse too few rows for g groups, and columns that are empty or constant."""
+    p = len(survey.lowest)
     # A scale matrix needs p + 1 rows. Wide data may have fewer, and then get a warning instead.
     needed = max(g * min(p + 1, 4), min(p + 1, 8))
     if max(survey.n_rows, survey.total_weight) < needed or survey.n_rows < max(g, 2):
@@ -123,9 +115,9 @@ def check_survey(survey: Survey, structure: Structure, names: tuple[str, ...] | 
 
 
 def choose_units(
-    sample: Sample, survey: Survey, structure: Structure, names: tuple[str, ...] | None
+    sample: Chunk, survey: Survey, alike: bool, names: tuple[str, ...] | None
 ) -> Units:
-    """Return the shift and spread of each column; a spherical scale needs one spread for all."""
+    """Return the shift and spread of each column, with one spread for all if `alike`."""
     shift, spread = robust_scale(sample.values, sample.weights)
     unseen = ~(np.fmax.reduce(sample.values) > np.fmin.reduce(sample.values))
     spread[unseen] = (survey.highest - survey.lowest)[unseen]
@@ -136,20 +128,20 @@ def choose_units(
             f"{survey.highest[j]:g}, and its variance does not fit a float64. Rescale it, or "
             "replace placeholder values with NaN."
         )
-    if structure.scale_type == "spherical":
+    if alike:
         spread = np.full_like(spread, np.exp(np.log(spread).mean()))
     return Units(shift, spread)
 
 
-def check_rank(sample: Sample, structure: Structure, names: tuple[str, ...] | None) -> None:
+def check_rank(sample: Chunk, g: int, names: tuple[str, ...] | None) -> None:
     """Refuse fewer distinct rows than components, and exactly collinear columns."""
-    if len(sample.values) < structure.n_components:
+    if len(sample.values) < g:
         raise ValueError(
             f"X has only {len(sample.values)} distinct rows, too few for "
-            f"n_components={structure.n_components}. Use fewer components."
+            f"n_components={g}. Use fewer components."
         )
     complete = sample.values[~np.isnan(sample.values).any(1)]
-    if len(complete) <= structure.n_features:
+    if len(complete) <= complete.shape[1]:
         return
     varying = np.flatnonzero(np.ptp(complete, axis=0) > 0)
     shift, spread = robust_scale(complete[:, varying])

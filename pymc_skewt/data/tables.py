@@ -36,6 +36,11 @@ class Table(NamedTuple):
     values: np.ndarray
     names: tuple[str, ...] | None
 
+    @property
+    def n_features(self) -> int:
+        """The number of columns."""
+        return self.values.shape[1]
+
 
 def column_label(names: Sequence[str] | None, index: int) -> str:
     """Name a column for a message: ``column 'Ht'``, or ``column 0`` where there are no names."""
@@ -91,8 +96,8 @@ def read_table(X: Any) -> Table:
     return Table(values, names)
 
 
-def check_columns(table: Table, n_features: int, names: Iterable[str] | None) -> None:
-    """Check that new data has the columns of the fitted data, in scikit-learn's words.
+def check_columns(table: Any, n_features: int, names: Iterable[str] | None) -> None:
+    """Check that a table or source has the columns of the fitted data, in scikit-learn's words.
 
     Different names, or a different order or number of columns, raise ValueError. Names on only
     one side give a UserWarning.
@@ -100,9 +105,9 @@ def check_columns(table: Table, n_features: int, names: Iterable[str] | None) ->
     fitted = None if names is None else tuple(names)
     if fitted is not None and table.names is not None and fitted != table.names:
         raise ValueError(_describe_mismatch(fitted, table.names))
-    if table.values.shape[1] != n_features:
+    if table.n_features != n_features:
         raise ValueError(
-            f"X has {table.values.shape[1]} features, but SkewTMixture is expecting "
+            f"X has {table.n_features} features, but SkewTMixture is expecting "
             f"{n_features} features as input."
         )
     if fitted is None and table.names is not None:

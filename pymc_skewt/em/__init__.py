@@ -1,0 +1,1 @@
+"""One run from one start. search/ takes `objective`, `rows` and `runs`; mixture/ `curvature`."""

@@ -133,10 +133,8 @@ def plain(problem: Problem, state: State, schedule: Schedule, iteration: int) ->
         if state.objective == -np.inf:
             return False
         yield state
-        change, limit = (
-            abs(state.objective - previous.objective),
-            tolerance(problem, state, schedule.tol),
-        )
+        change = abs(state.objective - previous.objective)
+        limit = tolerance(problem, state, schedule.tol)
         small = schedule.confirm and schedule.tol > 0 and change < limit
         if small and problem.penalised:
             small = np.abs(state.parameters.nu / previous.parameters.nu - 1).max() < _NU_TOLERANCE

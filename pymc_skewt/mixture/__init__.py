@@ -1,1 +1,1 @@
-"""Maximum-likelihood and MAP fitting of skew-t mixtures."""
+"""The estimators: they check arguments, call search/, and report and store the result."""

@@ -1,39 +1,31 @@
 """`SkewTMixture`: the scikit-learn face of the fitter."""
 
-import os
 import warnings
-from collections.abc import Callable
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Bunch, Tags
+from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
-from pymc_skewt import stats
 from pymc_skewt.data.intake import open_source
-from pymc_skewt.data.sources import Source
-from pymc_skewt.data.tables import Table, check_columns
 from pymc_skewt.data.workers import Workers
-from pymc_skewt.em import curvature as inference
-from pymc_skewt.mixture import storage
-from pymc_skewt.mixture.fitting import Fitting, Outcome
-from pymc_skewt.mixture.options import per_component, read_options, read_seed
+from pymc_skewt.em import curvature
+from pymc_skewt.mixture.base import MixtureBase
+from pymc_skewt.mixture.options import per_component, read_options
 from pymc_skewt.model import costs
-from pymc_skewt.model import likelihood as scores
-from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
-from pymc_skewt.model.structure import Structure, check_count
+from pymc_skewt.model.setting import Setting, prepare
+from pymc_skewt.model.structure import Structure
+from pymc_skewt.search.fitting import Outcome, find_best
 from pymc_skewt.search.progress import progress_bar
 
 _SECONDS_AFTER_INTERRUPT = 0.5  # the most that scoring an interrupted fit may take
 
 
-class SkewTMixture(DensityMixin, BaseEstimator):
+class SkewTMixture(MixtureBase):
     """A finite mixture of multivariate skew-t distributions, fitted by accelerated EM.
 
     `X` may be an array, a list of rows, a pandas or polars frame, or a Dask array or frame.
@@ -148,11 +140,6 @@ class SkewTMixture(DensityMixin, BaseEstimator):
         self.random_state = random_state
         self.progressbar = progressbar
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
-
     def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
         """Fit the mixture. A row of weight 2 counts as two rows; `y` is ignored.
 
@@ -161,29 +148,27 @@ class SkewTMixture(DensityMixin, BaseEstimator):
         """
         with Workers(self.n_jobs) as workers:
             source = open_source(X, sample_weight, workers, reused=True)
-            options = read_options(self, source.n_rows, source.n_features)
+            structure, plan = read_options(self, source.n_rows, source.n_features)
             if self.warm_start and hasattr(self, "weights_"):
                 self._check_columns(source)
-            fitting, structure = Fitting(source, options, workers), options.structure
-            size = structure, fitting.n_rows, options.n_points, options.max_iter
+            setting = prepare(source, structure, self.prior, plan.schedule.seed)
+            size = structure, setting.n_rows, plan.n_points, plan.max_iter
             if slow := costs.check_affordable(*size, q_given=self.q is not None):
                 warnings.warn(slow, UserWarning, stacklevel=2)
             with progress_bar(self.progressbar) as report:
-                outcome = fitting.run(report)
-            log_likelihood = self._score_outcome(outcome, source, structure, workers)
+                outcome = find_best(setting, plan, workers, report)
+            log_likelihood = self._score_outcome(outcome, setting, workers)
         for message in self._troubles(outcome, log_likelihood):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        self._adopt(outcome, log_likelihood, source)
+        self._adopt(outcome, log_likelihood, setting)
         return self
 
-    def _score_outcome(
-        self, outcome: Outcome, source: Source, structure: Structure, workers: Workers
-    ) -> float:
-        seconds = source.n_rows * costs.row_seconds(structure.shape, self.n_points)
+    def _score_outcome(self, outcome: Outcome, setting: Setting, workers: Workers) -> float:
+        seconds = setting.n_rows * costs.row_seconds(setting.structure.shape, self.n_points)
         if outcome.interrupted and seconds > _SECONDS_AFTER_INTERRUPT:
             return np.nan
         try:
-            return self._sum(source, outcome.parameters).log_likelihood
+            return self._sum(setting.source, outcome.parameters).log_likelihood
         except KeyboardInterrupt:
             workers.stop()
             return np.nan
@@ -202,113 +187,21 @@ class SkewTMixture(DensityMixin, BaseEstimator):
         message = f"The fit did not converge to an optimum in {len(outcome.history)} iterations."
         return [*outcome.troubles, f"{message} {cure}"]
 
-    def _adopt(self, outcome: Outcome, log_likelihood: float, source: Source) -> None:
-        self.weights_, self.mu_, self.scale_, self.delta_, self.nu_ = vars(
-            outcome.parameters
-        ).values()
+    def _adopt(self, outcome: Outcome, log_likelihood: float, setting: Setting) -> None:
+        arrays = vars(outcome.parameters).values()
+        self.weights_, self.mu_, self.scale_, self.delta_, self.nu_ = arrays
         self.log_likelihood_ = float(log_likelihood)
         self.history_, self.nu_history_ = outcome.history, outcome.nu_history
         self.n_iter_, self.converged_ = len(outcome.history), bool(outcome.converged)
-        self.prior_, self.scale_floor_ = outcome.prior, outcome.floor
-        self.n_samples_, self.n_features_in_ = outcome.total_weight, source.n_features
-        self.n_parameters_ = self._structure().n_parameters
-        self.__dict__.pop("feature_names_in_", None)
-        if source.names is not None:
-            self.feature_names_in_ = np.array(source.names, dtype=object)
+        self.prior_, self.scale_floor_ = setting.prior, outcome.floor
+        self.n_samples_ = setting.survey.total_weight
+        self.n_parameters_ = setting.structure.n_parameters
+        self._adopt_columns(setting.source)
 
     def _structure(self) -> Structure:
         return Structure.from_options(
             self.n_components, self.n_features_in_, self.family, self.q, self.nu, self.scale_type
         )
-
-    def _parameters(self) -> Parameters:
-        check_is_fitted(self)
-        return Parameters(self.weights_, self.mu_, self.scale_, self.delta_, self.nu_)
-
-    def _check_columns(self, source: Source) -> None:
-        table = Table(np.empty((0, source.n_features)), source.names)
-        check_columns(table, self.n_features_in_, getattr(self, "feature_names_in_", None))
-
-    def _open(self, X: Any, sample_weight: Any, workers: Workers) -> Source:
-        check_is_fitted(self)
-        source = open_source(X, sample_weight, workers)
-        self._check_columns(source)
-        return source
-
-    def _rowwise(self, function: Callable[..., np.ndarray], X: Any) -> Any:
-        with Workers(self.n_jobs) as workers:
-            source, parameters = self._open(X, None, workers), self._parameters()
-            size = costs.chunk_rows(parameters.delta.shape, self.n_points)
-            return source.rowwise(partial(function, parameters, self.n_points), size)
-
-    def _sum(self, source: Source, parameters: Parameters) -> scores.Totals:
-        size = costs.chunk_rows(parameters.delta.shape, self.n_points)
-        parts = source.map(partial(scores.totals, parameters, self.n_points), size)
-        return scores.Totals(*np.sum(list(parts), 0).tolist())
-
-    def _totals(self, X: Any, sample_weight: Any) -> scores.Totals:
-        with Workers(self.n_jobs) as workers:
-            totals = self._sum(self._open(X, sample_weight, workers), self._parameters())
-        if totals.weight == 0:
-            raise ValueError("X has no row with an observed cell and a positive weight.")
-        return totals
-
-    def fit_predict(self, X: Any, y: None = None, sample_weight: Any = None) -> Any:
-        """Fit, and return the most probable component of each row."""
-        return self.fit(X, sample_weight=sample_weight).predict(X)
-
-    def predict(self, X: Any) -> Any:
-        """Return the most probable component of each row. Dask input gives a lazy Dask array."""
-        return self._rowwise(scores.labels, X)
-
-    def predict_proba(self, X: Any) -> Any:
-        """Return the membership probabilities, shape (n, n_components)."""
-        return self._rowwise(scores.probabilities, X)
-
-    def score_samples(self, X: Any) -> Any:
-        """Return the log density of each row's observed cells."""
-        return self._rowwise(scores.log_densities, X)
-
-    def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
-        """Return the mean log density of the rows that are not empty."""
-        totals = self._totals(X, sample_weight)
-        return totals.log_likelihood / totals.weight
-
-    def _bic(self, totals: scores.Totals) -> float:
-        return float(self.n_parameters_ * np.log(totals.weight) - 2 * totals.log_likelihood)
-
-    def aic(self, X: Any, sample_weight: Any = None) -> float:
-        """Return Akaike's criterion; lower is better."""
-        return -2 * self._totals(X, sample_weight).log_likelihood + 2 * self.n_parameters_
-
-    def bic(self, X: Any, sample_weight: Any = None) -> float:
-        """Return the Bayesian information criterion; lower is better."""
-        return self._bic(self._totals(X, sample_weight))
-
-    def icl(self, X: Any, sample_weight: Any = None) -> float:
-        """Return BIC plus twice the entropy of the membership probabilities; lower is better."""
-        totals = self._totals(X, sample_weight)
-        return self._bic(totals) + 2 * totals.entropy
-
-    def sample(self, n_samples: int = 1, random_state: Any = None) -> tuple[np.ndarray, np.ndarray]:
-        """Draw rows, and return them with their components.
-
-        `random_state` defaults to the estimator's.
-        """
-        check_is_fitted(self)
-        n = check_count("n_samples", n_samples)
-        seed = read_seed(self.random_state if random_state is None else random_state)
-        rng = np.random.default_rng(seed)
-        labels, rows = (
-            rng.choice(len(self.weights_), n, p=self.weights_),
-            np.empty((n, self.n_features_in_)),
-        )
-        for k in np.unique(labels):
-            component = stats.cfust(
-                mu=self.mu_[k], scale=self.scale_[k], delta=self.delta_[k], nu=self.nu_[k]
-            )
-            rows[labels == k] = component.rvs(int((labels == k).sum()), random_state=rng)
-        return rows, labels
 
     def standard_errors(self, X: Any, sample_weight: Any = None) -> Bunch:
         """Return standard errors from the observed information of the data that were fitted.
@@ -324,10 +217,10 @@ class SkewTMixture(DensityMixin, BaseEstimator):
             source = self._open(X, sample_weight, workers)
             structure = self._fitted_structure()
             penalty = per_component("nu_penalty", self.nu_penalty, structure.n_components, False)
-            errors = inference.standard_errors(
+            errors = curvature.standard_errors(
                 source, structure, self._parameters(), self.scale_floor_, penalty, self.prior_
             )
-        if message := inference.describe_boundaries(errors):
+        if message := curvature.describe_boundaries(errors):
             warnings.warn(message, UserWarning, stacklevel=2)
         return errors
 
@@ -343,13 +236,4 @@ class SkewTMixture(DensityMixin, BaseEstimator):
         structure = self._fitted_structure()
         errors = None if X is None else self.standard_errors(X, sample_weight)
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
-        return inference.table(structure, self._parameters(), list(names), errors)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit and its options to a JSON file, atomically."""
-        storage.save(self, path)
-
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a fit that `save` wrote."""
-        return storage.load(cls, path)
+        return curvature.table(structure, self._parameters(), list(names), errors)

@@ -1,7 +1,6 @@
 """The estimator's options, checked in one place."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -10,31 +9,13 @@ import pandas as pd
 from sklearn.utils import check_random_state
 
 from pymc_skewt import tcdf
-from pymc_skewt.em.estep import METHODS
-from pymc_skewt.em.mstep import NU_UPDATES
-from pymc_skewt.em.runs import Schedule
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
 from pymc_skewt.model.structure import FAMILIES, Structure, check_choice, check_count
+from pymc_skewt.search.plan import METHODS, NU_UPDATES, Plan, Schedule
 
 INITS = ("auto", "kmeans", "random", *FAMILIES[1:])
 _NAMES = ("weights", "mu", "scale", "delta", "nu")
-
-
-@dataclass(frozen=True)
-class Options:
-    """What to fit and how. `init` is one of INITS, labels, or parameters in the data's units."""
-
-    structure: Structure
-    schedule: Schedule
-    penalty: np.ndarray
-    prior: MixturePrior | ResolvedPrior | None
-    init: str | np.ndarray | Parameters
-    n_init: int | None
-    nu_init: np.ndarray
-    max_iter: int
-    n_points: int
-    floor: float | None
 
 
 def _number(name: str, value: Any, positive: bool) -> float:
@@ -152,7 +133,7 @@ def _read_init(estimator: Any, structure: Structure, n_rows: int) -> str | np.nd
     return labels
 
 
-def read_options(estimator: Any, n_rows: int, n_features: int) -> Options:
+def read_options(estimator: Any, n_rows: int, n_features: int) -> tuple[Structure, Plan]:
     """Check all options of a `SkewTMixture` for data of this shape."""
     e = estimator
     structure = Structure.from_options(
@@ -167,13 +148,11 @@ def read_options(estimator: Any, n_rows: int, n_features: int) -> Options:
         raise ValueError(f"prior must be None or a MixturePrior, got {e.prior!r}.")
     tol = _number("tol", e.tol, positive=False)
     automatic = isinstance(e.n_init, str) and e.n_init == "auto"
-    return Options(
-        structure=structure,
+    return structure, Plan(
         schedule=Schedule(
             e.method, e.nu_update, bool(e.accelerate), tol, read_seed(e.random_state)
         ),
         penalty=per_component("nu_penalty", e.nu_penalty, structure.n_components, positive=False),
-        prior=e.prior,
         init=_read_init(e, structure, n_rows),
         n_init=None if automatic else check_count("n_init", e.n_init),
         nu_init=per_component("nu_init", e.nu_init, structure.n_components, positive=True),

@@ -1,0 +1,1 @@
+"""What a mixture is: structure, parameters, prior and likelihood. Others may take any module."""

@@ -1,7 +1,7 @@
 """A fitted mixture's density, drawn over the data."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from pymc_skewt import stats
 from pymc_skewt.data.tables import read_table
+from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.plots.common import (
     DATA_GREY,
     axis_range,
@@ -22,9 +23,6 @@ from pymc_skewt.plots.common import (
     histogram_edges,
     literal,
 )
-
-if TYPE_CHECKING:
-    from pymc_skewt.mixture.estimator import SkewTMixture
 
 KINDS = ("components", "mixture")
 PROBABILITIES = (0.5, 0.8, 0.95)
@@ -40,7 +38,7 @@ PANEL_INCHES = 2.4
 
 
 def contours(
-    fit: "SkewTMixture",
+    fit: SkewTMixture,
     X: Any,
     *,
     ax: Axes | None = None,
@@ -86,7 +84,7 @@ def contours(
 
 
 def pairs(
-    fit: "SkewTMixture",
+    fit: SkewTMixture,
     X: Any,
     *,
     ax: Any = None,
@@ -139,7 +137,7 @@ def pairs(
 class _Scene:
     """A fit and its data, checked and classified once for any number of panels."""
 
-    def __init__(self, fit: "SkewTMixture", X: Any, kind: str, probabilities: Sequence[float]):
+    def __init__(self, fit: SkewTMixture, X: Any, kind: str, probabilities: Sequence[float]):
         check_is_fitted(fit)
         if kind not in KINDS:
             raise ValueError(f"kind must be one of {KINDS}, got {kind!r}.")

@@ -1,16 +1,14 @@
 """Plots that check a fit: the path of EM, and data simulated from the posterior."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.ticker import LogFormatter, MaxNLocator
 from sklearn.utils.validation import check_is_fitted
 
+from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.plots.common import component_color, histogram_density, histogram_edges, literal
-
-if TYPE_CHECKING:
-    from pymc_skewt.mixture.estimator import SkewTMixture
 
 PANEL_INCHES = (4.4, 3.2)
 PANELS_IN_A_ROW = 3
@@ -18,7 +16,7 @@ PANELS_IN_A_ROW = 3
 BANDS = {0.9: 0.2, 0.5: 0.4}
 
 
-def convergence(fit: "SkewTMixture", *, ax: Any = None) -> np.ndarray:
+def convergence(fit: SkewTMixture, *, ax: Any = None) -> np.ndarray:
     """Draw the objective, and each component's nu, against the iteration.
 
     Parameters

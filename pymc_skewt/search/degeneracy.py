@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_skewt.data.sources import Chunk
 from pymc_skewt.em.objective import Problem
 from pymc_skewt.em.runs import Run
 from pymc_skewt.model.parameters import Parameters
-from pymc_skewt.search.starts import make_clusters
+from pymc_skewt.search.starts import kmeans_labels, make_clusters
 
 _FLOOR = 1e-6  # as a share of each column's squared spread
 # Clusters with less variance than this in some direction get a floor that is lower in proportion.
@@ -29,11 +30,11 @@ class Floors(NamedTuple):
     rescue: float  # for a second try when every start collapses
 
 
-def choose_floors(
-    values: np.ndarray, weights: np.ndarray, labels: np.ndarray, g: int, given: float | None
-) -> Floors:
+def choose_floors(sample: Chunk, g: int, given: float | None) -> Floors:
     """Set the floors from a rough clustering of standardised rows."""
-    clusters = make_clusters(values, weights, labels, g, _LOWEST_FLOOR / 10)
+    rows = sample.values, sample.counted
+    labels = kmeans_labels(*rows, g, np.random.default_rng(0))
+    clusters = make_clusters(*rows, labels, g, _LOWEST_FLOOR / 10)
     sizes = [cluster.size for cluster in clusters]
     pooled = np.average([cluster.covariance for cluster in clusters], 0, sizes)
     narrowest, floor = np.linalg.eigvalsh(pooled)[0], _FLOOR

@@ -10,19 +10,20 @@ from functools import partial
 
 import numpy as np
 
-from pymc_skewt.data.sources import Chunk, InMemory
-from pymc_skewt.data.survey import Sample
+from pymc_skewt.data.sources import InMemory
 from pymc_skewt.data.units import Units
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.em.objective import Problem
 from pymc_skewt.em.rows import Standardised
 from pymc_skewt.em.runs import Run, Start
-from pymc_skewt.mixture.options import Options
 from pymc_skewt.model import costs
 from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model.prior_density import standardise_prior
+from pymc_skewt.model.setting import Setting
 from pymc_skewt.model.structure import FAMILIES, Structure
 from pymc_skewt.search import starts
 from pymc_skewt.search.degeneracy import spikes, too_small
+from pymc_skewt.search.plan import Plan
 from pymc_skewt.search.proposals import Maker, Partition, Proposals
 
 # With n_init="auto". On the AIS data, about one CFUST start in five finds the best optimum.
@@ -47,37 +48,33 @@ _CHECK_EVERY = 10  # iterations between looks for a collapse
 class Search:
     """One attempt at a fit, with one floor under Sigma.
 
-    `full` is the problem on all rows, and `sample` holds standardised rows, which are `complete`
-    if they can stand in for all. A run that collapses is abandoned, except as a `last_resort`.
+    A run that collapses is abandoned, except as a `last_resort`.
     """
 
     def __init__(
         self,
-        full: Problem,
-        sample: Sample,
-        complete: bool,
-        options: Options,
+        setting: Setting,
+        plan: Plan,
+        floor: float,
+        last_resort: bool,
         workers: Workers,
         report: Callable[[str], None],
-        last_resort: bool,
     ) -> None:
-        self._full, self._sample, self._complete = full, sample, complete
-        self._options, self._workers, self._report = options, workers, report
-        self._last_resort = last_resort
+        self._setting, self._plan, self._floor = setting, plan, floor
+        self._last_resort, self._workers, self._report = last_resort, workers, report
+        self._sample, self._complete = setting.sample, setting.complete
+        self._full = self._problem(setting.structure, slice(None) if self._complete else None)
         self._runs: list[Run] = []
         self._nested: dict[str, Run | None] = {}
 
     def best(self, given: Parameters | Partition) -> Run | None:
         """Return the best run, or None if all collapsed. `given` is a start or a partition."""
-        structure, options = self._full.structure, self._options
+        structure, plan = self._full.structure, self._plan
         if isinstance(given, Parameters):
-            start = Start(
-                Proposals(self._screen(structure), options, None).from_parameters(self._full, given)
-            )
-        elif options.n_init == 1 and not options.schedule.accelerate:
-            start = self._first_start(
-                self._problem(structure, slice(None), costs.FIT_POINTS), given
-            )
+            proposals = Proposals(self._screen(structure), plan, None)
+            start = Start(proposals.from_parameters(self._full, given))
+        elif plan.n_init == 1 and not plan.schedule.accelerate:
+            start = self._first_start(self._problem(structure), given)
         else:
             run = self._search(structure, given)
             if self._complete or run is None:
@@ -102,28 +99,36 @@ class Search:
             return False
         return self._last_resort or not spikes(run.state.parameters, self._full.floor).any()
 
-    def _problem(self, structure: Structure, rows: np.ndarray | slice, n_points: int) -> Problem:
-        values, weights = self._sample.values[rows], self._sample.weights[rows]
-        whole = self._complete and len(values) == len(self._sample.values)
-        n_points = self._options.n_points or n_points if structure.q > 3 else 0
-        source = InMemory(Chunk(values, weights), self._workers)
-        units = Units(np.zeros(source.n_features), np.ones(source.n_features))
-        data = Standardised(
-            source, units, costs.chunk_rows(structure.shape, n_points), weights.sum()
-        )
-        floor = self._full.floor * (1 if whole or self._last_resort else _SUBSAMPLE_FLOORS)
-        return replace(self._full, structure=structure, rows=data, floor=floor, n_points=n_points)
+    def _problem(
+        self,
+        structure: Structure,
+        rows: np.ndarray | slice | None = slice(None),
+        n_points: int = costs.FIT_POINTS,
+    ) -> Problem:
+        """Pose the problem on some rows of the sample, or with None on all of the source."""
+        setting, floor = self._setting, self._floor
+        source, units, weight = setting.source, setting.units, setting.survey.total_weight
+        if rows is not None:
+            chunk = self._sample.take(rows)
+            source, weight = InMemory(chunk, self._workers), chunk.counted.sum()
+            units = Units(np.zeros(source.n_features), np.ones(source.n_features))
+            if not (self._last_resort or (self._complete and source.n_rows == setting.n_rows)):
+                floor *= _SUBSAMPLE_FLOORS
+        n_points = self._plan.n_points or n_points if structure.q > 3 else 0
+        data = Standardised(source, units, costs.chunk_rows(structure.shape, n_points), weight)
+        prior = None if setting.prior is None else standardise_prior(setting.prior, setting.units)
+        return Problem(structure, data, floor, self._plan.penalty, prior, n_points)
 
     def _screen(self, structure: Structure) -> Problem:
         n = len(self._sample.values)
         quick = int(_SCREEN_SECONDS / costs.row_seconds(structure.shape, costs.SCREEN_POINTS))
         wanted = max(quick, _SCREEN_ROWS, _SCREEN_ROWS_PER_PARAMETER * structure.n_parameters)
-        rows = np.sort(np.random.default_rng(self._options.schedule.seed).permutation(n)[:wanted])
+        rows = np.sort(np.random.default_rng(self._plan.schedule.seed).permutation(n)[:wanted])
         return self._problem(structure, rows, costs.SCREEN_POINTS)
 
     def _nested_fits(self, structure: Structure) -> list[Parameters]:
-        init, families = self._options.init, structure.nested_families
-        if not isinstance(init, str) or (init == "auto" and self._options.n_init == 1):
+        init, families = self._plan.init, structure.nested_families
+        if not isinstance(init, str) or (init == "auto" and self._plan.n_init == 1):
             return []
         if init != "auto" and (init not in FAMILIES or structure is self._full.structure):
             families = tuple(family for family in families if family == init)
@@ -135,14 +140,13 @@ class Search:
 
     def _run(self, problem: Problem, stage: str, start: Start) -> Run:
         """Run until the end, a collapse or the limit."""
-        schedule, limit = self._options.schedule, self._options.max_iter
+        schedule, limit = self._plan.schedule, self._plan.max_iter
         if stage != _FINISHING:
             schedule = replace(schedule, tol=max(schedule.tol, _ROUGH_TOLERANCE), confirm=False)
         if stage == _SCREENING:
             limit = min(limit, _SCREEN_STEPS if schedule.accelerate else _SCREEN_PLAIN_STEPS)
-        run = Run(
-            problem, start._replace(parameters=starts.conform(problem, start.parameters)), schedule
-        )
+        start = start._replace(parameters=starts.conform(problem, start.parameters))
+        run = Run(problem, start, schedule)
         family, first = problem.structure.family, len(run.trace)
         self._runs.append(run)
         while not run.ended and len(run.trace) < limit:
@@ -172,12 +176,12 @@ class Search:
 
     def _first_start(self, working: Problem, given: Partition) -> Start:
         nested = self._nested_fits(working.structure)
-        return Start(Proposals(working, self._options, given).first(1, nested)[0]())
+        return Start(Proposals(working, self._plan, given).first(1, nested)[0]())
 
     def _screened(self, screen: Problem, given: Partition) -> list[Run]:
-        proposals, family = Proposals(screen, self._options, given), screen.structure.family
+        proposals, family = Proposals(screen, self._plan, given), screen.structure.family
         most = int(_MOST_STARTS[family] * max(1, screen.structure.n_components / 3))
-        n_starts = self._options.n_init or _affordable(screen, _FEWEST_STARTS, most)
+        n_starts = self._plan.n_init or _affordable(screen, _FEWEST_STARTS, most)
         n_fresh = n_starts - proposals.mutants_among(n_starts)
         runs = self._try(screen, proposals.first(n_fresh, self._nested_fits(screen.structure)))
         for best in self._ranked(runs)[:1]:
@@ -188,7 +192,7 @@ class Search:
 
     def _candidates(self, working: Problem, given: Partition) -> list[Start]:
         """Return starts for the final run, best first."""
-        if self._options.n_init == 1:
+        if self._plan.n_init == 1:
             return [self._first_start(working, given)]
         screen = self._screen(working.structure)
         n_finalists = _affordable(working, 1, _MOST_FINALISTS)
@@ -201,10 +205,10 @@ class Search:
             if n_finalists == _MOST_FINALISTS:
                 # The noise of a subsample can lead every start astray, so some go without it.
                 nested = self._nested_fits(working.structure)
-                direct = Proposals(working, self._options, given).first(_DIRECT_STARTS, nested)
+                direct = Proposals(working, self._plan, given).first(_DIRECT_STARTS, nested)
                 ends[1:1] = [Start(make()) for make in direct]
                 n_finalists += _DIRECT_STARTS
-        if n_finalists == 1 or not self._options.schedule.accelerate:
+        if n_finalists == 1 or not self._plan.schedule.accelerate:
             return ends
         task = partial(self._run, working, _RANKING)
         finalists = self._ranked(self._workers.map(task, ends[:n_finalists]))
@@ -212,7 +216,7 @@ class Search:
 
     def _search(self, structure: Structure, given: Partition) -> Run | None:
         """Return the best run of one family on the sample."""
-        working = self._problem(structure, slice(None), costs.FIT_POINTS)
+        working = self._problem(structure)
         best = self._finish(working, self._candidates(working, given))
         for fit in self._nested_fits(structure):
             same = starts.widen(fit, structure.q)

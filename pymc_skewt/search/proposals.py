@@ -8,12 +8,12 @@ import numpy as np
 from pymc_skewt.data.sources import InMemory
 from pymc_skewt.em.mstep import maximise_nu
 from pymc_skewt.em.objective import Problem
-from pymc_skewt.mixture.options import Options
 from pymc_skewt.model.costs import SCREEN_POINTS
 from pymc_skewt.model.likelihood import log_joint
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.structure import FAMILIES
 from pymc_skewt.search import starts
+from pymc_skewt.search.plan import Plan
 
 Maker = Callable[[], Parameters]
 Partition = list[starts.Cluster] | None  # from labels that the user gave
@@ -26,13 +26,13 @@ _MUTANT_EVERY = 3
 class Proposals:
     """Starts for a problem whose rows are in memory. `given` is a partition to start from."""
 
-    def __init__(self, problem: Problem, options: Options, given: Partition) -> None:
+    def __init__(self, problem: Problem, plan: Plan, given: Partition) -> None:
         source = problem.rows.source
         assert isinstance(source, InMemory) and source.rows.weights is not None
         self.problem, self._values, self._weights = problem, source.rows.values, source.rows.weights
-        self._given, self._seed, self._nu = given, options.schedule.seed, options.nu_init
-        self._init = options.init if isinstance(options.init, str) else "given"
-        if problem.penalised and options.schedule.accelerate:
+        self._given, self._seed, self._nu = given, plan.schedule.seed, plan.nu_init
+        self._init = plan.init if isinstance(plan.init, str) else "given"
+        if problem.penalised and plan.schedule.accelerate:
             self._nu = self._penalised_nu()
 
     def _penalised_nu(self) -> np.ndarray:
@@ -106,9 +106,8 @@ class Proposals:
     def _mutant(self, number: int, best: Parameters) -> Parameters:
         rng, g = self._rng(number), len(best.nu)
         if g > 2 and rng.random() < 0.5:
-            return starts.moment_start(
-                self.problem, self._relocated(best, number % g, rng), self._nu
-            )
+            clusters = self._relocated(best, number % g, rng)
+            return starts.moment_start(self.problem, clusters, self._nu)
         clusters = self._clusters_of(best)
         host = starts.loosen(self.problem, best, clusters, rng)
         donor = starts.random_start(self.problem, clusters, self._nu, rng)

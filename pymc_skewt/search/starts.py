@@ -148,15 +148,9 @@ def moment_start(
     """Return Lin's (2010) start, with the best a on the grid."""
     family, q = problem.structure.family, problem.structure.q
     directions = [cluster.axis_skew(family, q) for cluster in clusters]
-    candidates = [
-        _assemble(
-            problem,
-            clusters,
-            [c.component(d, a) for c, d in zip(clusters, directions, strict=True)],
-            nu,
-        )
-        for a in (grid if q else grid[:1])
-    ]
+    pairs = list(zip(clusters, directions, strict=True))
+    parts = ([c.component(d, a) for c, d in pairs] for a in (grid if q else grid[:1]))
+    candidates = [_assemble(problem, clusters, each, nu) for each in parts]
     if len(candidates) == 1:
         return candidates[0]
     return max(candidates, key=lambda candidate: problem.evaluate(candidate).objective)

@@ -1,0 +1,100 @@
+"""Search for the best fit of one model, and report it in the data's units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_skewt.data.survey import SAMPLE_ROWS, take_rows
+from pymc_skewt.data.workers import Workers
+from pymc_skewt.em.runs import Run
+from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model.prior_density import check_has_mode, log_jacobian, log_normaliser
+from pymc_skewt.model.setting import Setting
+from pymc_skewt.search import degeneracy, starts
+from pymc_skewt.search.multistart import Search
+from pymc_skewt.search.plan import Plan
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A fit, in the data's units."""
+
+    parameters: Parameters
+    history: np.ndarray
+    nu_history: np.ndarray
+    converged: bool
+    floor: np.ndarray
+    troubles: list[str]  # to warn of
+    interrupted: bool = False
+
+
+def find_best(
+    setting: Setting, plan: Plan, workers: Workers, report: Callable[[str], None]
+) -> Outcome:
+    """Fit. `report` is called after every iteration of every run, with the stage's name."""
+    if setting.prior is not None:
+        check_has_mode(setting.prior, setting.structure)
+    floors = degeneracy.choose_floors(setting.sample, setting.structure.n_components, plan.floor)
+    attempts = [(floors.usual, False), (floors.rescue, True)]
+    wide = len(setting.sample.values) <= setting.structure.n_features and setting.prior is None
+    if wide:  # the likelihood has no maximum to search for
+        attempts, plan = attempts[1:], replace(plan, n_init=plan.n_init or 1)
+    for floor, last_resort in attempts:
+        search = Search(setting, plan, floor, last_resort, workers, report)
+        try:
+            run = search.best(_given(setting, plan, floor))
+        except KeyboardInterrupt:
+            workers.stop()
+            if (run := search.best_so_far()) is None:
+                raise
+            outcome = _outcome(setting, plan, run, floor, [])
+            return replace(outcome, converged=False, interrupted=True)
+        if run is not None:
+            troubles = degeneracy.describe(run, search.collapsed(), last_resort, wide)
+            return _outcome(setting, plan, run, floor, troubles)
+    raise ValueError(
+        "No start has a finite likelihood on X. Look for placeholder values in X, check "
+        "init, or let nu be estimated."
+    )
+
+
+def _given(setting: Setting, plan: Plan, floor: float) -> Parameters | list[starts.Cluster] | None:
+    """Return the user's start or partition, in the fitter's units."""
+    init, g = plan.init, setting.structure.n_components
+    if isinstance(init, str):
+        return None
+    if isinstance(init, Parameters):
+        return init.standardise(setting.units)
+    rng = np.random.default_rng(plan.schedule.seed)
+    members = [np.flatnonzero(init == k) for k in range(g)]
+    picks = [rng.permutation(rows)[: SAMPLE_ROWS // g] for rows in members]
+    rows, indices = take_rows(setting.source, np.concatenate(picks))
+    inflation = np.array([len(a) / len(b) for a, b in zip(members, picks, strict=True)])
+    values, labels = setting.units.standardise(rows.values), init[indices]
+    return starts.make_clusters(values, rows.counted * inflation[labels], labels, g, floor)
+
+
+def _order(setting: Setting, plan: Plan, parameters: Parameters) -> np.ndarray:
+    """Sort components by their centres, unless the user has given their numbers a meaning."""
+    alike = np.ptp(plan.penalty) == 0 and (setting.prior is None or setting.prior.exchangeable)
+    if isinstance(plan.init, str) and alike:
+        return np.argsort(parameters.center[:, 0], kind="stable")
+    return np.arange(len(parameters.nu))
+
+
+def _outcome(setting: Setting, plan: Plan, run: Run, floor: float, troubles: list[str]) -> Outcome:
+    structure, units = setting.structure, setting.units
+    order = _order(setting, plan, run.state.parameters)
+    parameters = starts.widen(run.state.parameters, max(1, structure.q)).reorder(order)
+    if structure.family == "cfust" and isinstance(plan.init, str):
+        columns = np.argsort(-(parameters.delta**2).sum(1, keepdims=True), kind="stable")
+        parameters = replace(parameters, delta=np.take_along_axis(parameters.delta, columns, 2))
+    offset = -setting.survey.observed_weight @ np.log(units.spread)
+    if run.problem.prior is not None:
+        offset += log_normaliser(run.problem.prior, structure) - log_jacobian(structure, units)
+    # A start that is already the optimum counts as one iteration, which found that out.
+    trace = run.trace or [(run.state.objective, run.state.parameters.nu)]
+    objectives, nus = map(np.array, zip(*trace, strict=True))
+    histories, floors = (objectives + offset, nus[:, order]), floor * units.spread**2
+    return Outcome(parameters.restore(units), *histories, run.converged, floors, troubles)

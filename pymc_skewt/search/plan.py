@@ -1,0 +1,24 @@
+"""How a search is to go."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_skewt.em.estep import METHODS as METHODS
+from pymc_skewt.em.mstep import NU_UPDATES as NU_UPDATES
+from pymc_skewt.em.runs import Schedule as Schedule
+from pymc_skewt.model.parameters import Parameters
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`init` is the name of a kind of start, labels, or parameters in the data's units."""
+
+    schedule: Schedule
+    penalty: np.ndarray
+    init: str | np.ndarray | Parameters
+    n_init: int | None
+    nu_init: np.ndarray
+    max_iter: int
+    n_points: int
+    floor: float | None

@@ -1,0 +1,57 @@
+"""Imports run one way, and each package can be taken in at a glance."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "pymc_skewt"
+# A module may import from its own package and from the layers before its own.
+LAYERS = [
+    {"tcdf"},
+    {"density"},
+    {"compat"},
+    {"ops"},
+    {"distributions", "stats"},
+    {"data"},
+    {"model"},
+    {"em"},
+    {"search"},
+    {"mixture"},
+    {"bayes"},
+    {"plots", "datasets"},
+]
+RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
+NEEDS_PYMC = {"compat", "ops", "distributions", "bayes"}
+MODULES = [path for path in sorted(PACKAGE.rglob("*.py")) if path != PACKAGE / "__init__.py"]
+
+
+def imported_by(path):
+    """Return the packages of ours that a module imports, at its top or anywhere else."""
+    parents, names = path.relative_to(PACKAGE.parent).parts[:-1], []
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            names += [alias.name.split(".") for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            base = list(parents[: len(parents) + 1 - node.level]) if node.level else []
+            base += node.module.split(".") if node.module else []
+            names += [[*base, alias.name] for alias in node.names]
+    return {name[1] for name in names if name[0] == "pymc_skewt" and len(name) > 1}
+
+
+@pytest.mark.parametrize("path", MODULES, ids=lambda path: str(path.relative_to(PACKAGE)))
+def test_a_module_imports_only_from_below(path):
+    own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+    others = imported_by(path) - {own}
+    assert [name for name in others if RANK[name] >= RANK[own]] == []
+    if own == "bayes":
+        assert not others & {"em", "search"}
+    if own == "data":
+        assert not others
+    if own not in NEEDS_PYMC:
+        assert not others & NEEDS_PYMC
+
+
+def test_no_folder_but_the_kernels_has_more_than_twelve_modules():
+    folders = [path.parent for path in MODULES if path.name != "__init__.py"]
+    assert {folder.name for folder in folders if folders.count(folder) > 12} <= {"tcdf"}
