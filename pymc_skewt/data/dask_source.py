@@ -1,48 +1,92 @@
-"""A `Source` over a Dask array or data frame. Only sums and a bounded sample leave the blocks."""
+"""A `Source` over a Dask array or data frame. Only sums and a bounded sample leave the blocks.
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+A shuffle (`set_index`, `sort_values`, `merge`) puts a partition's rows in another order each time
+that it is computed. So whatever belongs to those rows must go through the same shuffle as they do.
+"""
+
+import copy
+import re
+import uuid
+from collections.abc import Callable, Iterable
+from functools import cached_property, partial
+from typing import Any, Self
 
 import dask
 import dask.array as da
 import numpy as np
+import pandas as pd
+from dask.highlevelgraph import HighLevelGraph
 
 from pymc_skewt.data.sources import Chunk, InMemory, Result
-from pymc_skewt.data.tables import read_table
+from pymc_skewt.data.tables import read_labels, read_table, read_weights
 from pymc_skewt.data.workers import Workers
 
-
-def _read_block(block: Any, n_features: int) -> np.ndarray:
-    return read_table(block).values if len(block) else np.empty((0, n_features))
-
-
-def _read_weights(block: Any) -> np.ndarray:
-    weights = np.asarray(block, dtype=float)
-    if not (np.isfinite(weights) & (weights >= 0)).all():
-        raise ValueError("sample_weight must be finite and not negative. Use 0 to leave a row out.")
-    return weights
+# The tasks of the shuffles whose order depends on timing.
+_SHUFFLE_TASK = re.compile("zpartd|shuffle-transfer|hash-join-transfer")
+# Each call is its own task, whatever `delayed_pure` says: the functions hold changing parameters.
+_task = partial(dask.delayed, pure=False)
 
 
-def _map_block(
-    function: Callable[[Chunk], Result],
-    size: int,
-    offset: int,
-    values: np.ndarray,
-    weights: np.ndarray | None,
-) -> list[Result]:
-    return list(InMemory(Chunk(values, weights, None, offset), Workers(1)).map(function, size))
+def _is_frame(value: Any) -> bool:
+    return dask.is_dask_collection(value) and hasattr(value, "map_partitions")
 
 
-def _rowwise_block(
-    function: Callable[..., np.ndarray], size: int, values: np.ndarray
-) -> np.ndarray:
-    return InMemory(Chunk(values), Workers(1)).rowwise(function, size)
+def _shuffles(value: Any) -> set[str]:
+    if not dask.is_dask_collection(value):
+        return set()
+    keys = (value.optimize() if _is_frame(value) else value).__dask_graph__()
+    return {name for name in map(str, keys) if _SHUFFLE_TASK.search(name)}
+
+
+def _read_block(block: Any, columns: list[Any]) -> np.ndarray:
+    if not len(block):
+        return np.empty((0, len(columns)))
+    if isinstance(block, pd.DataFrame) and list(block.columns) != columns:
+        if len(block.columns) != len(columns) or set(block.columns) != set(columns):
+            raise ValueError(
+                f"A partition of X has the columns {list(block.columns)}, but X has {columns}. "
+                "Give all of its files the same header."
+            )
+        block = block[columns]
+    return read_table(block).values
+
+
+def _read_chunk(block: Any, columns: list[Any], start: int, g: int, extras: dict) -> Chunk:
+    """Convert a block. An extra that is a string names the column that holds it."""
+    joined = {name: value for name, value in extras.items() if isinstance(value, str)}
+    if joined:
+        extras = {name: block[column] for name, column in joined.items()}
+        block = block.drop(columns=list(joined.values()))
+    values, weights, labels = _read_block(block, columns), None, None
+    if len(values) and "sample_weight" in extras:
+        weights = read_weights(extras["sample_weight"], len(values), whole=False)
+    if len(values) and "labels" in extras:
+        labels = read_labels(extras["labels"], len(values), g, names=False)[0]
+    return Chunk(values, weights, labels, start)
+
+
+def _map_block(function: Callable[[Chunk], Result], size: int, rows: Chunk) -> list[Result]:
+    return list(InMemory(rows, Workers(1)).map(function, size))
+
+
+def _rowwise_block(function: Callable, size: int, columns: list[Any], block: Any) -> np.ndarray:
+    return InMemory(Chunk(_read_block(block, columns)), Workers(1)).rowwise(function, size)
+
+
+def _rowwise_partition(rowwise: Callable, columns: Any, block: pd.DataFrame) -> Any:
+    result = rowwise(block)
+    if result.ndim == 1:
+        return pd.Series(result, block.index)
+    return pd.DataFrame(result, block.index, columns)
+
+
+def _transform_block(function: Callable[[np.ndarray], np.ndarray], rows: Chunk) -> Chunk:
+    return rows._replace(values=function(rows.values))
 
 
 def _as_array(collection: Any) -> Any:
     """Return a Dask array with known chunks."""
-    if hasattr(collection, "to_dask_array"):
+    if _is_frame(collection):
         return collection.to_dask_array(lengths=True)
     array = da.asarray(collection)
     return array.copy().compute_chunk_sizes() if np.isnan(array.size) else array
@@ -61,65 +105,125 @@ def _has_cluster() -> bool:
 class OnDask:
     """Blocks of rows, wherever the scheduler keeps them.
 
-    With `reused`, the converted blocks stay on the workers of a distributed cluster, which
-    recomputes those of a worker that dies.
+    `extras` holds sample_weight and labels, if they are given; labels are below `g`. With `reused`,
+    the converted blocks stay on the workers of a distributed cluster, which recomputes those of a
+    worker that dies.
     """
 
-    def __init__(self, X: Any, sample_weight: Any = None, reused: bool = False) -> None:
+    def __init__(self, X: Any, extras: dict[str, Any], g: int, reused: bool) -> None:
         self.names: tuple[str, ...] | None = None
-        if isinstance(X, da.Array):
-            if X.ndim != 2:
-                raise ValueError(f"X must have shape (rows, columns), got {X.shape}. Reshape it.")
-            X = _as_array(X).rechunk({1: -1})
-            blocks, lengths = X.to_delayed().ravel(), X.chunks[0]
-        else:
+        if _is_frame(X):
             X = X.to_frame() if X.ndim == 1 else X
-            self.names = read_table(X._meta.astype(float).reindex([0])).names
-            blocks = X.to_delayed()
-            lengths = dask.compute(*map(dask.delayed(len), blocks))
-        self.n_rows, self.n_features = int(sum(lengths)), int(X.shape[1])
-        if self.n_rows == 0 or self.n_features == 0:
-            raise ValueError(f"X is empty, with shape {(self.n_rows, self.n_features)}.")
-        self._lengths = [int(length) for length in lengths]
-        self._blocks = [dask.delayed(_read_block)(block, self.n_features) for block in blocks]
-        self._weights: list[Any] = [None] * len(lengths)
-        if sample_weight is not None:
-            weights = _as_array(sample_weight)
-            if weights.shape not in ((), (self.n_rows,)):
+            self._columns = list(X.columns)
+            self.names = read_table(pd.DataFrame(0.0, [0], X.columns)).names
+        elif X.ndim == 2:
+            X = _as_array(X).rechunk({1: -1})
+            self._columns = list(range(X.shape[1]))
+        else:
+            raise ValueError(f"X must have shape (rows, columns), got {X.shape}. Reshape it.")
+        self.n_features, self._X, self._g, self._reused = len(self._columns), X, g, reused
+        self._shuffles, self._extras = _shuffles(X), extras
+        self._joined = self._join()
+
+    def _join(self) -> Any:
+        """Return X, with the extras as columns if that is what keeps them on their rows."""
+        joined = self._X
+        for name, value in self._extras.items():
+            shuffles = _shuffles(value)
+            scalar = not dask.is_dask_collection(value) and np.ndim(value) == 0
+            if not (shuffles or self._shuffles) or (scalar and not _is_frame(joined)):
+                continue
+            together = shuffles == self._shuffles and not (_is_frame(joined) or _is_frame(value))
+            if _is_frame(joined) and (scalar or (_is_frame(value) and value.ndim == 1)):
+                self._extras[name] = f"{name} (pymc-skewt)"
+                joined = joined.assign(**{self._extras[name]: value})
+                counts = {len(self._shuffles), len(_shuffles(joined))}
+                together = scalar or counts == {len(shuffles)}
+            if not together:
                 raise ValueError(
-                    f"sample_weight has shape {weights.shape}, expected {(self.n_rows,)}: give "
-                    "one weight for each row of X."
+                    f"X's rows cannot be matched with {name}: a Dask shuffle (set_index, "
+                    "sort_values, merge) orders them anew each time. Take both from the columns "
+                    "of one shuffled frame, or call persist() on that frame first."
                 )
-            weights = da.broadcast_to(weights, (self.n_rows,))
-            ends = np.cumsum(self._lengths).tolist()
-            self._weights = [
-                dask.delayed(_read_weights)(weights[end - length : end])
-                for end, length in zip(ends, self._lengths, strict=True)
-            ]
-        if reused and _has_cluster():
-            self._blocks, self._weights = dask.persist(self._blocks, self._weights)
+        return joined
+
+    @cached_property
+    def _parts(self) -> tuple[list[Any], list[int]]:
+        """The blocks as they are given, and their lengths."""
+        X = self._joined
+        if self._shuffles and _is_frame(X) and _has_cluster():
+            X = X.persist()  # a cluster cannot run one shuffle twice in quick succession
+        blocks = list(X.to_delayed() if _is_frame(X) else X.to_delayed().ravel())
+        lengths = dask.compute(*map(_task(len), blocks)) if _is_frame(X) else X.chunks[0]
+        if sum(lengths) == 0 or self.n_features == 0:
+            raise ValueError(f"X is empty, with shape {(sum(lengths), self.n_features)}.")
+        return blocks, [int(length) for length in lengths]
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows, which a frame must be read to find."""
+        return sum(self._parts[1])
+
+    @cached_property
+    def _chunks(self) -> list[Any]:
+        (blocks, lengths), extras = self._parts, dict(self._extras)
+        for name, value in extras.items():
+            if not isinstance(value, str):
+                value = _as_array(value)
+                if value.shape not in ((), (self.n_rows,)):
+                    raise ValueError(
+                        f"{name} has shape {value.shape}, expected {(self.n_rows,)}: give one "
+                        "for each row of X."
+                    )
+                extras[name] = da.broadcast_to(value, (self.n_rows,))
+        chunks, start = [], 0
+        for block, length in zip(blocks, lengths, strict=True):
+            rows = slice(start, start + length)
+            own = {name: v if isinstance(v, str) else v[rows] for name, v in extras.items()}
+            chunks.append(_task(_read_chunk)(block, self._columns, start, self._g, own))
+            start += length
+        return list(dask.persist(*chunks)) if self._reused and _has_cluster() else chunks
+
+    def transformed(self, function: Callable[[np.ndarray], np.ndarray]) -> Self:
+        """Return the same rows with a function applied to their values."""
+        other = copy.copy(self)
+        other._chunks = list(map(_task(partial(_transform_block, function)), self._chunks))
+        return other
 
     def _tasks(self, function: Callable[[Chunk], Result], size: int) -> list[Any]:
-        offsets = np.cumsum([0, *self._lengths[:-1]]).tolist()
-        return [
-            dask.delayed(partial(_map_block, function, size, offset), name="skewt-map")(*block)
-            for offset, *block in zip(offsets, self._blocks, self._weights, strict=True)
-        ]
+        return list(map(_task(partial(_map_block, function, size)), self._chunks))
 
     def map(self, function: Callable[[Chunk], Result], size: int) -> list[Result]:
         """Apply a function to chunks of at most `size` rows, in order."""
         return [result for block in dask.compute(*self._tasks(function, size)) for result in block]
 
-    def reduce(self, function: Callable[[Chunk], Result], add_up: Any, size: int) -> Result:
-        """Add up what `map` would return."""
-        return add_up(dask.compute(*map(dask.delayed(add_up), self._tasks(function, size))))
+    def reduce(
+        self,
+        function: Callable[[Chunk], Result],
+        combine: Callable[[Iterable[Result]], Result],
+        size: int,
+    ) -> Result:
+        """Combine what `map` would return, first within each block."""
+        return combine(dask.compute(*map(_task(combine), self._tasks(function, size))))
 
-    def rowwise(self, function: Callable[[np.ndarray], np.ndarray], size: int) -> Any:
-        """Return a lazy Dask array of a function's results for each row."""
-        empty = function(np.empty((0, self.n_features)))
-        task = dask.delayed(partial(_rowwise_block, function, size))
-        parts = [
-            da.from_delayed(task(block), (length, *empty.shape[1:]), empty.dtype)
-            for block, length in zip(self._blocks, self._lengths, strict=True)
-        ]
-        return da.concatenate(parts)
+    def rowwise(
+        self, function: Callable[[np.ndarray], np.ndarray], size: int, cells: bool = False
+    ) -> Any:
+        """Return a function's results for each row, lazily and in X's partitions.
+
+        They are an array, unless X is a frame and they are its `cells`, or its order is not
+        repeatable. Then they are a Series or a frame, which `assign` matches with the rows.
+        """
+        apply = partial(_rowwise_block, function, size, self._columns)
+        if _is_frame(self._X) and (cells or self._shuffles):
+            import dask.dataframe as dd  # it needs pyarrow, which arrays do not
+
+            task = partial(_rowwise_partition, apply, self._columns if cells else None)
+            meta = task(pd.DataFrame(index=dd.utils.make_meta(self._X).index))
+            return self._X.map_partitions(task, meta=meta, enforce_metadata=False)
+        (blocks, lengths), empty = self._parts, apply([])
+        parts, name = list(map(_task(apply), blocks)), f"skewt-rows-{uuid.uuid4().hex}"
+        # Not `da.concatenate`, which drops empty blocks.
+        layer = {(name, i, *[0] * (empty.ndim - 1)): part.key for i, part in enumerate(parts)}
+        graph = HighLevelGraph.from_collections(name, layer, dependencies=parts)
+        return da.Array(graph, name, (tuple(lengths), *((n,) for n in empty.shape[1:])), meta=empty)

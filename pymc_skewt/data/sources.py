@@ -33,9 +33,15 @@ class Chunk(NamedTuple):
 class Source(Protocol):
     """Rows in the data's units, wherever they are held."""
 
-    n_rows: int
     n_features: int
     names: tuple[str, ...] | None
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows."""
+
+    def transformed(self, function: Callable[[np.ndarray], np.ndarray]) -> "Source":
+        """Return the same rows with a function applied to their values."""
 
     def map(self, function: Callable[[Chunk], Result], size: int) -> Iterable[Result]:
         """Apply a function to chunks of at most `size` rows, in order."""
@@ -48,8 +54,10 @@ class Source(Protocol):
     ) -> Result:
         """Combine what `map` would return. `combine` must accept its own results."""
 
-    def rowwise(self, function: Callable[[np.ndarray], np.ndarray], size: int) -> Any:
-        """Return an array of a function's results for each row."""
+    def rowwise(
+        self, function: Callable[[np.ndarray], np.ndarray], size: int, cells: bool = False
+    ) -> Any:
+        """Return a function's results for each row. With `cells`, they have X's columns."""
 
 
 class InMemory:
@@ -58,6 +66,11 @@ class InMemory:
     def __init__(self, rows: Chunk, workers: Workers, names: tuple[str, ...] | None = None) -> None:
         self.rows, self.workers, self.names = rows, workers, names
         self.n_rows, self.n_features = rows.values.shape
+
+    def transformed(self, function: Callable[[np.ndarray], np.ndarray]) -> "InMemory":
+        """Return the same rows with a function applied to their values."""
+        rows = self.rows._replace(values=function(self.rows.values))
+        return InMemory(rows, self.workers, self.names)
 
     def map(self, function: Callable[[Chunk], Result], size: int) -> Iterable[Result]:
         """Apply a function to chunks of at most `size` rows, in order."""
@@ -76,7 +89,9 @@ class InMemory:
         """Combine what `map` would return."""
         return combine(self.map(function, size))
 
-    def rowwise(self, function: Callable[[np.ndarray], np.ndarray], size: int) -> np.ndarray:
+    def rowwise(
+        self, function: Callable[[np.ndarray], np.ndarray], size: int, cells: bool = False
+    ) -> np.ndarray:
         """Return an array of a function's results for each row."""
         empty = function(self.rows.values[:0])
         result = np.empty((self.n_rows, *empty.shape[1:]), empty.dtype)

@@ -7,6 +7,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import date, time, timedelta
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,7 +97,9 @@ def read_table(X: Any) -> Table:
     return Table(values, names)
 
 
-def check_columns(table: Any, n_features: int, names: Iterable[str] | None) -> None:
+def check_columns(
+    table: Any, n_features: int, names: Iterable[str] | None, owner: str = "SkewTMixture"
+) -> None:
     """Check that a table or source has the columns of the fitted data, in scikit-learn's words.
 
     Different names, or a different order or number of columns, raise ValueError. Names on only
@@ -107,24 +110,23 @@ def check_columns(table: Any, n_features: int, names: Iterable[str] | None) -> N
         raise ValueError(_describe_mismatch(fitted, table.names))
     if table.n_features != n_features:
         raise ValueError(
-            f"X has {table.n_features} features, but SkewTMixture is expecting "
+            f"X has {table.n_features} features, but {owner} is expecting "
             f"{n_features} features as input."
         )
     if fitted is None and table.names is not None:
-        message = "X has feature names, but SkewTMixture was fitted without feature names"
+        message = f"X has feature names, but {owner} was fitted without feature names"
     elif fitted is not None and table.names is None:
-        message = (
-            "X does not have valid feature names, but SkewTMixture was fitted with feature names"
-        )
+        message = f"X does not have valid feature names, but {owner} was fitted with feature names"
     else:
         return
     warnings.warn(message, UserWarning, stacklevel=3)
 
 
-def read_weights(sample_weight: Any, n: int) -> np.ndarray | None:
+def read_weights(sample_weight: Any, n: int, whole: bool = True) -> np.ndarray | None:
     """Read one finite, non-negative weight for each of `n` rows, or one number for all.
 
-    None stays None. A float64 array is not copied, so the result is never written to.
+    None stays None. A float64 array is not copied, so the result is never written to. Only
+    a part that is not the `whole` may be all zero.
     """
     if sample_weight is None:
         return None
@@ -149,9 +151,40 @@ def read_weights(sample_weight: Any, n: int) -> np.ndarray | None:
             f"sample_weight must be finite and not negative, but row {row} has {weights[row]}. "
             "Use 0 to leave a row out."
         )
-    if highest == 0:
+    if highest == 0 and whole:
         raise ValueError("sample_weight is zero for every row: at least one must be positive.")
     return weights
+
+
+def read_labels(
+    labels: Any, n: int | None, count: int, names: bool = True
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Read a component's number for each row, with -1 where it is missing.
+
+    With `names`, labels that are not numbers count in sorted order, and are returned too.
+    """
+    cells = np.asarray(labels, dtype=object if isinstance(labels, list | tuple) else None)
+    if cells.ndim != 1 or n not in (None, len(cells)):
+        raise ValueError(
+            f"labels has shape {cells.shape}, expected ({n or 'rows'},): give one for each row of "
+            "X, and None, NaN or -1 where it is unknown."
+        )
+    known = ~(pd.isna(cells) | np.ma.getmaskarray(labels if np.ma.isMaskedArray(labels) else cells))
+    codes, distinct = pd.factorize(cells[known], sort=True)
+    numbers = np.full(len(cells), -1)
+    if names and not any(isinstance(label, Real | np.bool_) for label in distinct):
+        if len(distinct) > count:
+            raise ValueError(f"labels has {len(distinct)} names, but there are {count} components.")
+        numbers[known] = codes
+        return numbers, np.asarray(distinct, dtype=object) if len(distinct) else None
+    for label in distinct:
+        if not isinstance(label, Real | np.bool_) or label not in range(-1, count):
+            raise ValueError(
+                f"labels holds {label!r}, which is not a component's number: use 0 to {count - 1}, "
+                f"and None, NaN or -1 where it is unknown{', or only names' if names else ''}."
+            )
+    numbers[known] = np.asarray(distinct, dtype=int)[codes]
+    return numbers, None
 
 
 def _is_polars(X: Any, kind: str) -> bool:

@@ -8,7 +8,7 @@ from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
-from joblib import effective_n_jobs
+from joblib import cpu_count, effective_n_jobs
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -31,7 +31,9 @@ class Workers:
         # never touched.
         np.empty(_LARGE_BLOCK, np.uint8)
         self._stopped, self._local = False, threading.local()
-        self._count = count = effective_n_jobs(n_jobs)
+        # Not joblib's count for a given n_jobs: that is for processes, which a daemon cannot have.
+        count = effective_n_jobs(None) if n_jobs is None else int(n_jobs)
+        self._count = count = count if count > 0 else max(1, cpu_count() + 1 + count)
         self._pool = ThreadPoolExecutor(count, initializer=self._mark) if count > 1 else None
 
     def _mark(self) -> None:

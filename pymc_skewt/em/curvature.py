@@ -1,10 +1,8 @@
 """Standard errors from the observed information, and the table of estimates."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from sklearn.utils import Bunch
 
 from pymc_skewt.data.sources import Source
@@ -14,6 +12,7 @@ from pymc_skewt.em.chart import Chart
 from pymc_skewt.em.objective import Problem
 from pymc_skewt.em.rows import Standardised
 from pymc_skewt.model.costs import chunk_rows
+from pymc_skewt.model.edges import NEAR_FLOOR
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.prior import ResolvedPrior
 from pymc_skewt.model.prior_density import standardise_prior
@@ -24,8 +23,7 @@ _POINTS = 2048  # of the lattice, whose second derivatives are rougher than its 
 _STEP = 1e-6  # of the central differences, in units of a component's spread
 _FLAT = 1e-7  # curvature, for each row, that counts as none
 _LOADING = 1e-3  # a parameter that moves this much along a flat direction is not identified
-_NEAR_FLOOR = 10.0  # an eigenvalue of Sigma within this many floors is on the boundary
-_NEAR_NU_LIMIT = 1e-4  # the same for 1 / nu and its limits
+_NEAR_NU_LIMIT = 1e-4  # 1 / nu is on a boundary within this of a limit
 
 
 def _flatten(parameters: Parameters) -> np.ndarray:
@@ -33,7 +31,7 @@ def _flatten(parameters: Parameters) -> np.ndarray:
 
 
 def _boundaries(problem: Problem, at: Parameters) -> dict[str, np.ndarray]:
-    singular = np.linalg.eigvalsh(at.scale)[:, 0] < _NEAR_FLOOR * problem.floor
+    singular = np.linalg.eigvalsh(at.scale)[:, 0] < NEAR_FLOOR * problem.floor
     distance = np.abs(1 / at.nu[:, None] - 1 / np.array(problem.nu_range)).min(1)
     return {"scale": singular, "nu": (distance < _NEAR_NU_LIMIT) & problem.structure.fits_nu}
 
@@ -91,43 +89,3 @@ def _from_hessian(problem: Problem, at: Parameters, units: Units) -> Bunch:
     if problem.structure.q == 0:
         result.delta = np.zeros((*at.mu.shape, 1))
     return result
-
-
-def describe_boundaries(errors: Bunch) -> str | None:
-    """Return a warning for standard errors that are not what they seem."""
-    parts = [
-        f"{name} of component(s) {np.flatnonzero(flags).tolist()} is on a boundary ({kind})"
-        for (name, flags), kind in zip(
-            errors.boundary.items(), ("singular", "a limit"), strict=True
-        )
-        if flags.any()
-    ]
-    if not errors.identified:
-        parts.append("the information matrix is singular, or the fit is not at an optimum for X")
-    if not parts:
-        return None
-    return (
-        f"Some standard errors are NaN: {'; '.join(parts)}. The others treat those parameters as "
-        "known, and can be far too small. A MAP fit or sample_posterior avoids boundaries."
-    )
-
-
-def table(
-    structure: Structure, estimates: Parameters, names: Sequence[str], errors: Bunch | None
-) -> pd.DataFrame:
-    """List each component's parameters, leaving out the zeros that the structure imposes."""
-    rows = {}
-    for k in range(structure.n_components):
-        for name in ("weights", "mu", "delta", "scale", "nu"):
-            free = structure.numbering[name][k] >= 0
-            for index in [()] if free.ndim == 0 else map(tuple, np.argwhere(free)):
-                axes = [names[i] for i in (index[:1] if name == "delta" else index)]
-                if name == "delta" and structure.family == "cfust":
-                    axes.append(str(index[1]))
-                label = f"{name}[{', '.join(axes)}]" if axes else name.removesuffix("s")
-                row = {"estimate": getattr(estimates, name)[k][index]}
-                if errors is not None:
-                    row["std_error"] = errors[name][k][index]
-                    row["on_boundary"] = name in errors.boundary and bool(errors.boundary[name][k])
-                rows[k, label] = row
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["component", "parameter"])

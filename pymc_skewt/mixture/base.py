@@ -17,7 +17,7 @@ from pymc_skewt.data.tables import check_columns
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.mixture import storage
 from pymc_skewt.mixture.options import read_seed
-from pymc_skewt.model import costs, likelihood
+from pymc_skewt.model import costs, edges, likelihood
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.structure import check_count
 
@@ -37,7 +37,12 @@ class TableEstimator(BaseEstimator):
             self.feature_names_in_ = np.array(source.names, dtype=object)
 
     def _check_columns(self, source: Source) -> None:
-        check_columns(source, self.n_features_in_, getattr(self, "feature_names_in_", None))
+        check_columns(
+            source,
+            self.n_features_in_,
+            getattr(self, "feature_names_in_", None),
+            type(self).__name__,
+        )
 
     def _open(self, X: Any, sample_weight: Any, workers: Workers) -> Source:
         check_is_fitted(self)
@@ -68,14 +73,21 @@ class MixtureBase(DensityMixin, TableEstimator):
             size = costs.chunk_rows(parameters.delta.shape, self.n_points)
             return source.rowwise(partial(function, parameters, self.n_points), size)
 
-    def _sum(self, source: Source, parameters: Parameters) -> likelihood.Totals:
+    def _edges(self) -> edges.Edges | None:
+        return edges.find_edges(self._parameters(), self.scale_floor_, self.prior_ is not None)
+
+    def _sum(
+        self, source: Source, parameters: Parameters, watch: edges.Edges | None = None
+    ) -> likelihood.Totals:
         size = costs.chunk_rows(parameters.delta.shape, self.n_points)
-        parts = source.map(partial(likelihood.totals, parameters, self.n_points), size)
+        parts = source.map(partial(edges.watched_totals, watch, parameters, self.n_points), size)
         return likelihood.Totals(*np.sum(list(parts), 0).tolist())
 
     def _totals(self, X: Any, sample_weight: Any) -> likelihood.Totals:
         with Workers(self.n_jobs) as workers:
-            totals = self._sum(self._open(X, sample_weight, workers), self._parameters())
+            totals = self._sum(
+                self._open(X, sample_weight, workers), self._parameters(), self._edges()
+            )
         if totals.weight == 0:
             raise ValueError("X has no row with an observed cell and a positive weight.")
         return totals
@@ -94,7 +106,7 @@ class MixtureBase(DensityMixin, TableEstimator):
 
     def score_samples(self, X: Any) -> Any:
         """Return the log density of each row's observed cells."""
-        return self._rowwise(likelihood.log_densities, X)
+        return self._rowwise(partial(edges.watched_scores, self._edges()), X)
 
     def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
         """Return the mean log density of the rows that are not empty."""

@@ -4,12 +4,14 @@ None, booleans, integers, finite floats, strings and lists stand for themselves.
 an object whose "type" is one of a fixed set, so reading never imports or calls what a file names.
 """
 
+import copy
 import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
 
@@ -30,6 +32,8 @@ def fitted_state(estimator: BaseEstimator) -> dict[str, Any]:
 
 def encode(value: Any) -> Any:
     """Return `value` as JSON data, or raise TypeError."""
+    if value is pd.NA:
+        return {"type": "NA"}
     if isinstance(value, np.generic):
         value = float(value) if isinstance(value, np.floating) else value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -45,9 +49,12 @@ def encode(value: Any) -> Any:
     if isinstance(value, FrozenEstimator):
         return {"type": "FrozenEstimator", "estimator": encode(value.estimator)}
     if isinstance(value, BaseEstimator):
+        options = value.get_params(deep=False)
+        if "init" in options:
+            options["init"] = _without_ancestors(options["init"])
         return {
             "type": "estimator",
-            "options": _encode_fields(value.get_params(deep=False)),
+            "options": _encode_fields(options),
             "fitted": _encode_fields(fitted_state(value)),
         }
     if type(value) in _PRIORS.values():
@@ -87,6 +94,8 @@ def decode(data: Any, estimator_class: type) -> Any:
             return data
         case {"type": "float", "value": "inf" | "-inf" | "nan" as text}:
             return float(text)
+        case {"type": "NA"}:
+            return pd.NA
         case {"type": "tuple", "items": list(items)}:
             return tuple(decode(items, estimator_class))
         case {"type": "dict", "items": items}:
@@ -113,6 +122,16 @@ def decode(data: Any, estimator_class: type) -> Any:
         case {"type": "Generator", "state": state, "seeds": seeds}:
             return np.random.Generator(_bit_generator(*decode([state, seeds], estimator_class)))
     raise ValueError(f"cannot read the value {data!r:.60}")
+
+
+def _without_ancestors(start: Any) -> Any:
+    """Return an `init` that is an earlier fit, less the fit that it started from in its turn."""
+    if isinstance(start, FrozenEstimator):
+        return FrozenEstimator(_without_ancestors(start.estimator))
+    if isinstance(getattr(start, "init", None), BaseEstimator):
+        start = copy.copy(start)
+        start.init = "auto"
+    return start
 
 
 def _is_fitted_name(name: str) -> bool:

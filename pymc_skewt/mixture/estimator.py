@@ -1,6 +1,7 @@
 """`SkewTMixture`: the scikit-learn face of the fitter."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from pymc_skewt.data.intake import open_source
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.em import curvature
+from pymc_skewt.mixture import summary
 from pymc_skewt.mixture.base import MixtureBase
 from pymc_skewt.mixture.options import per_component, read_options
 from pymc_skewt.model import costs
@@ -88,6 +90,9 @@ class SkewTMixture(MixtureBase):
     prior_ : ResolvedPrior or None
     scale_floor_ : ndarray of shape (p,)
         The floor under Sigma, as a variance for each column.
+    unidentified_ : ndarray of bool, shape (g, p, p)
+        Where gaps leave an entry of Sigma without a row to inform it. On the diagonal, it marks a
+        column that the component never has.
     n_samples_ : float
         The total weight of the rows that were not empty.
     n_features_in_, feature_names_in_
@@ -140,6 +145,18 @@ class SkewTMixture(MixtureBase):
         self.random_state = random_state
         self.progressbar = progressbar
 
+    def set_params(self, **params: Any) -> Self:
+        """Set options. One such as ``prior__nu_lower`` replaces the prior by a changed copy."""
+        names = [name for name in params if name.startswith("prior__")]
+        if changes := {name.removeprefix("prior__"): params.pop(name) for name in names}:
+            prior = params.get("prior", self.prior)
+            if not isinstance(prior, MixturePrior):
+                raise ValueError(f"{names[0]} needs prior=MixturePrior(), but prior={prior!r}.")
+            if unknown := sorted(set(changes) - set(prior.get_params())):
+                raise ValueError(f"Invalid parameter prior__{unknown[0]} for {prior!r}.")
+            params["prior"] = replace(prior, **changes)
+        return super().set_params(**params)
+
     def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
         """Fit the mixture. A row of weight 2 counts as two rows; `y` is ignored.
 
@@ -177,15 +194,7 @@ class SkewTMixture(MixtureBase):
         unscored = " log_likelihood_ is NaN; call score(X)." if np.isnan(log_likelihood) else ""
         if outcome.interrupted or unscored:
             return [f"The fit was interrupted, and holds the best estimate so far.{unscored}"]
-        if outcome.converged:
-            return outcome.troubles
-        cure = "Try other starts, fewer components, or prior=MixturePrior()."
-        if len(outcome.history) >= self.max_iter:
-            cure = (
-                "Raise max_iter." if self.accelerate else "Raise max_iter, or use accelerate=True."
-            )
-        message = f"The fit did not converge to an optimum in {len(outcome.history)} iterations."
-        return [*outcome.troubles, f"{message} {cure}"]
+        return outcome.troubles
 
     def _adopt(self, outcome: Outcome, log_likelihood: float, setting: Setting) -> None:
         arrays = vars(outcome.parameters).values()
@@ -194,6 +203,7 @@ class SkewTMixture(MixtureBase):
         self.history_, self.nu_history_ = outcome.history, outcome.nu_history
         self.n_iter_, self.converged_ = len(outcome.history), bool(outcome.converged)
         self.prior_, self.scale_floor_ = setting.prior, outcome.floor
+        self.unidentified_ = outcome.unidentified
         self.n_samples_ = setting.survey.total_weight
         self.n_parameters_ = setting.structure.n_parameters
         self._adopt_columns(setting.source)
@@ -220,9 +230,14 @@ class SkewTMixture(MixtureBase):
             errors = curvature.standard_errors(
                 source, structure, self._parameters(), self.scale_floor_, penalty, self.prior_
             )
-        if message := curvature.describe_boundaries(errors):
+        empty = self._unseen().diagonal(0, 1, 2)
+        errors.mu[empty] = errors.delta[empty] = errors.scale[self._unseen()] = np.nan
+        if message := summary.describe_boundaries(errors, self.prior_ is not None):
             warnings.warn(message, UserWarning, stacklevel=2)
         return errors
+
+    def _unseen(self) -> np.ndarray:
+        return getattr(self, "unidentified_", np.zeros(self.scale_.shape, bool))
 
     def _fitted_structure(self) -> Structure:
         check_is_fitted(self)
@@ -236,4 +251,4 @@ class SkewTMixture(MixtureBase):
         structure = self._fitted_structure()
         errors = None if X is None else self.standard_errors(X, sample_weight)
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
-        return curvature.table(structure, self._parameters(), list(names), errors)
+        return summary.table(structure, self._parameters(), list(names), errors, self._unseen())

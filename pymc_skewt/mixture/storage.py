@@ -15,13 +15,13 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from pymc_skewt.mixture.encoding import decode, encode, fitted_state
+from pymc_skewt.mixture.encoding import decode, encode
 from pymc_skewt.model.prior import ResolvedPrior
 from pymc_skewt.stats.checks import check_scales
 
 FORMAT = "pymc-skewt mixture"
 # Raise this whenever an older reader would misread a new file, and keep reading the old ones.
-VERSION = 1
+VERSION = 2
 
 # The fitted arrays, with their axes: g components, p features and q columns of Delta.
 _ARRAY_AXES = {
@@ -54,14 +54,14 @@ def save(estimator: BaseEstimator, path: str | os.PathLike[str]) -> None:
         content = encode(estimator)
         # Finding out now beats finding out when the fit is needed.
         _restore(type(estimator), content)
-    except (TypeError, ValueError, LookupError) as error:
+    except (TypeError, ValueError, LookupError, RecursionError) as error:
         raise ValueError(f"This fit cannot be saved: {error}.") from None
     document = {
         "format": FORMAT,
         "version": VERSION,
         "options": content["options"],
         "fitted": content["fitted"],
-        "checksum": _checksum(content),
+        "checksum": _checksum(content, VERSION),
     }
     _write_atomically(Path(path), json.dumps(document, allow_nan=False, indent=1) + "\n")
 
@@ -91,11 +91,13 @@ def load(cls: type[Estimator], path: str | os.PathLike[str]) -> Estimator:
         )
     try:
         estimator = _restore(cls, document)
-        if document["checksum"] not in (None, _checksum(document)):
+        if document["checksum"] not in (None, _checksum(document, version)):
             raise ValueError(
                 "its content does not match its checksum. If it was edited on purpose, set "
                 '"checksum" to null'
             )
+    except RecursionError:
+        raise ValueError(f"{damaged}: its values are nested too deeply.") from None
     except KeyError as error:
         raise ValueError(f"{damaged}: it lacks {error}.") from None
     except (ValueError, TypeError, LookupError, AttributeError, OverflowError) as error:
@@ -103,16 +105,23 @@ def load(cls: type[Estimator], path: str | os.PathLike[str]) -> Estimator:
     return estimator
 
 
-def _checksum(content: dict[str, Any]) -> str:
+def _checksum(content: dict[str, Any], version: int) -> str:
     text = json.dumps([content["options"], content["fitted"]], sort_keys=True)
+    if version > 1:  # JSON has one kind of number, and other programs rewrite 202.0 as 202
+        text = json.dumps(json.loads(text, parse_int=_number, parse_float=_number))
     return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _number(text: str) -> float | int:
+    number = int(text) if text.lstrip("-").isdigit() else float(text)
+    return int(number) if number % 1 == 0 else number
 
 
 def _restore(cls: type[Estimator], content: dict[str, Any]) -> Estimator:
     estimator = decode(
         {"type": "estimator", "options": content["options"], "fitted": content["fitted"]}, cls
     )
-    _check_state(fitted_state(estimator))
+    _check_state(vars(estimator))
     return estimator
 
 
@@ -122,6 +131,8 @@ def _check_state(state: dict[str, Any]) -> None:
     They are not compared with the options, which `set_params` may have changed since the fit.
     """
     for name, kind in _SCALAR_TYPES.items():
+        if {type(state[name]), kind} == {int, float} and state[name] % 1 == 0:
+            state[name] = kind(state[name])
         if type(state[name]) is not kind:
             raise ValueError(f"{name} must be of type {kind.__name__}, not {state[name]!r:.40}")
     for name in (*_ARRAY_AXES, *_HISTORIES):

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields
 from math import ceil
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -107,6 +108,10 @@ class MixturePrior:
             value = getattr(self, field.name)
             if value is not None or field.default is not None:
                 _checked(field.name, value)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the arguments, which an estimator then offers as ``prior__nu_lower`` and so on."""
+        return dict(vars(self))
 
     def resolve(
         self, values: NDArray[np.float64], n_components: int, weights: ArrayLike | None = None

@@ -29,6 +29,11 @@ class Setting:
         return isinstance(self.source, InMemory) and self.survey.n_rows <= surveys.SAMPLE_ROWS
 
     @property
+    def wide(self) -> bool:
+        """Whether the rows are so few that the likelihood has no maximum."""
+        return len(self.sample.values) <= self.structure.n_features and self.prior is None
+
+    @property
     def n_rows(self) -> int:
         """The number of rows in one pass."""
         return len(self.sample.values) if self.complete else self.survey.n_rows

@@ -1,6 +1,6 @@
 """Which parameters a mixture has: its family, and how scale matrices and nu are shared."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 from pymc_skewt import tcdf
 
 FAMILIES = ("cfust", "unrestricted", "restricted", "symmetric")
+PARAMETERS = ("weights", "mu", "scale", "delta", "nu")
 SCALE_TYPES = ("full", "tied", "diag", "spherical")
 
 
@@ -36,6 +37,7 @@ class Structure:
     q: int
     nu: str | float
     scale_type: str
+    held: frozenset[tuple[str, int]] = frozenset()  # the parameters and components of `fixed`
 
     @classmethod
     def from_options(
@@ -75,6 +77,8 @@ class Structure:
     @property
     def nested_families(self) -> tuple[str, ...]:
         """The other families that are special cases of this one, smallest first."""
+        if not self.free["delta"].all():
+            return ()
         if self.family != "cfust":
             return () if self.family == "symmetric" else ("symmetric",)
         return ("symmetric", "restricted", "unrestricted")[: 2 + (self.q >= self.n_features)]
@@ -82,7 +86,14 @@ class Structure:
     def with_family(self, family: str) -> "Structure":
         """Return the same structure for a nested family."""
         g, p = self.n_components, self.n_features
-        return Structure.from_options(g, p, family, None, self.nu, self.scale_type)
+        nested = Structure.from_options(g, p, family, None, self.nu, self.scale_type)
+        return replace(nested, held=self.held)
+
+    @cached_property
+    def free(self) -> dict[str, np.ndarray]:
+        """For each parameter, the components in which the user does not hold it."""
+        components = range(self.n_components)
+        return {n: np.array([(n, k) not in self.held for k in components]) for n in PARAMETERS}
 
     @property
     def fits_nu(self) -> bool:
@@ -94,14 +105,18 @@ class Structure:
         """Number the free parameters from 0, in arrays of the parameters' shapes.
 
         Entries that are tied together share a number, and fixed ones get -1. `scale` is numbered
-        in its lower triangle. The last weight counts as fixed, since the others determine it.
+        in its lower triangle. The last free weight counts as fixed: the others determine it.
         """
         g, p = self.n_components, self.n_features
         lower = np.tri(p) if self.scale_type in ("full", "tied") else np.eye(p)
         # For each parameter: its shape, its free entries, and the axes along which they are tied.
         scale_ties = {"tied": (0,), "spherical": (1, 2)}.get(self.scale_type, ())
         layout: dict[str, tuple[tuple[int, ...], Any, tuple[int, ...]]] = {
-            "weights": ((g,), np.arange(g) < g - 1, ()),
+            "weights": (
+                (g,),
+                np.arange(g) < np.flatnonzero(self.free["weights"]).max(initial=0),
+                (),
+            ),
             "mu": ((g, p), True, ()),
             "scale": ((g, p, p), lower > 0, scale_ties),
             "delta": ((g, p, self.q), self.delta_mask, ()),
@@ -110,7 +125,7 @@ class Structure:
         numbering, count = {}, 0
         for name, (shape, free, ties) in layout.items():
             labels = np.arange(int(np.prod(shape))).reshape(shape).min(axis=ties, keepdims=True)
-            free = np.broadcast_to(free, shape)
+            free = (np.broadcast_to(free, shape).T & self.free[name]).T
             distinct, rank = np.unique(np.broadcast_to(labels, shape)[free], return_inverse=True)
             numbering[name] = np.full(shape, -1)
             numbering[name][free] = count + rank

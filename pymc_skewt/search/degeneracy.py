@@ -11,7 +11,6 @@ import numpy as np
 
 from pymc_skewt.data.sources import Chunk
 from pymc_skewt.em.objective import Problem
-from pymc_skewt.em.runs import Run
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.search.starts import kmeans_labels, make_clusters
 
@@ -50,9 +49,10 @@ def rows_held(problem: Problem, parameters: Parameters) -> np.ndarray:
     return parameters.weights * max(problem.rows.total_weight, problem.rows.source.n_rows)
 
 
-def spikes(parameters: Parameters, floor: float) -> np.ndarray:
+def spikes(problem: Problem, parameters: Parameters, floor: float) -> np.ndarray:
     """Tell which components have collapsed."""
-    return np.linalg.eigvalsh(parameters.omega)[:, 0] < _SPIKE_FLOORS * floor
+    narrow = np.linalg.eigvalsh(parameters.omega)[:, 0] < _SPIKE_FLOORS * floor
+    return narrow & problem.structure.free["scale"]
 
 
 def too_small(problem: Problem, parameters: Parameters) -> np.ndarray:
@@ -61,43 +61,4 @@ def too_small(problem: Problem, parameters: Parameters) -> np.ndarray:
     The likelihood has spurious maxima where a handful of rows lie close to a line or a plane.
     """
     structure = problem.structure
-    needed = 2 * (structure.n_features + structure.q) + 2
-    return (rows_held(problem, parameters) < needed) & (structure.n_components > 1)
-
-
-def describe(best: Run, collapsed: list[Run], rescued: bool, wide: bool) -> list[str]:
-    """Return what a user should be told about the collapses behind a fit."""
-    problem, parameters, messages = best.problem, best.state.parameters, []
-    raised = f"Sigma was kept above {problem.floor:g} of each column's variance (scale_floor)."
-    if wide:
-        return [
-            "X has too few rows: no more distinct ones than columns, so every component collapses "
-            f"and the likelihood has no maximum. {raised} Pass prior=MixturePrior(), or use fewer "
-            "columns."
-        ]
-    cure = (
-        "Try fewer components, or prior=MixturePrior(). If a cluster is truly that narrow, "
-        "lower scale_floor."
-    )
-    if rescued:
-        messages.append(
-            "In every start a component collapsed onto tied values or a few rows. The fit was "
-            f"restarted, and {raised} Its likelihood depends on that floor. {cure}"
-        )
-    elif any(
-        (
-            spikes(run.state.parameters, problem.floor)
-            & ~too_small(run.problem, run.state.parameters)
-        ).any()
-        for run in collapsed
-    ):
-        messages.append(
-            "In some starts a component collapsed onto tied values. Those were discarded, and the "
-            f"best of the others was kept. {cure}"
-        )
-    if too_small(problem, parameters).any():
-        messages.append(
-            f"A component collapsed to {rows_held(problem, parameters).min():.1f} rows, too few "
-            "to estimate it. Try fewer components."
-        )
-    return messages
+    return rows_held(problem, parameters) < 2 * (structure.n_features + structure.q) + 2

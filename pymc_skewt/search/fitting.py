@@ -11,7 +11,7 @@ from pymc_skewt.em.runs import Run
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.prior_density import check_has_mode, log_jacobian, log_normaliser
 from pymc_skewt.model.setting import Setting
-from pymc_skewt.search import degeneracy, starts
+from pymc_skewt.search import degeneracy, starts, troubles
 from pymc_skewt.search.multistart import Search
 from pymc_skewt.search.plan import Plan
 
@@ -25,8 +25,9 @@ class Outcome:
     nu_history: np.ndarray
     converged: bool
     floor: np.ndarray
+    unidentified: np.ndarray
     troubles: list[str]  # to warn of
-    interrupted: bool = False
+    interrupted: bool
 
 
 def find_best(
@@ -37,8 +38,7 @@ def find_best(
         check_has_mode(setting.prior, setting.structure)
     floors = degeneracy.choose_floors(setting.sample, setting.structure.n_components, plan.floor)
     attempts = [(floors.usual, False), (floors.rescue, True)]
-    wide = len(setting.sample.values) <= setting.structure.n_features and setting.prior is None
-    if wide:  # the likelihood has no maximum to search for
+    if setting.wide:
         attempts, plan = attempts[1:], replace(plan, n_init=plan.n_init or 1)
     for floor, last_resort in attempts:
         search = Search(setting, plan, floor, last_resort, workers, report)
@@ -48,11 +48,9 @@ def find_best(
             workers.stop()
             if (run := search.best_so_far()) is None:
                 raise
-            outcome = _outcome(setting, plan, run, floor, [])
-            return replace(outcome, converged=False, interrupted=True)
+            return _outcome(setting, plan, run, floor, None)
         if run is not None:
-            troubles = degeneracy.describe(run, search.collapsed(), last_resort, wide)
-            return _outcome(setting, plan, run, floor, troubles)
+            return _outcome(setting, plan, run, floor, search.collapsed(), last_resort)
     raise ValueError(
         "No start has a finite likelihood on X. Look for placeholder values in X, check "
         "init, or let nu be estimated."
@@ -83,7 +81,15 @@ def _order(setting: Setting, plan: Plan, parameters: Parameters) -> np.ndarray:
     return np.arange(len(parameters.nu))
 
 
-def _outcome(setting: Setting, plan: Plan, run: Run, floor: float, troubles: list[str]) -> Outcome:
+def _outcome(
+    setting: Setting,
+    plan: Plan,
+    run: Run,
+    floor: float,
+    collapsed: list[Run] | None,
+    rescued: bool = False,
+) -> Outcome:
+    """Report a run. `collapsed` is None after Ctrl-C, when there is no time to look for trouble."""
     structure, units = setting.structure, setting.units
     order = _order(setting, plan, run.state.parameters)
     parameters = starts.widen(run.state.parameters, max(1, structure.q)).reorder(order)
@@ -97,4 +103,20 @@ def _outcome(setting: Setting, plan: Plan, run: Run, floor: float, troubles: lis
     trace = run.trace or [(run.state.objective, run.state.parameters.nu)]
     objectives, nus = map(np.array, zip(*trace, strict=True))
     histories, floors = (objectives + offset, nus[:, order]), floor * units.spread**2
-    return Outcome(parameters.restore(units), *histories, run.converged, floors, troubles)
+    unseen, messages = np.zeros(parameters.scale.shape, bool), []
+    if collapsed is not None:
+        unseen, started = troubles.unidentified(setting, parameters), not isinstance(plan.init, str)
+        messages = troubles.of_data(setting, parameters, unseen)
+        messages += troubles.of_search(setting, run, parameters, collapsed, rescued, started)
+        if not run.converged:
+            cure = troubles.cure(setting, started, *["more starts"] * (not started))
+            if len(trace) >= plan.max_iter:
+                faster = "" if plan.schedule.accelerate else ", or use accelerate=True"
+                cure = f"Raise max_iter{faster}."
+            messages.append(
+                f"The fit did not converge to an optimum in {len(trace)} iterations. {cure}"
+            )
+    converged, interrupted = run.converged and collapsed is not None, collapsed is None
+    return Outcome(
+        parameters.restore(units), *histories, converged, floors, unseen, messages, interrupted
+    )

@@ -65,7 +65,7 @@ class Search:
         self._sample, self._complete = setting.sample, setting.complete
         self._full = self._problem(setting.structure, slice(None) if self._complete else None)
         self._runs: list[Run] = []
-        self._nested: dict[str, Run | None] = {}
+        self._nested: dict[str, list[Run | None]] = {}
 
     def best(self, given: Parameters | Partition) -> Run | None:
         """Return the best run, or None if all collapsed. `given` is a start or a partition."""
@@ -76,7 +76,7 @@ class Search:
         elif plan.n_init == 1 and not plan.schedule.accelerate:
             start = self._first_start(self._problem(structure), given)
         else:
-            run = self._search(structure, given)
+            run = self._search(structure, given)[-1]
             if self._complete or run is None:
                 return run
             start = Start(run.state.parameters, guide=run.problem.rows)
@@ -97,7 +97,7 @@ class Search:
     def _usable(self, run: Run) -> bool:
         if run.state.objective == -np.inf:
             return False
-        return self._last_resort or not spikes(run.state.parameters, self._full.floor).any()
+        return self._last_resort or not spikes(run.problem, run.state.parameters, self._floor).any()
 
     def _problem(
         self,
@@ -126,7 +126,8 @@ class Search:
         rows = np.sort(np.random.default_rng(self._plan.schedule.seed).permutation(n)[:wanted])
         return self._problem(structure, rows, costs.SCREEN_POINTS)
 
-    def _nested_fits(self, structure: Structure) -> list[Parameters]:
+    def _nested_fits(self, structure: Structure, after: int = -1) -> list[Parameters]:
+        """Return the nested families' best fits, at the end or `after` one of their starts."""
         init, families = self._plan.init, structure.nested_families
         if not isinstance(init, str) or (init == "auto" and self._plan.n_init == 1):
             return []
@@ -135,7 +136,7 @@ class Search:
         for family in families:
             if family not in self._nested:
                 self._nested[family] = self._search(structure.with_family(family), None)
-        runs = (self._nested[family] for family in reversed(families))
+        runs = (self._nested[family][after] for family in reversed(families))
         return [run.state.parameters for run in runs if run is not None]
 
     def _run(self, problem: Problem, stage: str, start: Start) -> Run:
@@ -175,13 +176,13 @@ class Search:
         return next(filter(self._usable, runs), None)
 
     def _first_start(self, working: Problem, given: Partition) -> Start:
-        nested = self._nested_fits(working.structure)
+        nested = [] if self._plan.init_is("auto") else self._nested_fits(working.structure, 0)
         return Start(Proposals(working, self._plan, given).first(1, nested)[0]())
 
     def _screened(self, screen: Problem, given: Partition) -> list[Run]:
         proposals, family = Proposals(screen, self._plan, given), screen.structure.family
         most = int(_MOST_STARTS[family] * max(1, screen.structure.n_components / 3))
-        n_starts = self._plan.n_init or _affordable(screen, _FEWEST_STARTS, most)
+        n_starts = _affordable(screen, _FEWEST_STARTS, most)
         n_fresh = n_starts - proposals.mutants_among(n_starts)
         runs = self._try(screen, proposals.first(n_fresh, self._nested_fits(screen.structure)))
         for best in self._ranked(runs)[:1]:
@@ -192,12 +193,10 @@ class Search:
 
     def _candidates(self, working: Problem, given: Partition) -> list[Start]:
         """Return starts for the final run, best first."""
-        if self._plan.n_init == 1:
-            return [self._first_start(working, given)]
         screen = self._screen(working.structure)
         n_finalists = _affordable(working, 1, _MOST_FINALISTS)
         runs = self._screened(screen, given)
-        if screen.rows.source.n_rows == working.rows.source.n_rows:
+        if _same_rows(screen, working):
             ends = [Start(run.state.parameters, run.trace) for run in runs]
         else:
             ends = [Start(run.state.parameters) for run in runs]
@@ -214,15 +213,55 @@ class Search:
         finalists = self._ranked(self._workers.map(task, ends[:n_finalists]))
         return [Start(run.state.parameters, run.trace) for run in finalists] + ends[n_finalists:]
 
-    def _search(self, structure: Structure, given: Partition) -> Run | None:
-        """Return the best run of one family on the sample."""
+    def _search(self, structure: Structure, given: Partition) -> list[Run | None]:
+        """Return a family's best run on the sample; with `n_init`, the best after each start."""
         working = self._problem(structure)
-        best = self._finish(working, self._candidates(working, given))
-        for fit in self._nested_fits(structure):
-            same = starts.widen(fit, structure.q)
+        if self._plan.n_init is not None:
+            return self._one_by_one(working, given, self._plan.n_init)
+        return [
+            self._above_nested(working, self._finish(working, self._candidates(working, given)))
+        ]
+
+    def _above_nested(self, working: Problem, best: Run | None, after: int = -1) -> Run | None:
+        for fit in self._nested_fits(working.structure, after):
+            same = starts.widen(fit, working.structure.q)
             if best is None or _merit_at(working, same) > _merit(best):
                 best = self._finish(working, [Start(same)]) or best
         return best
+
+    def _one_by_one(self, working: Problem, given: Partition, n_starts: int) -> list[Run | None]:
+        """Finish each start that beats those before it, so that more starts include the fewer.
+
+        Nothing that happens to a start may depend on `n_starts`.
+        """
+        best = self._finish(working, [self._first_start(working, given)])
+        if not self._plan.init_is("auto"):
+            best = self._above_nested(working, best, 0)
+        if n_starts == 1:
+            return [best]
+        screen = self._screen(working.structure)
+        proposals, whole = Proposals(screen, self._plan, given), _same_rows(screen, working)
+        nested = partial(self._nested_fits, working.structure)
+        makers = {n: m for n in range(1, n_starts) if (m := proposals.numbered(n, nested(n)))}
+        runs = dict(zip(makers, self._try(screen, list(makers.values())), strict=True))
+        bests, record = [best], (False, -np.inf)
+        for number in range(1, n_starts):
+            if number not in runs and best is not None:
+                mutant = proposals.mutants(best.state.parameters, range(number, number + 1))
+                runs[number] = self._try(screen, mutant)[0]
+            if number in runs and self._usable(run := runs[number]):
+                sound, height = _merit(run) if whole else _merit_at(working, run.state.parameters)
+                if best is None or (sound, height - _SAME_OPTIMUM) > record:
+                    record = max(record, (sound, height))
+                    start = Start(run.state.parameters, run.trace if whole else ())
+                    ends = filter(None, [best, self._finish(working, [start])])
+                    best = max(ends, key=_merit, default=None)
+            bests.append(best := self._above_nested(working, best, number))
+        return bests
+
+
+def _same_rows(screen: Problem, working: Problem) -> bool:
+    return screen.rows.source.n_rows == working.rows.source.n_rows
 
 
 def _merit(run: Run) -> tuple[bool, float]:

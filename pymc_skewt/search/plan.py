@@ -22,3 +22,7 @@ class Plan:
     max_iter: int
     n_points: int
     floor: float | None
+
+    def init_is(self, kind: str) -> bool:
+        """Tell whether `init` is this name."""
+        return isinstance(self.init, str) and self.init == kind

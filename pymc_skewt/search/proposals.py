@@ -121,6 +121,16 @@ class Proposals:
         grown = grown[: n_starts - 1]
         return grown + [partial(self._fresh, number) for number in range(n_starts - len(grown))]
 
+    def numbered(self, number: int, nested: list[Parameters]) -> Maker | None:
+        """Return one start of an endless series, or None where a mutant of the best is due."""
+        if self._init in FAMILIES and nested:
+            return partial(self._grown, number, nested[0])
+        if number <= len(nested):
+            return partial(self._grown, number - 1, nested[number - 1])
+        if self.mutants_among(number + 1) > self.mutants_among(number):
+            return None
+        return partial(self._fresh, number)
+
     def mutants_among(self, n_starts: int) -> int:
         """Return how many of the starts to hold back for `mutants`."""
         return n_starts // _MUTANT_EVERY if self._init == "auto" and self.problem.structure.q else 0

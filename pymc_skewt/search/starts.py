@@ -20,6 +20,7 @@ _HALF_NORMAL_VARIANCE = 1 - HALF_NORMAL_MEAN**2
 _CLIP = 6.0  # robust standard deviations; without it an outlier gets a cluster of its own
 _LEAST_SYMMETRIC = 0.05  # share of the variance that stays in Sigma in every direction
 _SMALL_CLUSTER_VARIANCE = 0.1  # for clusters with too few rows for a covariance
+_FEWEST_CELLS = 3
 _NEW_SKEW = 0.5  # size of a column of Delta that was zero, in standard deviations
 _LOOSE_NU = 100.0  # EM moves a larger nu very slowly
 _KMEANS_LOCK = threading.Lock()  # warning filters and thread limits belong to the whole process
@@ -67,6 +68,9 @@ class Cluster:
         self._residuals = points - self.mean
         self.covariance = self._residuals.T * self._shares @ self._residuals
         self.covariance += np.eye(p) * (_SMALL_CLUSTER_VARIANCE if len(values) <= p + 1 else floor)
+        # A column that the cluster hardly has is of unknown width, not narrow.
+        rare = (~np.isnan(values)).sum(0) < min(_FEWEST_CELLS, len(values) / 2)
+        self.covariance += np.diag(rare * 1.0)
         variances, axes = np.linalg.eigh(self.covariance)
         roots = np.sqrt(np.maximum(variances, floor))
         self._root, self._whitener = axes * roots @ axes.T, axes / roots @ axes.T

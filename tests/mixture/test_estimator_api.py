@@ -116,3 +116,15 @@ def test_the_progress_bar_prints_only_when_asked(capsys):
     assert capsys.readouterr().out == ""
     fit(AIS[["Ht"]], progressbar=True)
     assert "iterations" in capsys.readouterr().out
+
+
+def test_a_grid_search_sets_the_priors_numbers():
+    prior = st.MixturePrior(nu_rate=0.5)
+    model = st.SkewTMixture(family="symmetric", prior=prior, n_init=1, random_state=0)
+    X = np.random.default_rng(0).standard_t(2, size=(600, 2))
+    best = GridSearchCV(model, {"prior__nu_lower": [30, 1]}, cv=2).fit(X).best_estimator_
+    assert (best.prior_.nu_lower, best.prior_.nu_rate) == (1, 0.5)
+    assert model.set_params(prior__nu_lower=4).get_params()["prior__nu_lower"] == 4
+    assert prior.nu_lower == 1
+    with pytest.raises(ValueError, match="prior__nu_lower needs prior=MixturePrior"):
+        st.SkewTMixture().set_params(prior__nu_lower=4)

@@ -4,6 +4,7 @@ import copy
 import json
 import os
 import pickle
+import re
 from pathlib import Path
 
 import numpy as np
@@ -160,7 +161,7 @@ def edit(path, keys, value, checksum=False):
     ("keys", "value", "message"),
     [
         ("format", "other", "not a saved SkewTMixture"),
-        ("version", 2, "version 2, from a newer pymc-skewt.*Upgrade"),
+        ("version", 3, "version 3, from a newer pymc-skewt.*Upgrade"),
         ("version", "1", "damaged: its version is '1'"),
         ("checksum", ..., "damaged: it lacks 'checksum'"),
         ("options", [], "damaged: expected an object"),
@@ -254,3 +255,38 @@ def test_what_cannot_be_saved_is_refused(fit, path):
     with pytest.raises(OSError, match="Give a file name"):
         fit.save(path.parent)
     assert not path.exists()
+
+
+def test_a_file_whose_whole_numbers_lost_their_points_loads(fit, path):
+    fit.save(path)
+    text = path.read_text()
+    path.write_text(re.sub(r"(?<=\d)\.0(?=,?\n)", "", text))
+    assert '"n_samples_": 202,' in path.read_text()
+    loaded = st.SkewTMixture.load(path)
+    assert (loaded.n_samples_, type(loaded.n_samples_)) == (202, float)
+
+
+def test_deep_nesting_is_damage(fit, path):
+    fit.save(path)
+    path.write_text(path.read_text().replace('"init": "auto"', f'"init": {"[" * 700}{"]" * 700}'))
+    with pytest.raises(ValueError, match="damaged"):
+        st.SkewTMixture.load(path)
+
+
+def test_labels_with_missing_values_are_saved(path):
+    ais = st.datasets.load_ais()
+    labels = ais.sex.astype("string").mask(ais.index % 3 == 0)
+    model = st.SkewTMixture(family="symmetric", init=labels, n_init=1).fit(ais[["Ht", "Bfat"]])
+    model.save(path)
+    assert pd.Series(st.SkewTMixture.load(path).init, dtype="string").equals(labels.rename(None))
+
+
+def test_a_chain_of_fits_saves_only_the_last_start(path):
+    X, model, sizes = st.datasets.load_ais()[["Ht", "Bfat"]], "auto", []
+    for _ in range(8):
+        model = st.SkewTMixture(family="symmetric", init=model, n_init=1, random_state=0).fit(X)
+        model.save(path)
+        sizes.append(path.stat().st_size)
+    assert sizes[-1] < 1.1 * sizes[2]
+    assert isinstance(model.init.init, st.SkewTMixture)
+    np.testing.assert_array_equal(st.SkewTMixture.load(path).init.mu_, model.init.mu_)

@@ -141,3 +141,14 @@ def test_limited_memory_updates_reach_the_same_optimum(data, monkeypatch):
     X, _, optimum = data
     monkeypatch.setattr(newton, "_DENSE_UP_TO", 0)
     assert_allclose(fit(X, init=truth("cfust")).log_likelihood_, optimum, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_more_starts_include_the_fewer(seed):
+    X = np.random.default_rng(seed).uniform(size=(120, 2))
+    heights = [
+        st.SkewTMixture(family="restricted", n_init=n, random_state=seed).fit(X).log_likelihood_
+        for n in (1, 2, 3, 6)
+    ]
+    assert np.diff(heights).min() > -1e-9

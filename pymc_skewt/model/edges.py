@@ -1,0 +1,65 @@
+"""Rows beyond a hard edge: the sheer side of a component whose Sigma is singular."""
+
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_skewt.data.sources import Chunk
+from pymc_skewt.model import likelihood
+from pymc_skewt.model.parameters import Parameters
+
+NEAR_FLOOR = 10.0  # an eigenvalue of Sigma within this many floors is on the boundary
+# A Sigma under this share of Omega, in some direction, is no better than singular.
+_THIN = 1e-4
+# How far the log density must lie below that of the same components without their skewing term.
+# The fit's own rows never do: a component that gave one of them so little would move.
+_BEYOND = 12.0
+
+
+class Edges(NamedTuple):
+    """The components that have a hard edge, made symmetric, and the cure for it."""
+
+    envelope: Parameters
+    cure: str
+
+
+def find_edges(parameters: Parameters, floor: np.ndarray, has_prior: bool) -> Edges | None:
+    """Look for hard edges in a fit that has this floor under Sigma."""
+    root = np.sqrt(np.outer(floor, floor))
+    scale, omega = parameters.scale / root, parameters.omega / root
+    shares = np.linalg.eigvals(np.linalg.pinv(omega, hermitian=True) @ scale).real
+    singular = (np.linalg.eigvalsh(scale)[:, 0] < NEAR_FLOOR) | (shares.min(1) < _THIN)
+    if not (singular := singular & parameters.delta.any((1, 2))).any():
+        return None
+    edged = parameters.reorder(np.flatnonzero(singular))
+    cure = (
+        "a larger scale_psi in the prior" if has_prior else "prior='auto' or prior=MixturePrior()"
+    )
+    return Edges(replace(edged, scale=edged.omega, delta=edged.delta[..., :0]), cure)
+
+
+def watched_scores(
+    edges: Edges | None, parameters: Parameters, n_points: int | None, values: np.ndarray
+) -> np.ndarray:
+    """Return `likelihood.log_densities`, and warn if some rows owe theirs to an edge."""
+    scores = likelihood.log_densities(parameters, n_points, values)
+    if edges and (likelihood.log_densities(edges.envelope, None, values) > scores + _BEYOND).any():
+        warnings.warn(
+            "Some rows lie beyond a hard edge of the fit, and score far too low: a component's "
+            "Sigma is singular, so its density ends at the last fitted row. Fit again with "
+            f"{edges.cure}, or use AutoSkewTMixture.",
+            UserWarning,
+            stacklevel=2,
+        )
+    return scores
+
+
+def watched_totals(
+    edges: Edges | None, parameters: Parameters, n_points: int | None, chunk: Chunk
+) -> likelihood.Totals:
+    """Return `likelihood.totals`, with the same warning."""
+    if edges:
+        watched_scores(edges, parameters, n_points, chunk.values[chunk.counted > 0])
+    return likelihood.totals(parameters, n_points, chunk)

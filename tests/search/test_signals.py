@@ -1,0 +1,46 @@
+"""Real signals, in a new process, during each long call of an estimator."""
+
+import signal
+
+import children
+import pytest
+
+# Each call would take many minutes.
+CODE = """
+    import warnings
+    import numpy as np
+    import pymc_skewt as st
+
+    def alarm(*_):
+        raise TimeoutError
+
+    signal.signal(signal.SIGALRM, alarm)
+    X = np.random.default_rng(0).gamma(2, size=(30_000, 3))
+    warnings.simplefilter("ignore")
+    small = st.SkewTMixture(n_init=1, max_iter=2).fit(X[:100])
+    small.score(X[:9])
+    many = np.broadcast_to(X[0], (30_000_000, 3))
+    for call in (
+        lambda: st.SkewTMixture(8, n_init=500, n_jobs={n_jobs}, random_state=0).fit(X),
+        lambda: small.set_params(n_jobs={n_jobs}).standard_errors(np.tile(X, (30, 1))),
+        lambda: small.score_samples(many),
+    ):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            try:
+                print("ready")
+                print(np.isfinite(call().mu_).all(), "interrupted" in str(caught[-1].message))
+            except (KeyboardInterrupt, TimeoutError) as error:
+                print(type(error).__name__)
+"""
+
+
+@pytest.mark.parametrize(
+    ("number", "n_jobs", "expected"),
+    [
+        (signal.SIGINT, 1, ["True True", "KeyboardInterrupt", "KeyboardInterrupt"]),
+        (signal.SIGINT, 2, ["True True", "KeyboardInterrupt", "KeyboardInterrupt"]),
+        (signal.SIGALRM, 1, ["TimeoutError"] * 3),
+    ],
+)
+def test_each_call_answers(number, n_jobs, expected):
+    assert children.interrupt(CODE.format(n_jobs=n_jobs), 1.5, number, patience=20) == expected
