@@ -108,3 +108,16 @@ def stirling_remainder(x: float) -> tuple[float, float]:
         value + inverse * polynomial(_STIRLING, square),
         slope + square * polynomial(_STIRLING_SLOPE, square),
     )
+
+
+@compiled
+def log_constant(nu: float, p: int) -> tuple[float, float]:
+    """Return the log density of a standard p-variate t at zero, and its derivative in nu."""
+    if nu == math.inf:
+        return -0.5 * p * LOG_2PI, 0.0
+    m, growth = nu + p, log1p(p / nu)
+    upper, lower = stirling_remainder(0.5 * m), stirling_remainder(0.5 * nu)
+    return (
+        0.5 * ((m - 1.0) * growth - p * (1.0 + LOG_2PI)) + upper[0] - lower[0],
+        0.5 * (growth - (m - 1.0) / m * p / nu + upper[1] - lower[1]),
+    )

@@ -18,7 +18,7 @@ import numpy as np
 
 from .block import Block
 from .cholesky import SMALLEST_PIVOT
-from .elementary import LOG_2PI, stirling_remainder
+from .elementary import LOG_2PI, log_constant
 from .jit import compiled, inlined
 from .univariate import log_survival
 
@@ -26,15 +26,6 @@ from .univariate import log_survival
 _LOG_NEGLIGIBLE = math.log(1e-12)
 _LARGEST_LIMIT = 1e40  # keeps conditional limits in the kernels' range
 _LARGEST_CORRELATION = 1.0 - 1e-15
-
-
-@inlined
-def _log_peak(m: float) -> float:
-    """Return the log of the univariate t's density at zero."""
-    if m == math.inf:
-        return -0.5 * LOG_2PI
-    remainders = stirling_remainder(0.5 * (m + 1.0))[0] - stirling_remainder(0.5 * m)[0]
-    return 0.5 * (m * math.log1p(1.0 / m) - 1.0 - LOG_2PI) + remainders
 
 
 @compiled
@@ -72,7 +63,7 @@ def make_face(block: Block, i: int, j: int) -> tuple[Block, np.ndarray]:
     others, slopes, correlation, cosecant = _condition(block.correlation, i, j)
     n, m = block.rows.size, block.m
     dof = m + 1.0 if i == j else m
-    constant = _log_peak(m) if i == j else math.log(cosecant) - LOG_2PI
+    constant = log_constant(m, 1)[0] if i == j else math.log(cosecant) - LOG_2PI
     limits, value, offset = np.empty((n, others.size)), np.empty(n), np.empty(n)
     rows, count = np.empty(n, np.intp), 0
     for at in range(n):
