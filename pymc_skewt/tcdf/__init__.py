@@ -1,7 +1,7 @@
 """The multivariate t-CDF and its derivatives, in Numba. It knows nothing of PyTensor."""
 
 from .api import METHODS, LogCDF, check_dimension, check_options, logcdf
-from .driver import EXACT, PATHWISE
+from .block import EXACT, PATHWISE
 from .native import as_doubles, jitted_logcdf_rows, logcdf_rows
 from .points import MAX_DIM
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .driver import EXACT, SEQUENTIAL
+from .block import EXACT, SEQUENTIAL
 from .native import logcdf_rows
 from .points import FEWEST_POINTS, MAX_DIM, MOST_POINTS
 

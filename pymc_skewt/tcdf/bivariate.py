@@ -14,14 +14,25 @@ import math
 import numpy as np
 
 from . import edges
-from .block import Block
-from .edges import FINE, NEGLIGIBLE, NODES, STANDARD, WEIGHTS, Nearest, Point
-from .jit import compiled, inlined
-from .simd import LANES, Real, absolute, broadcast, fma, lane_max, load, minimum, store, where
-from .univariate import Student, make_student
-
-# Rows of the array through which vectors are read from a block and written to it.
-_FIRST, _SECOND, _VALUE, _D_CORRELATION, _D_M = range(5)
+from .block import BLOCK, Block
+from .edges import FINE, NEGLIGIBLE, NODES, WEIGHTS, Nearest, Point
+from .jit import inlined, separate
+from .simd import (
+    LANES,
+    Real,
+    absolute,
+    aligned,
+    broadcast,
+    fma,
+    gather,
+    lane_max,
+    minimum,
+    scatter,
+    sqrt,
+    take,
+    where,
+)
+from .student import RECORDS, Student, make_students
 
 
 @inlined
@@ -29,7 +40,7 @@ def _edge(
     student: Student,
     scratch: np.ndarray,
     rule: int,
-    extent: float,
+    extent: Real,
     h: Real,
     k: Real,
     nearest: Nearest,
@@ -83,51 +94,47 @@ def _nearest(
     return nearest, edges.make_point(student, nearest, corner, broadcast(0.0))
 
 
-@compiled
+@separate(BLOCK)
 def bivariate(block: Block) -> None:
     """Fill in a block with q = 2, LANES rows at a time."""
-    student, scratch, derivatives = make_student(block.m), edges.make_scratch(), block.derivatives
-    extents = edges.reach(student, STANDARD), edges.reach(student, FINE)
-    rows, lanes, r = block.rows, np.zeros((5, LANES)), block.correlation[1, 0]
-    cosecant = 1.0 / math.sqrt((1.0 - r) * (1.0 + r))
-    for first in range(0, rows.size, LANES):
-        for lane in range(LANES):
-            row = rows[min(first + lane, rows.size - 1)]
-            lanes[_FIRST, lane], lanes[_SECOND, lane] = block.limits[row, 0], block.limits[row, 1]
-        a, b = load(lanes, _FIRST), load(lanes, _SECOND)
+    n, derivatives = block.group.size, block.derivatives
+    records, scratch = aligned(RECORDS), edges.make_scratch()
+    for first in range(0, n, LANES):
+        student = make_students(records, 0, take(block.m, 0, 1, block.group, first), first == 0)
+        last, r = n - 1 - first, take(block.correlation, 2, 4, block.group, first)
+        cosecant = 1.0 / sqrt((1.0 - r) * (1.0 + r))
+        a, b = (
+            gather(block.limits, 2 * first, 2, last),
+            gather(block.limits, 2 * first + 1, 2, last),
+        )
         da, db = edges.nudge(a, 0), edges.nudge(b, 1)
         h = a + da, b + db
         k = (fma(-r, a, b) + (db - r * da)) * cosecant, (fma(-r, b, a) + (da - r * db)) * cosecant
         inside = where(minimum(h[0], h[1]) > 0.0, 1.0, 0.0)
         nearest, vertex = _nearest(student, h, k, inside)
         waiting = broadcast(1.0)  # 1 for the rows that need this rule
+        value = d_a = d_b = d_r = d_m = waiting
         for rule in range(FINE + 1):
             terms, size, slope = broadcast(0.0), inside, broadcast(0.0)
             d_first = d_second = broadcast(0.0)
+            extent = edges.reach(student, rule)
             for i in range(2):
                 edge = _edge(
-                    student, scratch, rule, extents[rule], h[i], k[i], nearest, vertex, derivatives
+                    student, scratch, rule, extent, h[i], k[i], nearest, vertex, derivatives
                 )
                 terms, size, slope = terms + edge[0], size + edge[1], slope + edge[2]
                 d_first, d_second = d_second, edge[3]
-            inverse = 1.0 / (terms + inside)
-            results = (
-                d_first * inverse,
-                d_second * inverse,
-                edges.log_total(terms, size, inside, nearest),
-                vertex.survival * inverse * (cosecant / (2.0 * math.pi)),
-                slope * inverse,
-            )
-            for field in range(len(results)):
-                store(lanes, field, where(waiting > 0.0, results[field], load(lanes, field)))
+            inverse, due = 1.0 / (terms + inside), waiting > 0.0
+            value = where(due, edges.log_total(terms, size, inside, nearest), value)
+            d_a, d_b = where(due, d_first * inverse, d_a), where(due, d_second * inverse, d_b)
+            d_r = where(due, vertex.survival * inverse * (cosecant / (2.0 * math.pi)), d_r)
+            d_m = where(due, slope * inverse, d_m)
             waiting = where(edges.margin(terms + inside, size) > 0.0, 0.0, 1.0)
             if lane_max(waiting) == 0.0:
                 break
-        for lane in range(min(LANES, rows.size - first)):
-            row = rows[first + lane]
-            block.value[row] = lanes[_VALUE, lane]
-            if derivatives:
-                block.d_limits[row, 0] = lanes[_FIRST, lane]
-                block.d_limits[row, 1] = lanes[_SECOND, lane]
-                block.d_correlation[row, 1, 0] = lanes[_D_CORRELATION, lane]
-                block.d_m[row] = lanes[_D_M, lane]
+        scatter(block.value, first, 1, last, value)
+        if derivatives:
+            scatter(block.d_limits, 2 * first, 2, last, d_a)
+            scatter(block.d_limits, 2 * first + 1, 2, last, d_b)
+            scatter(block.d_correlation, 4 * first + 2, 4, last, d_r)
+            scatter(block.d_m, first, 1, last, d_m)

@@ -19,8 +19,9 @@ import numpy as np
 
 from .elementary import exp, expm1, log, log1p
 from .jit import compiled, inlined
-from .simd import LANES, Real, absolute, load, maximum, minimum, sqrt, store, where
-from .univariate import Student, log_survival, tail_factor
+from .simd import LANES, Real, absolute, aligned, load, maximum, minimum, sqrt, store, where
+from .student import Student, tail_factor
+from .univariate import log_survival
 
 # Two rules: errors of about 1e-12, and of rounding alone. Each has a step in v and the logarithm
 # of the factor by which the integrand must have fallen at the last node.
@@ -53,17 +54,16 @@ def nudge(limit: Real, index: int) -> Real:
     return _NUDGES[index] * (absolute(limit) + 0.01) * where(limit < 0.0, -1.0, 1.0)
 
 
-@compiled
-def reach(student: Student, rule: int) -> float:
+@inlined
+def reach(student: Student, rule: int) -> Real:
     """Return the growth of t^2, in units of 1 + e rho^2, beyond which integrands are negligible."""
-    if student.m == math.inf:
-        return 2.0 * _DECAYS[rule]
-    return student.m * expm1(2.0 * _DECAYS[rule] / (student.m + 1.0))
+    heavy = student.m * expm1(2.0 * _DECAYS[rule] / (student.m + 1.0))
+    return where(student.e > 0.0, heavy, 2.0 * _DECAYS[rule])
 
 
 @inlined
 def place_nodes(
-    student: Student, rule: int, extent: float, start: Real, width: Real, spread: Real
+    student: Student, rule: int, extent: Real, start: Real, width: Real, spread: Real
 ) -> tuple[Real, Real]:
     """Return the scale s, and a number that the indices of the nodes to use are below.
 
@@ -106,7 +106,7 @@ def nearer(square: Real, deficit: Real, other: Real, other_deficit: Real) -> tup
 @inlined
 def make_nearest(student: Student, square: Real, deficit: Real) -> Nearest:
     """Evaluate S at the nearest point."""
-    log_s, logarithm = log_survival(student.m, student.e * square, square)
+    log_s, logarithm = log_survival(student, student.e * square, square)
     return Nearest(square, deficit, log_s, logarithm)
 
 
@@ -116,7 +116,7 @@ def make_point(student: Student, nearest: Nearest, square: Real, deficit: Real) 
     by_deficit = nearest.deficit < nearest.square
     excess = maximum(where(by_deficit, nearest.deficit - deficit, square - nearest.square), 0.0)
     ratio = student.e * excess / (1.0 + student.e * nearest.square)
-    log_s, logarithm = log_survival(student.m, ratio, excess)
+    log_s, logarithm = log_survival(student, ratio, excess)
     spread = 1.0 + student.e * square
     slope = 0.5 * (student.e * square / spread - logarithm - nearest.logarithm)
     return Point(exp(log_s), slope, spread)
@@ -130,7 +130,7 @@ def make_point(student: Student, nearest: Nearest, square: Real, deficit: Real) 
 @compiled
 def make_scratch() -> np.ndarray:
     """Allocate what the stages hand on, for each node or vector of nodes k."""
-    return np.empty((MOST_NODES, 2, LANES))
+    return aligned(MOST_NODES * 2 * LANES)
 
 
 @inlined
@@ -139,7 +139,7 @@ def begin_node(
 ) -> None:
     """Take the logarithm of S."""
     excess = step * (start + step + start)
-    log_s, logarithm = log_survival(student.m, excess * (student.e / at.spread), excess)
+    log_s, logarithm = log_survival(student, excess * (student.e / at.spread), excess)
     store(scratch, 2 * k, log_s)
     store(scratch, 2 * k + 1, logarithm)
 

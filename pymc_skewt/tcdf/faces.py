@@ -20,7 +20,6 @@ from .block import Block
 from .cholesky import SMALLEST_PIVOT
 from .elementary import LOG_2PI, log_constant
 from .jit import compiled, inlined
-from .univariate import log_survival
 
 # A derivative of log T that is bounded by this is taken as zero.
 _LOG_NEGLIGIBLE = math.log(1e-12)
@@ -29,14 +28,16 @@ _LARGEST_CORRELATION = 1.0 - 1e-15
 
 
 @compiled
-def _condition(r: np.ndarray, i: int, j: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+def _condition(
+    r: np.ndarray, i: int, j: int, c: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
     """Regress the other variables on X_i, and on what is left of X_j, scaled to unit variance.
 
-    Returns their indices; their two slopes and their inverse standard deviation; C; that scaling.
+    Writes C. Returns their indices; their two slopes and inverse standard deviation; that scaling.
     """
     q = r.shape[0]
     size = q - 1 - (i != j)
-    others, slopes, c = np.empty(size, np.intp), np.empty((size, 3)), np.empty((size, size))
+    others, slopes = np.empty(size, np.intp), np.empty((size, 3))
     cosecant = 0.0 if i == j else 1.0 / math.sqrt((1.0 - r[i, j]) * (1.0 + r[i, j]))
     a = 0
     for k in range(q):
@@ -50,50 +51,65 @@ def _condition(r: np.ndarray, i: int, j: int) -> tuple[np.ndarray, np.ndarray, n
                 entry *= slopes[a, 2] * slopes[b, 2]
                 c[a, b] = c[b, a] = max(-_LARGEST_CORRELATION, min(_LARGEST_CORRELATION, entry))
             a += 1
-    return others, slopes, c, cosecant
-
-
-@compiled
-def make_face(block: Block, i: int, j: int) -> tuple[Block, np.ndarray]:
-    """Return the conditional problem on face (i, j) for each of the block's rows, in their order.
-
-    The derivative of log T is the exponential of that problem's value plus the second result.
-    Rows on which it is negligible are left out of the problem, with a value of minus infinity.
-    """
-    others, slopes, correlation, cosecant = _condition(block.correlation, i, j)
-    n, m = block.rows.size, block.m
-    dof = m + 1.0 if i == j else m
-    constant = log_constant(m, 1)[0] if i == j else math.log(cosecant) - LOG_2PI
-    limits, value, offset = np.empty((n, others.size)), np.empty(n), np.empty(n)
-    rows, count = np.empty(n, np.intp), 0
-    for at in range(n):
-        h = block.limits[block.rows[at]]
-        first, second = h[i], (h[j] - block.correlation[i, j] * h[i]) * cosecant
-        square, lowest = first * first + second * second, 0.0
-        shrink = 1.0 / math.sqrt(1.0 + square / m)
-        stretch = shrink * math.sqrt(1.0 + 1.0 / m) if i == j else shrink
-        for a in range(others.size):
-            limit = (h[others[a]] - slopes[a, 0] * first - slopes[a, 1] * second) * slopes[a, 2]
-            limits[at, a] = max(-_LARGEST_LIMIT, min(_LARGEST_LIMIT, limit * stretch))
-            lowest = min(lowest, limits[at, a])
-        offset[at] = constant + log_survival(m, square / m, square)[0] - block.value[block.rows[at]]
-        offset[at] += math.log(shrink) if i == j else 0.0
-        value[at] = -math.inf
-        # A probability is at most that of its lowest limit, which is below S(lowest^2).
-        bound = log_survival(dof, lowest * lowest / dof, lowest * lowest)[0]
-        if offset[at] + bound > _LOG_NEGLIGIBLE:
-            rows[count] = at
-            count += 1
-    unused = np.empty((0, 0)), np.empty((0, 0, 0)), np.empty(0)
-    return Block(rows[:count], limits, correlation, dof, False, value, *unused), offset
+    return others, slopes, cosecant
 
 
 @inlined
-def write_face(block: Block, i: int, j: int, face: Block, offset: np.ndarray) -> None:
-    """Replace the rows' derivative (i, j), where j <= i, once `face` has its values."""
-    for at in range(block.rows.size):
-        derivative = math.exp(face.value[at] + offset[at])
-        if i == j:
-            block.d_limits[block.rows[at], i] = derivative
-        else:
-            block.d_correlation[block.rows[at], i, j] = derivative
+def _log_survival(m: float, square: float) -> float:
+    return -0.5 * (square if m == math.inf else m * math.log1p(square / m))
+
+
+@compiled
+def make_faces(block: Block, row: int, given: int) -> tuple[Block, np.ndarray, np.ndarray]:
+    """Return a row's conditional problems on the faces where `given` limits, 1 or 2, are met.
+
+    The other results hold each one's (i, j), and what to add to its value to get the logarithm
+    of that derivative. Faces that are negligible are left out, and their derivatives set to zero.
+    """
+    h, r, m = block.limits[row], block.correlation[block.group[row]], block.m[block.group[row]]
+    q = h.size
+    most, size, dof = q if given == 1 else q * (q - 1) // 2, q - given, m + (2 - given)
+    limits, correlation = np.empty((most, size)), np.empty((most, size, size))
+    pairs, offset, n = np.empty((most, 2), np.int64), np.empty(most), 0
+    for i in range(q):
+        for j in range(i, i + 1) if given == 1 else range(i):
+            others, slopes, cosecant = _condition(r, i, j, correlation[n])
+            first, second = h[i], (h[j] - r[i, j] * h[i]) * cosecant
+            square, lowest = first * first + second * second, 0.0
+            shrink = 1.0 / math.sqrt(1.0 + square / m)
+            stretch = shrink * math.sqrt(1.0 + 1.0 / m) if i == j else shrink
+            for a in range(size):
+                limit = (h[others[a]] - slopes[a, 0] * first - slopes[a, 1] * second) * slopes[a, 2]
+                limits[n, a] = max(-_LARGEST_LIMIT, min(_LARGEST_LIMIT, limit * stretch))
+                lowest = min(lowest, limits[n, a])
+            offset[n] = _log_survival(m, square) - block.value[row]
+            if i == j:
+                offset[n] += log_constant(m, 1)[0] + math.log(shrink)
+            else:
+                offset[n] += math.log(cosecant) - LOG_2PI
+            _write(block, row, i, j, 0.0)
+            pairs[n, 0], pairs[n, 1] = i, j
+            # A probability is at most that of its lowest limit, which is below S(lowest^2).
+            n += offset[n] + _log_survival(dof, lowest * lowest) > _LOG_NEGLIGIBLE
+    unused = np.empty((0, 0)), np.empty((0, 0, 0)), np.empty(0)
+    faces = Block(
+        limits[:n], np.arange(n), correlation, np.full(n, dof), False, np.empty(n), *unused
+    )
+    return faces, pairs, offset
+
+
+@inlined
+def _write(block: Block, row: int, i: int, j: int, derivative: float) -> None:
+    if i == j:
+        block.d_limits[row, i] = derivative
+    else:
+        block.d_correlation[row, i, j] = derivative
+
+
+@inlined
+def write_faces(
+    block: Block, row: int, faces: Block, pairs: np.ndarray, offset: np.ndarray
+) -> None:
+    """Write the row's derivatives, once `faces` has its values."""
+    for at in range(faces.value.size):
+        _write(block, row, pairs[at, 0], pairs[at, 1], math.exp(faces.value[at] + offset[at]))

@@ -1,55 +1,183 @@
-"""Compiler options and the disk cache, the same for all compiled code in the package."""
+"""How all compiled code in the package is compiled, and what keeps that short.
 
-import hashlib
+Left to itself, Numba optimises a function and makes machine code of it, and then does both again
+inside each caller. Here a function that only compiled code calls stays unoptimised until it reaches
+an `entry_point`, and a `separate` one is never copied into a caller at all.
+"""
+
+import ctypes
+import gc
+import inspect
+import sys
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numba
-from numba.extending import register_jitable
+from llvmlite import binding, ir
+from numba.core import cgutils, codegen, compiler, registry, types
+from numba.extending import lower_builtin, type_callable
+
+from . import signals
+from .caching import DiskCache
 
 # "contract" allows fused multiply-adds and nothing else: NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
-Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+Function = Callable[..., Any]
+Decorator = Callable[[Function], Function]
 
-#: A function that only compiled code calls.
-compiled: Decorator = register_jitable(**_OPTIONS)
+
+class _Fragment(codegen.JITCodeLibrary):
+    """Code that is only ever linked into a caller."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def _register(function: Function, signature_for: Function, emit: Function) -> Function:
+    """Let compiled code call `function`, which stays what it is to Python."""
+    parameters = inspect.signature(function)
+
+    def typer(*given: Any, **named: Any) -> Any:
+        return signature_for(tuple(map(types.unliteral, parameters.bind(*given, **named).args)))
+
+    typer.pysig = parameters  # type: ignore[attr-defined]
+    type_callable(function)(lambda _context: typer)
+    lower_builtin(function, types.VarArg(types.Any))(emit)
+    return function
+
+
+def _subroutine(**options: Any) -> Decorator:
+    def decorate(function: Function) -> Function:
+        @cache
+        def build(arguments: tuple[Any, ...]) -> Any:
+            signals.deliver()
+            target, flags = registry.cpu_target, compiler.Flags()
+            target.options.parse_as_flags(flags, {"nopython": True} | _NO_WRAPPERS | options)
+            flags.no_compile, flags.enable_pyobject = True, False
+            contexts = target.typing_context, target.target_context
+            library = _Fragment(target.target_context.codegen(), function.__name__)
+            result = compiler.compile_extra(
+                *contexts, function, arguments, None, flags, {}, library
+            )
+            signals.deliver()
+            return result
+
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            result = build(signature.args)
+            context.add_linking_libs([result.library])
+            return context.call_internal(builder, result.fndesc, signature, values)
+
+        return _register(function, lambda arguments: build(arguments).signature, emit)
+
+    return decorate
+
+
+#: A function that only compiled code calls. Its parameters can have no defaults.
+compiled: Decorator = _subroutine(forceinline=False, _nrt=True, **_OPTIONS)
 #: The same, merged into its caller, so that vectors stay in registers. It counts no references
-#: to its arrays, which would cost more than its arithmetic, and so cannot allocate any.
-inlined: Decorator = register_jitable(forceinline=True, _nrt=False, **_OPTIONS)
+#: to its arrays, which would cost more than its arithmetic, and so cannot allocate or return any.
+inlined: Decorator = _subroutine(forceinline=True, _nrt=False, **_OPTIONS)
 #: The same, with every operation rounded as written, for error-free transformations.
-unfused: Decorator = register_jitable(error_model="numpy", fastmath=False)
+unfused: Decorator = _subroutine(forceinline=True, _nrt=False, error_model="numpy", fastmath=False)
 
 
 @cache
-def _sources_digest() -> str:
-    here = Path(__file__).parent
-    digest = hashlib.sha256()
-    for path in [*sorted(here.glob("*.py")), here.parent / "density.py"]:
-        if path.exists():
-            digest.update(path.read_bytes())
-    return digest.hexdigest()[:12]
+def _announce() -> None:
+    if sys.stderr is not None:
+        print("pymc-skewt: compiling for this machine; later runs reuse it.", file=sys.stderr)
 
 
-def _with_cache(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
-    # Numba checks only the file that defines a function, not those of the functions it calls.
-    # It names cache files after the qualified name, so a digest there retires stale code.
-    function.__qualname__ = f"{function.__name__}_{_sources_digest()}"
-    try:
-        return decorator(cache=True, **_OPTIONS)(function)
-    except RuntimeError as error:
-        if "cannot cache" not in str(error):
-            raise
-        return decorator(**_OPTIONS)(function)  # no folder is writable: compile in memory
+def _dispatcher(function: Function, **options: Any) -> Any:
+    dispatcher = numba.njit(**options, **_OPTIONS)(function)
+    dispatcher._cache = DiskCache(function, _announce)
+    compile_or_load = dispatcher.compile
+
+    def guarded(signature: Any) -> Any:
+        # The compiler makes millions of objects, and each collection also walks all the user's.
+        collecting = gc.isenabled()
+        try:
+            gc.disable()
+            with signals.held():
+                return compile_or_load(signature)
+        finally:
+            if collecting:
+                gc.enable()
+
+    dispatcher.compile = guarded
+    return dispatcher
 
 
-def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Make a function that Python calls: compiled on first use, cached, free of the GIL."""
-    return _with_cache(lambda **options: numba.njit(nogil=True, **options), function)
+def entry_point(function: Function) -> Function:
+    """Make a function that Python calls: compiled on first use, cached, free of the GIL.
+
+    It must return nothing, a number or one array. Numba runs Python code to hand over an array,
+    and crashes if a signal's handler raises there in the middle of a tuple.
+    """
+    return _dispatcher(function, nogil=True, no_cfunc_wrapper=True)
 
 
-def c_function(signature: Any, function: Callable[..., Any]) -> Any:
-    """Compile a function with a C interface now, or load it from the disk cache."""
-    return _with_cache(lambda **options: numba.cfunc(signature, **options), function)
+class _Link(ctypes.Structure):
+    """What the callers of a `separate` function find under its symbol."""
+
+    _fields_ = (("address", ctypes.c_void_p), ("load", ctypes.py_object))
+
+
+_links: list[_Link] = []  # machine code refers to them for as long as the process lives
+
+
+def separate(*arguments: Any) -> Decorator:
+    """Make a function of these Numba types that compiled code calls, and that returns nothing.
+
+    It is compiled, or read from the cache, when a call first reaches it. Callers know it by a
+    symbol and not by an address, so they can be cached too.
+    """
+    signature = types.none(*arguments)
+
+    def decorate(function: Function) -> Function:
+        symbol = f"{function.__module__}.{function.__name__}".replace(".", "_")
+        dispatcher = _dispatcher(function, **_NO_WRAPPERS)
+
+        def load() -> None:
+            dispatcher.compile(signature)
+            result = dispatcher.overloads[signature.args]
+            link.address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+
+        def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+            kind = context.call_conv.get_function_type(types.none, arguments)
+            address = _emit_address(context, builder, symbol, kind)
+            status, result = context.call_conv.call_function(
+                builder, address, types.none, arguments, values
+            )
+            with cgutils.if_unlikely(builder, status.is_error):
+                context.call_conv.return_status_propagate(builder, status)
+            return result
+
+        link = _Link(None, load)
+        _links.append(link)
+        binding.add_symbol(symbol, ctypes.addressof(link))
+        return _register(function, lambda _arguments: signature, emit)
+
+    return decorate
+
+
+def _emit_address(context: Any, builder: Any, symbol: str, kind: Any) -> Any:
+    """Emit code that reads a link's address, after calling its `load` if it has none yet."""
+    link = builder.module.globals.get(symbol) or ir.GlobalVariable(
+        builder.module, ir.ArrayType(cgutils.voidptr_t, 2), symbol
+    )
+    address, load = (cgutils.gep_inbounds(builder, link, 0, field) for field in range(2))
+
+    def call_load(api: Any) -> Any:
+        result = api.call_function_objargs(builder.bitcast(builder.load(load), api.pyobj), [])
+        api.decref(result)
+        return cgutils.is_null(builder, result)
+
+    with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(address))):
+        signals.emit_with_gil(context, builder, call_load)
+    return builder.bitcast(builder.load(address), kind.as_pointer())

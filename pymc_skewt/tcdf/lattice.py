@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .block import Block
+from .block import Block, Job, spend
 from .cholesky import pull_back
 from .elementary import LOG_2PI, exp, expm1, log, quick_exp, quick_log, stirling_remainder
 from .jit import compiled, inlined
@@ -26,6 +26,7 @@ from .simd import (
     Real,
     absolute,
     add_to,
+    aligned,
     broadcast,
     lane_max,
     lane_sum,
@@ -61,6 +62,7 @@ _FAR_TAIL, _UNSURE = -1e3, 0.25
 # Vectors of points in one batch. A point's variables depend on each other in a long chain, so
 # each variable is done for a whole batch, whose vectors the processor can overlap.
 _BATCH = 8
+_POINT_COST = 10.0  # nanoseconds for each variable
 _RESCALE_ABOVE = 100.0  # a log weight this far above the reference becomes the reference
 # What a batch keeps for each variable, and for each point.
 _FIELDS = 5
@@ -286,7 +288,8 @@ def _integrate(
             for b in range(_BATCH):
                 store(point, _RADIUS * _BATCH + b, broadcast(1.0))
                 store(point, _FACTOR * _BATCH + b, broadcast(1.0))
-                store(point, _EXPONENT * _BATCH + b, broadcast(0.0))
+                for field in (_EXPONENT, _SLOPE, _SCORE, _SHIFT):
+                    store(point, field * _BATCH + b, broadcast(0.0))
         else:
             _draw_radius(point, first, n_points, m, *saddle)
         for i in range(q):
@@ -333,33 +336,25 @@ def _grade(p: Proposal, noise: Noise, n_points: int) -> int:
 
 
 @compiled
-def _vectors(count: int) -> np.ndarray:
-    """Return zeros, aligned so that no vector straddles two cache lines."""
-    padded = np.zeros((count + 1) * LANES)
-    return padded[-np.intp(padded.ctypes.data) // padded.itemsize % LANES :]
-
-
-@compiled
-def lattice(block: Block, n_points: int, screen: bool) -> np.ndarray:
-    """Fill in a block with any q. `n_points` is a power of two, or 0 to choose it row by row.
-
-    With `screen`, returns a grade for the derivatives of each of `block.rows`; else an empty array.
-    """
-    q, m = block.correlation.shape[0], block.m
+def lattice(block: Block, job: Job, screen: bool) -> np.ndarray:
+    """Fill in a block with any q. Returns its rows' grades, which are SMOOTH unless `screen`."""
+    (n, q), n_points = block.limits.shape, job.n_points
     p = make_proposal(q)
     gradient, factor = np.empty((q, q, LANES)), np.empty((q, q, LANES))
-    work = _vectors(q * _FIELDS * _BATCH), _vectors(_POINT_FIELDS * _BATCH), gradient
-    remainder, remainder_slope = stirling_remainder(0.5 * m)
-    constant = 0.0 if m == math.inf else 0.5 * (log(2.0 * m) - LOG_2PI) - remainder
+    variable, point = aligned(q * _FIELDS * _BATCH * LANES), aligned(_POINT_FIELDS * _BATCH * LANES)
+    work = variable, point, gradient
     threshold, growth = (_ROUGH, 4) if q <= 5 else (2.0 * _ROUGH, 2)
-    grades = np.zeros(block.rows.size if screen else 0, np.intp)
+    grades = np.zeros(n, np.intp)
 
-    for at in range(block.rows.size):
-        row = block.rows[at]
-        saddle = fit_proposal(p, block.limits[row], block.correlation, 1.0 / m)
+    for row in range(n):
+        m, correlation = block.m[block.group[row]], block.correlation[block.group[row]]
+        remainder, remainder_slope = stirling_remainder(0.5 * m)
+        constant = 0.0 if m == math.inf else 0.5 * (log(2.0 * m) - LOG_2PI) - remainder
+        saddle = fit_proposal(p, block.limits[row], correlation, 1.0 / m)
         count = n_points or BASE_POINTS
         while True:
             reference, total, d_m, score = _integrate(p, work, count, m, saddle, block.derivatives)
+            spend(job, _POINT_COST * count * q)
             mass = lane_sum(total)
             deviation = total / mass - 1.0 / LANES
             roughness = math.sqrt(lane_sum(deviation * deviation))
@@ -371,7 +366,7 @@ def lattice(block: Block, n_points: int, screen: bool) -> np.ndarray:
             block.d_m[row] = lane_sum(d_m) / mass - 0.5 * remainder_slope
             noise = _write_derivatives(block, row, p, gradient, factor, total)
             if screen and block.value[row] > _FAR_TAIL and roughness < _UNSURE:
-                grades[at] = _grade(p, noise, count)
-                if grades[at] == ROUGH_LIMITS:
+                grades[row] = _grade(p, noise, count)
+                if grades[row] == ROUGH_LIMITS:
                     block.d_m[row] = lane_sum(score) / mass + 0.5 / m - 0.5 * remainder_slope
     return grades

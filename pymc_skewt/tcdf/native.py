@@ -1,60 +1,70 @@
-"""The compiled kernels as one C function, under a symbol that other compiled code can call.
+"""The t-CDF of many rows, for compiled callers and for Python."""
 
-Numba would otherwise copy the kernels into every caller and optimise them again, once for each
-PyMC model. A named symbol, unlike an address, also lets callers be cached on disk.
-"""
-
-import threading
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
-from llvmlite import binding
-from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
+from .caching import sources_digest
 from .driver import evaluate
-from .jit import c_function, compiled, entry_point
+from .jit import compiled, entry_point
 from .points import MAX_DIM
 
 Rows = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
-_SYMBOL = "pymc_skewt_logcdf"
-_SIGNATURE = types.intp(*[types.intp] * 6, *[types.voidptr] * 8)
-_external = types.ExternalFunction(_SYMBOL, _SIGNATURE)
 _TOO_WIDE = f"q is above the limit of {MAX_DIM} dimensions of the t-CDF; use a smaller q"
-_lock = threading.Lock()
-_loaded: list[Any] = []
-
-
-def _kernel(n: int, groups: int, q: int, method: int, n_points: int, derivatives: int,
-            x: Any, scale: Any, nu: Any, group: Any,
-            value: Any, d_x: Any, d_scale: Any, d_nu: Any) -> int:  # fmt: skip
-    kept = n * derivatives
-    evaluate(
-        numba.carray(x, (n, q), np.float64),
-        numba.carray(scale, (groups, q, q), np.float64),
-        numba.carray(nu, groups, np.float64),
-        numba.carray(group, n, np.int64),
-        method,
-        n_points,
-        derivatives != 0,
-        (
-            numba.carray(value, n, np.float64),
-            numba.carray(d_x, (kept, q), np.float64),
-            numba.carray(d_scale, (kept, q, q), np.float64),
-            numba.carray(d_nu, kept, np.float64),
-        ),
-    )
-    return 1  # a C function that fails, for want of memory, returns 0
 
 
 def load() -> None:
-    """Compile the kernels or read them from the cache. Callers of `call` need this first."""
-    with _lock:
-        if not _loaded:
-            _loaded.append(c_function(_SIGNATURE, _kernel))
-            binding.add_symbol(_SYMBOL, _loaded[0].address)
+    """Do nothing: each kernel loads itself when a call first needs it."""
+
+
+@intrinsic
+def _lent(_context: Any, array: Any) -> Any:
+    """Return a view that holds no reference. Numba leaks those that an exception passes."""
+
+    def codegen(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        view = context.make_array(array)(context, builder, values[0])
+        view.meminfo = cgutils.get_null_value(view.meminfo.type)
+        return view._getvalue()
+
+    return array(array), codegen
+
+
+@compiled
+def call_into(
+    x: np.ndarray,
+    scale: np.ndarray,
+    nu: np.ndarray,
+    group: np.ndarray,
+    method: int,
+    n_points: int,
+    derivatives: bool,
+    outputs: Rows,
+) -> None:
+    """`call`, writing to `outputs`, which have the shapes of its results."""
+    n, q = x.shape
+    if q > MAX_DIM:
+        raise ValueError(_TOO_WIDE)
+    if scale.shape[0] != nu.size or scale.shape[1] != q or scale.shape[2] != q or group.size != n:
+        raise ValueError("the shapes of x, scale and nu do not match")
+    known = True
+    for row in range(n):
+        known &= (group[row] >= 0) & (group[row] < nu.size)
+    if not known:
+        raise ValueError("a row refers to a scale matrix that does not exist")
+    evaluate(
+        _lent(x), _lent(scale), _lent(nu), _lent(group), method, n_points, derivatives,
+        _lent(outputs[0]), _lent(outputs[1]), _lent(outputs[2]), _lent(outputs[3]),
+    )  # fmt: skip
+
+
+@compiled
+def _outputs(n: int, q: int, derivatives: bool) -> Rows:
+    kept = n if derivatives else 0
+    return np.empty(n), np.empty((kept, q)), np.empty((kept, q, q)), np.empty(kept)
 
 
 @compiled
@@ -68,29 +78,9 @@ def call(
     derivatives: bool,
 ) -> Rows:
     """`logcdf_rows` for compiled callers, whose arrays are C-contiguous float64 and int64."""
-    n, q = x.shape
-    if q > MAX_DIM:
-        raise ValueError(_TOO_WIDE)
-    if scale.shape != (nu.size, q, q) or group.size != n:
-        raise ValueError("the shapes of x, scale and nu do not match")
-    for g in group:
-        if not 0 <= g < nu.size:
-            raise ValueError("a row refers to a scale matrix that does not exist")
-    kept = n if derivatives else 0
-    value, d_x, d_scale, d_nu = (
-        np.empty(n),
-        np.empty((kept, q)),
-        np.empty((kept, q, q)),
-        np.empty(kept),
-    )
-    done = _external(
-        n, nu.size, q, method, n_points, int(derivatives),
-        x.ctypes, scale.ctypes, nu.ctypes, group.ctypes,
-        value.ctypes, d_x.ctypes, d_scale.ctypes, d_nu.ctypes,
-    )  # fmt: skip
-    if not done:
-        raise MemoryError("the t-CDF could not allocate its workspace")
-    return value, d_x, d_scale, d_nu
+    outputs = _outputs(x.shape[0], x.shape[1], derivatives)
+    call_into(x, scale, nu, group, method, n_points, derivatives, outputs)
+    return outputs
 
 
 @compiled
@@ -107,9 +97,15 @@ def _call_any_layout(
     return call(*arrays, np.ascontiguousarray(group), method, n_points, derivatives)
 
 
+# A caller that keeps a cache of its own keys it on this name.
+_call_any_layout.__name__ = f"logcdf_rows_{sources_digest(True)}"
+
+
 @entry_point
-def _call_from_python(arrays: Rows, method: int, n_points: int, derivatives: bool) -> Rows:
-    return call(*arrays, method, n_points, derivatives)
+def _call_from_python(
+    arrays: Rows, method: int, n_points: int, derivatives: bool, outputs: Rows
+) -> None:
+    call_into(*arrays, method, n_points, derivatives, outputs)
 
 
 def _plain(array: np.ndarray, dtype: type) -> np.ndarray:
@@ -124,7 +120,6 @@ def as_doubles(array: np.ndarray) -> np.ndarray:
 
 def jitted_logcdf_rows() -> Callable[..., Rows]:
     """Return `logcdf_rows` for use inside Numba code, with float64 and int64 arrays."""
-    load()
     return _call_any_layout
 
 
@@ -139,9 +134,10 @@ def logcdf_rows(
 ) -> Rows:
     """Return log T_q(x[i]; scale[group[i]], nu[group[i]]), and its derivatives in x, scale and nu.
 
-    Set-up is done once for each group. Without `derivatives`, the last three have no rows.
-    NaN, nu <= 0 or a scale that is not positive definite gives NaN.
+    Neighbouring rows of one group share their set-up. Without `derivatives`, the last three results
+    have no rows. NaN, nu <= 0 or a scale that is not positive definite gives NaN.
     """
-    load()
     arrays = as_doubles(x), as_doubles(scale), as_doubles(nu), _plain(group, np.int64)
-    return _call_from_python(arrays, int(method), int(n_points), bool(derivatives))
+    outputs = _outputs(*arrays[0].shape, derivatives)
+    _call_from_python(arrays, int(method), int(n_points), bool(derivatives), outputs)
+    return outputs

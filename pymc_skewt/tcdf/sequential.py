@@ -9,13 +9,16 @@ The "- 1" in a_i is equation 3.9 as printed: it reproduces the paper's tables, a
 than the textbook conditional scale. The truncated mean needs m > 1. Each lane holds one row.
 """
 
+import math
+
 import numpy as np
 
-from .block import Block
+from .block import BLOCK, Block
 from .cholesky import factorise, pull_back
-from .jit import compiled, inlined
-from .simd import LANES, add_to, broadcast, load, sqrt, store, where
-from .univariate import make_student, student_logcdf
+from .jit import inlined, separate
+from .simd import LANES, add_to, aligned, broadcast, load, scatter, sqrt, store, take, where
+from .student import RECORDS, make_students
+from .univariate import student_logcdf
 
 # Below this, the truncated mean's slope is nearer to its limit than its formula's rounding error.
 _FAR_LEFT = -3e3
@@ -37,31 +40,32 @@ def _gather(block: Block, row: int, lane: int, order: np.ndarray, factor: np.nda
         order[lane, rank] = i
     for i in range(q):
         for j in range(i + 1):
-            factor[i, j, lane] = block.correlation[order[lane, i], order[lane, j]]
+            factor[i, j, lane] = block.correlation[block.group[row], order[lane, i], order[lane, j]]
 
 
-@compiled
+@separate(BLOCK)
 def sequential(block: Block) -> None:
     """Fill in a block with any q."""
-    rows, q = block.rows, block.correlation.shape[0]
-    students = [make_student(block.m + i) for i in range(q)]
+    n, q = block.limits.shape
+    records = aligned(q * RECORDS)
     order = np.empty((LANES, q), np.intp)
     factor, gradient = np.empty((q, q, LANES)), np.empty((q, q, LANES))
-    stage, totals = np.empty((q, _FIELDS, LANES)), np.empty((2, LANES))
+    stage = np.empty((q, _FIELDS, LANES))
 
-    for start in range(0, rows.size, LANES):
-        count = min(LANES, rows.size - start)
+    for start in range(0, n, LANES):
+        count = min(LANES, n - start)
         for lane in range(LANES):
-            row = rows[start + min(lane, count - 1)]
+            row = start + min(lane, count - 1)
             _gather(block, row, lane, order, factor)
             for i in range(q):
                 stage[i, _LIMIT, lane] = block.limits[row, order[lane, i]]
         factorise(factor)
 
+        m = take(block.m, 0, 1, block.group, start)
         value = d_m = squares = broadcast(0.0)
         for i in range(q):
-            student, at = students[i], i * _FIELDS
-            e = student.e
+            student = make_students(records, i * RECORDS // LANES, m + i, start == 0)
+            e, at = student.e, i * _FIELDS
             root = sqrt(1.0 + e * (squares - 1.0)) if i else broadcast(1.0)
             z = load(stage, at + _LIMIT)
             for j in range(i):
@@ -81,12 +85,10 @@ def sequential(block: Block) -> None:
                 store(stage, at + _HAZARD, hazard)
                 store(stage, at + _MEAN_Z, where(z < _FAR_LEFT, 1 / (1 - e), hazard * (z - mean)))
                 store(stage, at + _MEAN_M, mean * (spread_m + density_m - term_m))
-                store(stage, at + _ROOT_M, (squares - 1.0) * (-0.5 * e * e * (i > 0)) / root)
+                store(stage, at + _ROOT_M, (squares - 1.0) * (-0.5 if i else 0.0) * e * e / root)
                 store(stage, at + _D_Y, broadcast(0.0))
             squares += (root * mean) * (root * mean)
-        store(totals, 0, value)
-        for lane in range(count):
-            block.value[rows[start + lane]] = totals[0, lane]
+        scatter(block.value, start, 1, count - 1, where(m > 1.0, value, math.nan))
         if not block.derivatives:
             continue
 
@@ -98,7 +100,7 @@ def sequential(block: Block) -> None:
             d_z = load(stage, at + _HAZARD) + d_y * root * load(stage, at + _MEAN_Z)
             d_root = d_y * load(stage, at + _MEAN) - d_z * z / root
             d_m += d_y * root * load(stage, at + _MEAN_M) + d_root * load(stage, at + _ROOT_M)
-            d_squares += d_root * (0.5 * students[i].e) / root
+            d_squares += d_root * 0.5 / ((m + i) * root)
             d_limit = d_z / (load(factor, i * q + i) * root)
             store(stage, at + _D_LIMIT, d_limit)
             store(gradient, i * q + i, -d_limit * root * z)
@@ -106,10 +108,9 @@ def sequential(block: Block) -> None:
                 store(gradient, i * q + j, -d_limit * load(stage, j * _FIELDS + _Y))
                 add_to(stage, j * _FIELDS + _D_Y, -d_limit * load(factor, i * q + j))
         pull_back(factor, gradient)
-        store(totals, 1, d_m)
+        scatter(block.d_m, start, 1, count - 1, d_m)
         for lane in range(count):
-            row = rows[start + lane]
-            block.d_m[row] = totals[1, lane]
+            row = start + lane
             for i in range(q):
                 a = order[lane, i]
                 block.d_limits[row, a] = stage[i, _D_LIMIT, lane]

@@ -9,9 +9,12 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from .jit import compiled
 
 LANES = 8
 
@@ -78,16 +81,18 @@ def _llvm(name: str) -> Callable[..., Any]:
     return emit
 
 
-def _register_operator(symbols: list[Any], emit: Callable[..., Any], result: Any = None) -> None:
-    @intrinsic
-    def apply(_context: Any, a: Any, b: Any) -> Any:
-        return _lower((a, b), emit, result)
+def _register_operator(symbols: list[Any], emit: Callable[..., Any], result: Any = _vector) -> None:
+    def typer(a: Any, b: Any) -> Any:
+        fit = all(kind == _vector or isinstance(kind, types.Number) for kind in (a, b))
+        return result if fit and _vector in (a, b) else None
 
-    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
-        return (lambda a, b: apply(a, b)) if _vector in (a, b) else None
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _lower(signature.args, emit)[1](context, builder, signature, values)
 
     for symbol in symbols:
-        overload(symbol, jit_options={"forceinline": True})(choose)
+        type_callable(symbol)(lambda _context: typer)
+        for operands in [(_vector, _vector), (_vector, types.Number), (types.Number, _vector)]:
+            lower_builtin(symbol, *operands)(codegen)
 
 
 def _arithmetic(instruction: str) -> Callable[..., Any]:
@@ -102,9 +107,8 @@ _register_operator([operator.lt], lambda builder, a, b: builder.fcmp_ordered("<"
 _register_operator([operator.gt], lambda builder, a, b: builder.fcmp_ordered(">", a, b), _mask)
 
 
-@overload(operator.neg, jit_options={"forceinline": True})
-def _negative(a):  # type: ignore[no-untyped-def]
-    return (lambda a: a * -1.0) if a == _vector else None
+type_callable(operator.neg)(lambda _context: lambda a: _vector if a == _vector else None)
+lower_builtin(operator.neg, _vector)(lambda _c, builder, _s, values: builder.fneg(values[0]))
 
 
 @intrinsic
@@ -222,6 +226,13 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, block: Any) -> A
     return builder.bitcast(start, _VECTOR.as_pointer())
 
 
+@compiled
+def aligned(size: int) -> np.ndarray:
+    """Return room for `size` doubles, placed so that no vector straddles two cache lines."""
+    padded = np.empty(size + LANES)
+    return padded[-np.intp(padded.ctypes.data) // padded.itemsize % LANES :]
+
+
 def _holds_vectors(array: Any) -> bool:
     return isinstance(array, types.Array) and array.dtype == types.float64 and array.layout == "C"
 
@@ -236,24 +247,104 @@ def load(_context: Any, array: Any, block: Any) -> Real:
     return (_vector(array, types.intp), codegen) if _holds_vectors(array) else None
 
 
+def _lane_addresses(context: Any, builder: Any, kind: Any, values: Any) -> list[Any]:
+    data, (start, stride, last) = (
+        context.make_array(kind)(context, builder, values[0]).data,
+        values[1:4],
+    )
+    addresses = []
+    for lane in map(last.type, range(LANES)):
+        step = builder.select(builder.icmp_signed("<", last, lane), last, lane)
+        addresses.append(builder.gep(data, [builder.add(start, builder.mul(stride, step))]))
+    return addresses
+
+
+def _read_lanes(builder: Any, addresses: list[Any]) -> Any:
+    result = ir.Constant(_VECTOR, None)
+    for lane, address in enumerate(addresses):
+        result = builder.insert_element(result, builder.load(address), _INT32(lane))
+    return result
+
+
 @intrinsic
 def gather(_context: Any, array: Any, start: Any, stride: Any, last: Any) -> Real:
     """Read array.flat[start + stride * lane] of a contiguous array; lanes past `last` repeat it."""
 
     def codegen(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        data = context.make_array(array)(context, builder, values[0]).data
-        (start, stride, last), result = values[1:], ir.Constant(_VECTOR, None)
-        for lane in range(LANES):
-            step = builder.select(
-                builder.icmp_signed("<", last, last.type(lane)), last, last.type(lane)
-            )
-            element = builder.load(
-                builder.gep(data, [builder.add(start, builder.mul(stride, step))])
-            )
-            result = builder.insert_element(result, element, _INT32(lane))
-        return result
+        return _read_lanes(builder, _lane_addresses(context, builder, array, values))
 
     return (_vector(array, *[types.intp] * 3), codegen) if _holds_vectors(array) else None
+
+
+@intrinsic
+def take(_context: Any, array: Any, offset: Any, stride: Any, index: Any, first: Any) -> Real:
+    """Read array.flat[offset + stride * index[first + lane]]; lanes past the end repeat it."""
+
+    def codegen(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        source, offset, stride, indices, first = values
+        data, one = context.make_array(array)(context, builder, source).data, first.type(1)
+        size = context.make_array(index)(context, builder, indices).nitems
+        where = indices, first, one, builder.sub(builder.sub(size, one), first)
+        steps = [
+            builder.mul(stride, builder.load(at))
+            for at in _lane_addresses(context, builder, index, where)
+        ]
+        return _read_lanes(
+            builder, [builder.gep(data, [builder.add(offset, step)]) for step in steps]
+        )
+
+    signature = _vector(array, types.intp, types.intp, index, types.intp)
+    return (signature, codegen) if _holds_vectors(array) else None
+
+
+@intrinsic
+def scatter(_context: Any, array: Any, start: Any, stride: Any, last: Any, value: Real) -> Any:
+    """Write the lanes up to `last` to where `gather` reads them."""
+
+    def codegen(context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        addresses = _lane_addresses(context, builder, array, values)
+        for lane in reversed(range(LANES)):  # lane `last` overwrites those past it
+            builder.store(builder.extract_element(values[4], _INT32(lane)), addresses[lane])
+
+    signature = types.none(array, *[types.intp] * 3, _vector)
+    return (signature, codegen) if _holds_vectors(array) else None
+
+
+@intrinsic
+def transpose(_context: Any, array: Any, source: Any, stride: Any, target: Any) -> Any:
+    """Write lane j of vector `source + stride * i` to lane i of vector `target + j`."""
+    half, order = LANES // 2, ir.VectorType(_INT32, LANES)
+    weaves = [order([s + i // 2 + i % 2 * LANES for i in range(LANES)]) for s in (0, half)]
+
+    def codegen(context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        def at(first: Any, stride: Any, i: int) -> Any:
+            block = builder.add(first, builder.mul(stride, first.type(i)))
+            return _address(context, builder, array, values[0], block)
+
+        rows = [
+            builder.load(at(values[1], values[2], i), align=8, typ=_VECTOR) for i in range(LANES)
+        ]
+        for _ in range(half.bit_length()):  # perfect shuffles
+            rows = [
+                builder.shuffle_vector(rows[i], rows[i + half], weave)
+                for i in range(half)
+                for weave in weaves
+            ]
+        for i, row in enumerate(rows):
+            builder.store(row, at(values[3], values[3].type(1), i), align=8)
+
+    return (types.none(array, *[types.intp] * 3), codegen) if _holds_vectors(array) else None
+
+
+@intrinsic
+def pointer(_context: Any, array: Any, block: Any) -> Any:
+    """Return the address of vector number `block`. It does not keep the array alive."""
+
+    def codegen(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.bitcast(_address(context, builder, array, *values), _DOUBLE.as_pointer())
+
+    signature = types.CPointer(types.float64)(array, types.intp)
+    return (signature, codegen) if _holds_vectors(array) else None
 
 
 @intrinsic
@@ -278,27 +369,46 @@ def add_to(_context: Any, array: Any, block: Any, value: Real) -> Any:
     return (types.none(array, types.intp, _vector), codegen) if _holds_vectors(array) else None
 
 
+def _emit_polynomial(builder: Any, terms: list[Any], x: Any) -> Any:
+    """Four interleaved Horner chains in x**4 keep the multipliers busy; a single one would wait."""
+    terms = [term if term.type == x.type else _splat(builder, term) for term in terms]
+
+    def horner(terms: list[Any], x: Any) -> Any:
+        total = terms[-1]
+        for term in terms[-2::-1]:
+            total = _llvm("llvm.fmuladd")(builder, total, x, term)
+        return total
+
+    square = builder.fmul(x, x)
+    fourth = builder.fmul(square, square)
+    a, b, c, d = (horner(terms[start::4], fourth) for start in range(4))
+    return horner([horner([a, b], x), horner([c, d], x)], square)
+
+
 @intrinsic
 def polynomial(_context: Any, coefficients: Any, x: Real) -> Real:
-    """Evaluate sum(coefficients[k] * x**k) for a tuple of coefficients.
-
-    Four interleaved Horner chains in x**4 keep the multipliers busy; a single one would wait.
-    """
+    """Evaluate sum(coefficients[k] * x**k) for a tuple of coefficients."""
 
     def codegen(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        terms, x = cgutils.unpack_tuple(builder, values[0]), values[1]
-        if x.type == _VECTOR:
-            terms = [_splat(builder, term) for term in terms]
-
-        def horner(terms: list[Any], x: Any) -> Any:
-            total = terms[-1]
-            for term in terms[-2::-1]:
-                total = _llvm("llvm.fmuladd")(builder, total, x, term)
-            return total
-
-        square = builder.fmul(x, x)
-        fourth = builder.fmul(square, square)
-        a, b, c, d = (horner(terms[start::4], fourth) for start in range(4))
-        return horner([horner([a, b], x), horner([c, d], x)], square)
+        return _emit_polynomial(builder, cgutils.unpack_tuple(builder, values[0]), values[1])
 
     return x(coefficients, x), codegen
+
+
+def stored_polynomial(count: int) -> Any:
+    """Return a `polynomial` of `count` terms that are in memory, from number `first` at `address`.
+
+    They are floats or vectors, whichever `model` is.
+    """
+
+    @intrinsic
+    def evaluate(_context: Any, address: Any, model: Real, first: Any, x: Real) -> Real:
+        def codegen(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+            kind = values[1].type
+            start = builder.gep(builder.bitcast(values[0], kind.as_pointer()), [values[2]])
+            terms = [builder.load(builder.gep(start, [_INT32(k)]), align=8) for k in range(count)]
+            return _emit_polynomial(builder, terms, values[3])
+
+        return x(address, model, types.intp, x), codegen
+
+    return evaluate

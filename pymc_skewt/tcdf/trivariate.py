@@ -21,11 +21,11 @@ import math
 import numpy as np
 
 from . import edges
-from .block import Block
+from .block import BLOCK, Block
 from .edges import FINE, MOST_NODES, NEGLIGIBLE, NODES, STANDARD, WEIGHTS, Point
-from .jit import compiled, inlined, unfused
+from .jit import inlined, separate, unfused
 from .simd import LANES, broadcast, fma, lane_sum, load, sqrt
-from .univariate import Student, make_student
+from .student import RECORD, Student, make_student
 
 _NEXT = (1, 2, 0)
 _LAST = (2, 0, 1)
@@ -49,17 +49,15 @@ def _adjugate_dot(adjugate: np.ndarray, row: int, vector: tuple[float, float, fl
     return high + low
 
 
-@compiled
-def _adjugate(correlation: np.ndarray) -> np.ndarray:
-    """Return the adjugate in twice the precision: a thin cone magnifies its errors."""
-    adjugate = np.empty((3, 3, 2))
+@inlined
+def _adjugate(correlation: np.ndarray, adjugate: np.ndarray) -> None:
+    """Find the adjugate in twice the precision: a thin cone magnifies its errors."""
     for a in range(3):
         for b in range(3):
             first, second = correlation[_NEXT[a]], correlation[_LAST[a]]
             high, low = _add_product(0.0, 0.0, first[_NEXT[b]], second[_LAST[b]])
             high, low = _add_product(high, low, -first[_LAST[b]], second[_NEXT[b]])
             adjugate[a, b, 0], adjugate[a, b, 1] = high, low
-    return adjugate
 
 
 @inlined
@@ -108,20 +106,22 @@ def _half_edge(
     )
 
 
-@compiled
+@separate(BLOCK)
 def trivariate(block: Block) -> None:
     """Fill in a block with q = 3."""
-    student, scratch = make_student(block.m), edges.make_scratch()
-    extents = edges.reach(student, STANDARD), edges.reach(student, FINE)
-    r, derivatives = block.correlation, block.derivatives
-    adjugate = _adjugate(r)
-    determinant = _adjugate_dot(adjugate, 0, (r[0, 0], r[0, 1], r[0, 2]))
+    scratch, records, adjugate = edges.make_scratch(), np.empty(RECORD), np.empty((3, 3, 2))
     cosecant, h, w, d_h = np.empty(3), np.empty(3), np.empty(3), np.empty(3)
-    k = np.empty((3, 3))
-    for c in range(3):
-        cosecant[c] = 1.0 / math.sqrt(adjugate[c, c, 0] + adjugate[c, c, 1])
+    k, derivatives, determinant = np.empty((3, 3)), block.derivatives, 0.0
 
-    for row in block.rows:
+    for row in range(block.group.size):
+        g = block.group[row]
+        r, student = block.correlation[g], make_student(records, block.m[g])
+        extents = edges.reach(student, STANDARD), edges.reach(student, FINE)
+        if row == 0 or g != block.group[row - 1]:
+            _adjugate(r, adjugate)
+            determinant = _adjugate_dot(adjugate, 0, (r[0, 0], r[0, 1], r[0, 2]))
+            for c in range(3):
+                cosecant[c] = 1.0 / math.sqrt(adjugate[c, c, 0] + adjugate[c, c, 1])
         if not determinant > 0.0:
             block.value[row] = math.nan
             continue

@@ -42,6 +42,14 @@ def test_one_dimension_matches_scipy(nu):
     assert_allclose(logcdf(x[:, None], [[1.0]], nu).value, expected, rtol=1e-11)
 
 
+def test_one_dimension_with_a_scale_and_nu_for_each_row():
+    rng = np.random.default_rng(0)
+    nu, sd = 10 ** rng.uniform(-4, 5, 3000), 10 ** rng.uniform(-3, 3, 3000)
+    x = rng.normal(0, 4, 3000)
+    found = logcdf((x * sd)[:, None], sd[:, None, None] ** 2, nu).value
+    assert_allclose(found, stats.t.logcdf(x, nu), rtol=1e-11, atol=1e-15)
+
+
 @pytest.mark.parametrize("q", [2, 3])
 @pytest.mark.parametrize("nu", [0.7, 4.5, 60, np.inf])
 def test_fresh_cases_in_two_and_three_dimensions(q, nu):

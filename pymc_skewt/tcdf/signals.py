@@ -1,0 +1,79 @@
+"""Ctrl-C, and any other signal that has a Python handler, while compiling and in compiled code."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+_handlers: dict[Any, Any] = {}  # those that are set aside
+_waiting: list[int] = []
+
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+@contextmanager
+def held() -> Iterator[None]:
+    """Keep signals until `deliver` or the end.
+
+    An exception at an arbitrary point of the compiler is lost if LLVM has called back into Python
+    there, and can leave Numba's tables half filled.
+    """
+    if _handlers or not _in_main_thread():
+        yield
+        return
+    try:
+        for number in signal.valid_signals():
+            if callable(handler := signal.getsignal(number)):
+                _handlers[number] = handler
+                signal.signal(number, lambda number, _frame: _waiting.append(number))
+        yield
+    finally:
+        handlers = _handlers.copy()
+        _handlers.clear()
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        _run(handlers)
+
+
+def deliver() -> None:
+    """Run the handlers of the signals that have been kept, at a point where they may raise."""
+    if _in_main_thread():
+        _run(_handlers)
+
+
+def _run(handlers: dict[int, Any]) -> None:
+    numbers = dict.fromkeys(_waiting)
+    _waiting.clear()
+    for number in numbers:
+        handlers[number](number, None)
+
+
+def emit_with_gil(context: Any, builder: Any, emit: Any) -> None:
+    """Emit a call into Python. `emit(api)` gives whether it raised; if so, the caller does too."""
+    api = context.get_python_api(builder)
+    state = api.gil_ensure()
+    raised = emit(api)
+    api.gil_release(state)
+    with cgutils.if_unlikely(builder, raised):
+        context.call_conv.return_exc(builder)
+
+
+@intrinsic
+def check_signals(_context: Any) -> Any:
+    """In compiled code, run the handlers of pending signals, and raise what they raise."""
+
+    def codegen(context: Any, builder: Any, _signature: Any, _values: Any) -> None:
+        kind = ir.FunctionType(ir.IntType(32), [])
+        check = cgutils.get_or_insert_function(builder.module, kind, "PyErr_CheckSignals")
+        emit_with_gil(
+            context, builder, lambda _api: cgutils.is_not_null(builder, builder.call(check, []))
+        )
+
+    return types.none(), codegen
