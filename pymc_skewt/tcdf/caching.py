@@ -13,6 +13,8 @@ from numba.core import caching
 _KERNELS = Path(__file__).parent
 _PACKAGE = _KERNELS.parent
 _COMPILES = b"jit import"  # any module that defines compiled code says so
+# Older releases of Numba keep this name private.
+_IN_TREE: Any = getattr(caching, "InTreeCacheLocator", None) or caching._InTreeCacheLocator
 
 
 @cache
@@ -26,7 +28,7 @@ def sources_digest(kernels_only: bool) -> str:
     return digest.hexdigest()[:12]
 
 
-class _ReadOnlyLocator(caching.InTreeCacheLocator):
+class _ReadOnlyLocator(_IN_TREE):
     """The package's own `__pycache__`, just when Numba passes it over for not being writable."""
 
     def ensure_cache_path(self) -> None:
