@@ -1,32 +1,22 @@
-"""The E-step on one chunk of rows."""
+"""The E-step on one piece of rows."""
 
-import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_skewt import density, tcdf
+from pymc_skewt import tcdf
 from pymc_skewt.data.sources import Chunk
 from pymc_skewt.data.units import Units
-from pymc_skewt.em.approximations import monte_carlo_moments, sequential_moments
-from pymc_skewt.em.sums import Sums, accumulate, exact_sums
-from pymc_skewt.model.likelihood import marginal, patterns, take_columns
-from pymc_skewt.model.parameters import Parameters
-from pymc_skewt.tcdf import native
+from pymc_skewt.density import NEGLIGIBLE, Components, Limits, classify
+from pymc_skewt.density.evaluation import TERMS_ONLY, evaluate, label_rows
+from pymc_skewt.density.pieces import Piece, cut
+from pymc_skewt.em.approximations import add_monte_carlo_moments, add_sequential_moments
+from pymc_skewt.em.sums import accumulate, evaluate_and_accumulate
+from pymc_skewt.tcdf.driver import SEQUENTIAL
 
 METHODS = ("exact", "sequential", "monte_carlo")
-
-_DRAWS_AT_ONCE = 1 << 17  # bounds the Monte Carlo E-step's memory
-
-
-class Piece(NamedTuple):
-    """Standardised rows that have the same cells missing, with those columns left out."""
-
-    values: np.ndarray
-    weights: np.ndarray
-    columns: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -37,63 +27,72 @@ class Recipe:
     n_points: int = 0
     draws: int = 0
     seed: tuple[int, ...] = ()
+    #: The exact method may ignore a component with less than this times a row's largest share.
+    negligible: float = NEGLIGIBLE
+    #: From this dimension on, the exact method takes the sequential approximation of the t-CDF,
+    #: and that approximation's own derivatives. It is for screening starts.
+    rough_from: int = tcdf.MAX_DIM + 1
 
 
-def make_pieces(chunk: Chunk, units: Units) -> list[Piece]:
-    """Standardise a chunk and split it by pattern. Rows of no weight are dropped."""
-    values, weights = chunk.values, chunk.weights
-    if weights is None:
-        weights = np.ones(len(values))
-    elif not weights.all():
-        values, weights = values[weights > 0], weights[weights > 0]
-    values = units.standardise(values)
-    return [
-        Piece(
-            tcdf.as_doubles(take_columns(values[rows], columns)),
-            tcdf.as_doubles(weights[rows]),
-            columns,
-        )
-        for rows, columns in patterns(values)
-    ]
+class Table(NamedTuple):
+    """Standardised rows that count, with the codes of their cells."""
+
+    rows: Chunk
+    codes: np.ndarray | None
 
 
-def add_up(parts: Iterable[Sums | None]) -> Sums | None:
+class Task(NamedTuple):
+    """A piece, its rows' weights, and a number that no other piece of the source has."""
+
+    piece: Piece
+    weights: np.ndarray
+    number: int
+
+
+def make_table(chunk: Chunk, units: Units, limits: Limits | None) -> Table:
+    """Classify and standardise a chunk. Empty rows, and rows of no weight, are dropped."""
+    values, codes = classify(chunk.values, limits)
+    chunk = chunk._replace(values=units.standardise(values))
+    weights = chunk.weights if codes is None else chunk.counted
+    if weights is not None and not weights.all():
+        kept = weights > 0
+        chunk, codes = chunk.take(kept, chunk.start), None if codes is None else codes[kept]
+    return Table(chunk, codes)
+
+
+def make_tasks(
+    table: Table, most_rows: int, shape: tuple[int, ...], n_points: int
+) -> Iterator[Task]:
+    """Cut a table into pieces, for components whose Deltas are stacked in `shape`."""
+    values, weights, labels, index = table.rows
+    weights = np.ones(len(values)) if weights is None else weights
+    for piece in cut(values, table.codes, shape, n_points, most_rows):
+        spread = piece.spread(weights, 0.0)
+        yield Task(label_rows(piece, labels), spread, index)
+        index += int(np.count_nonzero(spread))
+
+
+def add_up(parts: Iterable[np.ndarray | None]) -> np.ndarray | None:
     """Add in the order given, so that the result does not depend on who computed what."""
     total = None
     for part in parts:
         if part is not None:
-            total = part if total is None else Sums(*map(operator.add, total, part))
+            total = part if total is None else total + part
     return total
 
 
-def _piece_sums(
-    piece: Piece, parameters: Parameters, recipe: Recipe, rng: np.random.Generator | None
-) -> Sums:
-    (_, p, q), columns = parameters.delta.shape, piece.columns
-    arrays = tuple(map(tcdf.as_doubles, (parameters.weights, *marginal(parameters, columns))))
-    weights, *components = arrays
-    sequential = recipe.method == "sequential" and q > 1
-    if not sequential and (rng is None or q == 0):
-        native.load()
-        return exact_sums((piece.values, piece.weights), arrays, columns, p, recipe.n_points)
-    terms = density.split(piece.values, *components)
-    if rng is None:
-        log_cdf, derivatives = sequential_moments(terms)
+def e_step(components: Components, recipe: Recipe, task: Task) -> np.ndarray:
+    """Return a task's totals, for `sums.unpack`."""
+    piece, dimension = task.piece, task.piece.n_censored + components.delta.shape[2]
+    if recipe.method == "sequential" and dimension > 1:
+        found = evaluate(piece, components, TERMS_ONLY, 0, derivatives=True)
+        add_sequential_moments(piece, found)
+    elif recipe.method == "monte_carlo" and dimension > 0:
+        found = evaluate(piece, components, TERMS_ONLY, 0, derivatives=True)
+        rng = np.random.default_rng([*recipe.seed, task.number])
+        add_monte_carlo_moments(piece, found, recipe.n_points, recipe.draws, rng)
     else:
-        log_cdf, derivatives = monte_carlo_moments(terms, recipe.n_points, recipe.draws, rng)
-    moments = tuple(map(tcdf.as_doubles, derivatives))
-    return accumulate(terms, log_cdf, moments, weights, components[-1], piece.weights, columns, p)
-
-
-def e_step(pieces: list[Piece], index: int, parameters: Parameters, recipe: Recipe) -> Sums | None:
-    """Return the sums over chunk number `index`, or None if it has no rows."""
-    rng = None
-    if recipe.method == "monte_carlo":
-        rng = np.random.default_rng([*recipe.seed, index])
-        step = max(1, _DRAWS_AT_ONCE // recipe.draws)
-        pieces = [
-            Piece(piece.values[at : at + step], piece.weights[at : at + step], piece.columns)
-            for piece in pieces
-            for at in range(0, len(piece.values), step)
-        ]
-    return add_up(_piece_sums(piece, parameters, recipe, rng) for piece in pieces)
+        method = SEQUENTIAL if dimension >= recipe.rough_from else tcdf.PATHWISE
+        options = method, recipe.n_points, recipe.negligible
+        return evaluate_and_accumulate(piece, task.weights, components, *options)
+    return accumulate(piece, task.weights, components, found)

@@ -1,6 +1,8 @@
-"""What a fitted mixture says about rows, one chunk at a time."""
+"""What a fitted mixture says about rows, one chunk at a time.
 
-from collections.abc import Iterator
+NaN is a missing cell, and a cell at or beyond one of the `limits` is censored there.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
@@ -8,85 +10,112 @@ from scipy.special import entr
 
 from pymc_skewt import density
 from pymc_skewt.data.sources import Chunk
+from pymc_skewt.density import NEGLIGIBLE, Components, Limits
 from pymc_skewt.model.parameters import Parameters
+
+# A normal density underflows even in logarithms far enough out. Such a row has the memberships of
+# one in its direction with this largest cell, whose square is still a double.
+_FAR = 1e100
 
 
 class Totals(NamedTuple):
-    """Weighted sums over the rows that have an observed cell."""
+    """Weighted sums over the rows that have an observed or censored cell."""
 
     log_likelihood: float
     entropy: float  # of the membership probabilities
     weight: float
 
 
-def patterns(values: np.ndarray) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
-    """Yield the rows and the observed columns of each pattern of missing cells that has any."""
-    missing = np.isnan(values)
-    if not missing.any():
-        if len(values):
-            yield slice(None), np.arange(values.shape[1])
-        return
-    order = np.lexsort(missing.T)
-    breaks = np.flatnonzero((missing[order[1:]] != missing[order[:-1]]).any(1)) + 1
-    for rows in np.split(order, breaks):
-        if not missing[rows[0]].all():
-            yield rows, np.flatnonzero(~missing[rows[0]])
+def _components(parameters: Parameters) -> Components:
+    """Leave out Delta's columns of zeros, which add nothing but a dimension to the t-CDF."""
+    delta = parameters.delta[..., parameters.delta.any((0, 1))]
+    return Components.of(parameters.weights, parameters.mu, parameters.scale, delta, parameters.nu)
 
 
-def take_columns(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Return some columns, without a copy if they are all."""
-    return values if columns.size == values.shape[1] else values[:, columns]
-
-
-def marginal(
-    parameters: Parameters, columns: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return mu, scale, delta and nu of the components' marginals on some columns."""
-    mu, scale, delta = parameters.mu, parameters.scale, parameters.delta
-    if columns.size < mu.shape[1]:
-        mu, scale, delta = mu[:, columns], scale[:, columns[:, None], columns], delta[:, columns]
-    return mu, scale, delta, parameters.nu
-
-
-def log_joint(values: np.ndarray, parameters: Parameters, n_points: int | None) -> np.ndarray:
-    """Return log(weight * density), (n, g), for rows with NaN in their missing cells."""
-    result = np.zeros((len(values), len(parameters.weights)))
-    for rows, columns in patterns(values):
-        components = marginal(parameters, columns)
-        observed = take_columns(values[rows], columns)
-        result[rows] = density.component_logpdf(observed, *components, n_points=n_points).T
-    with np.errstate(divide="ignore"):
-        return result + np.log(parameters.weights)
+def log_joint(
+    values: np.ndarray, parameters: Parameters, n_points: int | None, limits: Limits | None = None
+) -> np.ndarray:
+    """Return log(weight * likelihood), (n, g)."""
+    cells = density.classify(values, limits)
+    return density.log_joint(*cells, _components(parameters), n_points=n_points).T
 
 
 def _normalise(
-    parameters: Parameters, n_points: int | None, values: np.ndarray
+    parameters: Parameters,
+    n_points: int | None,
+    values: np.ndarray,
+    limits: Limits | None,
+    negligible: float = 0.0,
+    known: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    joint = log_joint(values, parameters, n_points).T
+    """Return the membership probabilities (g, n), and the log likelihoods."""
+    (values, codes), components = density.classify(values, limits), _components(parameters)
+    joint = density.log_joint(values, codes, components, "exact", n_points, negligible, known)
     highest = joint.max(0)
-    shares = np.exp(joint - highest)
+    if (lost := highest == -np.inf).any():
+        size = np.nanmax(np.abs(values[lost]), axis=1, keepdims=True, initial=_FAR)
+        nearer = values[lost] * (_FAR / size), None if codes is None else codes[lost]
+        again = density.log_joint(*nearer, components, "exact", n_points)
+        if known is not None:
+            other = (known[lost] >= 0) & (known[lost] != np.arange(len(joint))[:, None])
+            again = np.where(other, -np.inf, np.nan_to_num(again))
+        joint[:, lost] = np.where(np.isfinite(again.max(0)), again, 0.0)
+    shares = np.exp(joint - (joint.max(0) if lost.any() else highest))
     total = shares.sum(0)
-    return (shares / total).T, highest + np.log(total)
+    return shares / total, highest + np.log(total)
 
 
-def probabilities(parameters: Parameters, n_points: int | None, values: np.ndarray) -> np.ndarray:
+def probabilities(
+    parameters: Parameters, n_points: int | None, values: np.ndarray, limits: Limits | None = None
+) -> np.ndarray:
     """Return each row's membership probabilities."""
-    return _normalise(parameters, n_points, values)[0]
+    return _normalise(parameters, n_points, values, limits)[0].T
 
 
-def labels(parameters: Parameters, n_points: int | None, values: np.ndarray) -> np.ndarray:
+def labels(
+    parameters: Parameters, n_points: int | None, values: np.ndarray, limits: Limits | None = None
+) -> np.ndarray:
     """Return each row's most probable component."""
-    return log_joint(values, parameters, n_points).argmax(1)
+    return _normalise(parameters, n_points, values, limits, negligible=0.5)[0].argmax(0)
 
 
-def log_densities(parameters: Parameters, n_points: int | None, values: np.ndarray) -> np.ndarray:
-    """Return each row's log density, which is 0 for an empty row."""
-    return np.where(Chunk(values).counted, _normalise(parameters, n_points, values)[1], 0.0)
+def log_densities(
+    parameters: Parameters, n_points: int | None, values: np.ndarray, limits: Limits | None = None
+) -> np.ndarray:
+    """Return each row's log likelihood, which is 0 for an empty row."""
+    log_density = _normalise(parameters, n_points, values, limits, NEGLIGIBLE)[1]
+    return np.where(Chunk(values).counted, log_density, 0.0)
 
 
-def totals(parameters: Parameters, n_points: int | None, chunk: Chunk) -> Totals:
-    """Sum over one chunk."""
-    values, weights = chunk.values, chunk.counted
-    shares, log_density = _normalise(parameters, n_points, values[weights > 0])
-    weights = weights[weights > 0]
-    return Totals((weights * log_density).sum(), (weights * entr(shares.T)).sum(), weights.sum())
+def totals(
+    parameters: Parameters, n_points: int | None, chunk: Chunk, limits: Limits | None = None
+) -> Totals:
+    """Sum over one chunk. A row with a label has the likelihood of that component alone."""
+    weights = chunk.counted
+    chunk, weights = chunk.take(weights > 0), weights[weights > 0]
+    shares, log_density = _normalise(
+        parameters, n_points, chunk.values, limits, NEGLIGIBLE, chunk.labels
+    )
+    return Totals((weights * log_density).sum(), (weights * entr(shares)).sum(), weights.sum())
+
+
+def imputed(
+    parameters: Parameters, n_points: int | None, values: np.ndarray, limits: Limits | None = None
+) -> np.ndarray:
+    """Return rows with each missing or censored cell replaced by its conditional mean.
+
+    That does not exist, and is NaN, in a row with no observed cell if a component has nu <= 1.
+    """
+    result, (clipped, codes) = np.array(values, float), density.classify(values, limits)
+    if codes is None:
+        return result
+    rows = (codes != density.OBSERVED).any(1)
+    y, codes = clipped[rows], codes[rows]
+    shares = _normalise(parameters, n_points, y, limits)[0][..., None]
+    means = density.conditional_moments(y, codes, _components(parameters), n_points)[0]
+    mean = np.where(shares == 0, 0.0, shares * means).sum(0)
+    # The t-CDF's own error must not carry a cell across its limit.
+    lowest = np.where(codes == density.ABOVE, y, -np.inf)
+    highest = np.where(codes == density.BELOW, y, np.inf)
+    result[rows] = np.where(codes == density.OBSERVED, y, np.clip(mean, lowest, highest))
+    return result

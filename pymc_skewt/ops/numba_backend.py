@@ -62,16 +62,23 @@ def numba_funcify_logcdf(op: MvtLogCDF, **kwargs: Any) -> tuple[Callable, str]:
     return logcdf_with_derivatives if derivatives else logcdf, key
 
 
+def _ranks(node: Any) -> tuple[int, ...]:
+    return tuple(variable.ndim for variable in (*node.inputs, *node.outputs))
+
+
 @register_funcify_and_cache_key(SplitDensity)
 def numba_funcify_split(op: SplitDensity, node: Any, **kwargs: Any) -> tuple[Callable, str]:
     """Return the kernel, behind copies that give it the one signature it is compiled for."""
-    forward = linked(split_kernels.forward, tuple(v.ndim for v in node.inputs))
+    forward = linked(split_kernels.forward_into, _ranks(node))
 
     @numba_njit
     def split(y: Any, scale: Any, delta: Any, nu: Any, observed: Any) -> Any:
-        return forward((y.copy(), scale.copy(), delta.copy(), nu.copy(), observed.copy()))
+        inputs = y.copy(), scale.copy(), delta.copy(), nu.copy(), observed.copy()
+        outputs = split_kernels.forward_outputs(y, delta, observed)
+        forward(inputs + outputs)
+        return outputs
 
-    return split, _cache_key(inspect.unwrap(split_kernels.forward))
+    return split, _cache_key(inspect.unwrap(split_kernels.forward_into))
 
 
 @register_funcify_and_cache_key(SplitDensityPullback)
@@ -79,13 +86,15 @@ def numba_funcify_split_pullback(
     op: SplitDensityPullback, node: Any, **kwargs: Any
 ) -> tuple[Callable, str]:
     """Return the kernel, behind copies that give it the one signature it is compiled for."""
-    backward = linked(split_kernels.backward, tuple(v.ndim for v in node.inputs))
+    backward = linked(split_kernels.backward_into, _ranks(node))
 
     @numba_njit
     def split_pullback(*arrays: Any) -> Any:
         y, scale, delta, nu, observed, w, x_bar, conditional_bar, dof_bar = arrays
         inputs = y.copy(), scale.copy(), delta.copy(), nu.copy(), observed.copy()
         cotangents = w.copy(), x_bar.copy(), conditional_bar.copy(), dof_bar.copy()
-        return backward(inputs + cotangents)
+        outputs = split_kernels.backward_outputs(y, scale, delta, nu)
+        backward(inputs + cotangents + outputs)
+        return outputs
 
-    return split_pullback, _cache_key(inspect.unwrap(split_kernels.backward))
+    return split_pullback, _cache_key(inspect.unwrap(split_kernels.backward_into))

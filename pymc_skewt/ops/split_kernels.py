@@ -1,173 +1,243 @@
-"""`density`'s split for groups of rows that may lack coordinates, and its reverse-mode derivative.
+"""`density.terms` for groups of rows with their own parameters, and its reverse-mode derivative.
 
-The notation is that of `pymc_skewt.density`, with e = 1 / nu, d = z' z and a bar for a cotangent.
-Each row has the cotangents w (of log t_p) and x_bar; G is that of Lambda. Then
+The inputs are y - mu (groups, rows, p), scale, delta, nu, and the `density.cells` code of each
+group's cells (groups, p). Every group must have the same number k of censored cells. The results
+are log(2^q t), x, Lambda and m, where x has k + q columns; the first and last are NaN for invalid
+parameters.
 
-    d_bar = -(w (1 + e p) + e x_bar' x) / (2 (1 + e d)),      v = sqrt(s) B x_bar,
-    y_bar = L^-T (2 d_bar z + v),      H = -sum(w I / 2 + d_bar z z' + (v z' + z v') / 2),
-    Sigma_bar = L^-T (H + B G B') L^-1,
-    Delta_bar = L^-T (2 H B + sum(sqrt(s) z x_bar') - 2 B G Lambda).
+Python calls `forward` and `backward`, which work in short calls that write to arrays passed in:
+a compiled function that returns a tuple cannot survive a signal.
 """
 
 import math
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_skewt.density import log_constant, split_kernel
-from pymc_skewt.tcdf.jit import compiled, entry_point
+from pymc_skewt.density.cells import ABOVE, BELOW, MISSING, OBSERVED
+from pymc_skewt.density.pieces import PIECE_SECONDS, pair_seconds, pattern_seconds
+from pymc_skewt.density.pullback import (
+    ALONG,
+    DOF,
+    SHARE,
+    SLOPES,
+    count_fields,
+    make_workspace,
+    pull_back,
+)
+from pymc_skewt.density.terms import (
+    Terms,
+    factorise,
+    log_constant,
+    make_terms,
+    order_columns,
+    whiten,
+)
+from pymc_skewt.tcdf.jit import compiled, entry_point, inlined
+from pymc_skewt.tcdf.simd import LANES, broadcast, gather, store
 
 Array = np.ndarray
+Arrays = tuple[Array, Array, Array, Array]
+
+_SHAPES = "value and mu need shape (..., p), scale (..., p, p), delta (..., p, q)."
+_CODES = "each cell needs a code from 0 to 3, and each row the same number of censored cells."
+_COTANGENTS = "the cotangents do not have the shapes of the results"
 
 
 @compiled
-def _is_positive_definite(matrix: Array) -> bool:
-    rest = matrix.copy()
-    for k in range(len(rest)):
-        if not 0.0 < rest[k, k] < math.inf:
-            return False
-        for i in range(k + 1, len(rest)):
-            for j in range(k + 1, i + 1):
-                rest[i, j] -= rest[i, k] / rest[k, k] * rest[j, k]
-    return True
+def forward_outputs(y: Array, delta: Array, codes: Array) -> Arrays:
+    """Allocate the results."""
+    groups, rows, r = len(y), y.shape[1], delta.shape[2]
+    for i in range(codes.shape[1] if len(codes) else 0):
+        r += int(codes[0, i] > OBSERVED)
+    limits, conditional = np.empty((groups, rows, r)), np.empty((groups, r, r))
+    return np.empty((groups, rows)), limits, conditional, np.empty(groups)
 
 
 @compiled
-def _marginal_terms(y: Array, scale: Array, delta: Array, nu: float, observed: Array) -> Any:
-    """Return one group's observed coordinates, whether it is valid, and the terms over those."""
-    kept, p = np.empty(len(observed), np.int64), 0
-    for i in range(len(observed)):
-        kept[p] = i
-        p += observed[i] != 0.0
-    rows, q = len(y), delta.shape[1]
-    sub_y, sub_scale, sub_delta = np.empty((rows, p)), np.empty((1, p, p)), np.empty((1, p, q))
-    for i in range(p):
-        for row in range(rows):
-            sub_y[row, i] = y[row, kept[i]]
-        for j in range(p):
-            sub_scale[0, i, j] = 0.5 * (scale[kept[i], kept[j]] + scale[kept[j], kept[i]])
-        for a in range(q):
-            sub_delta[0, i, a] = delta[kept[i], a]
-    valid = nu > 0.0 and _is_positive_definite(sub_scale[0])
-    sub_nu = np.full(1, nu if valid else math.nan)
-    return kept[:p], valid, split_kernel(sub_y, np.zeros((1, p)), sub_scale, sub_delta, sub_nu)
+def backward_outputs(y: Array, scale: Array, delta: Array, nu: Array) -> Arrays:
+    """Allocate the cotangents of the inputs, as zeros."""
+    return np.zeros(y.shape), np.zeros(scale.shape), np.zeros(delta.shape), np.zeros(nu.shape)
 
 
 @compiled
-def _check_shapes(y: Array, scale: Array, delta: Array, nu: Array, observed: Array) -> None:
+def _check(y: Array, scale: Array, delta: Array, nu: Array, codes: Array, r: int) -> None:
     groups, _, p = y.shape
-    if scale.shape != (groups, p, p) or delta.shape[:2] != (groups, p) or len(nu) != groups:
-        raise ValueError("value and mu need shape (..., p), scale (..., p, p), delta (..., p, q).")
-    if observed.shape != (groups, p):
-        raise ValueError("observed needs shape (..., p).")
-
-
-@entry_point
-def forward(y: Array, scale: Array, delta: Array, nu: Array, observed: Array) -> Any:
-    """Return log(2^q t_p), x, Lambda and m. The first and last are NaN for invalid parameters."""
-    _check_shapes(y, scale, delta, nu, observed)
-    (groups, rows, _), q = y.shape, delta.shape[2]
-    log_symmetric, limits = np.empty((groups, rows)), np.empty((groups, rows, q))
-    conditional, dof = np.empty((groups, q, q)), np.empty(groups)
+    if len(scale) != groups or len(delta) != groups or len(nu) != groups or len(codes) != groups:
+        raise ValueError(_SHAPES)
+    if scale.shape[1] != p or scale.shape[2] != p or delta.shape[1] != p or codes.shape[1] != p:
+        raise ValueError(_SHAPES)
     for k in range(groups):
-        _, valid, terms = _marginal_terms(y[k], scale[k], delta[k], nu[k], observed[k])
-        dof[k] = terms.dof[0] if valid else math.nan
-        for row in range(rows):
-            log_symmetric[k, row] = terms.log_symmetric[0, row] if valid else math.nan
-            for a in range(q):
-                limits[k, row, a] = terms.limits[row, a]
-        for a in range(q):
-            for b in range(q):
-                conditional[k, a, b] = terms.conditional[0, a, b]
-    return log_symmetric, limits, conditional, dof
-
-
-@compiled
-def _product(left: Array, right: Array) -> Array:
-    result = np.zeros((left.shape[0], right.shape[1]))
-    for i in range(left.shape[0]):
-        for k in range(left.shape[1]):
-            for j in range(right.shape[1]):
-                result[i, j] += left[i, k] * right[k, j]
-    return result
-
-
-@compiled
-def _pull_rows(terms: Any, nu: float, w: Array, x_bar: Array, kept: Array, y_bar: Array) -> Any:
-    """Fill in y_bar, and return H, sum(sqrt(s) z x_bar') and the rows' part of nu_bar."""
-    whitener, skew, z = terms.whitener[0], terms.skew[0], terms.residuals[0]
-    (p, q), e = skew.shape, 1.0 / nu
-    curvature, cross, half_v = np.zeros((p, p)), np.zeros((p, q)), np.empty(p)
-    slope, nu_bar = log_constant(nu, p)[1], 0.0
-    for row in range(len(w)):
-        d, along = terms.distances[0, row], 0.0
-        for a in range(q):
-            along += x_bar[row, a] * terms.limits[row, a]
-        shrink = 1.0 / (1.0 + e * d)
-        s = (1.0 + e * p) * shrink
-        root, d_bar = math.sqrt(s), -0.5 * (w[row] * s + e * along * shrink)
-        nu_bar += w[row] * (slope + 0.5 * (s * e * d - math.log1p(e * d)))
-        nu_bar += 0.5 * along * e * e * (d - p) * shrink / (1.0 + e * p)
+        count = delta.shape[2]
         for i in range(p):
-            v = 0.0
-            for a in range(q):
-                v += root * skew[i, a] * x_bar[row, a]
-                cross[i, a] += root * z[i, row] * x_bar[row, a]
-            half_v[i] = 0.5 * v
-            curvature[i, i] -= 0.5 * w[row]
-            pull = d_bar * z[i, row] + half_v[i]
-            for j in range(i + 1):
-                y_bar[row, kept[j]] += 2.0 * pull * whitener[i, j]
-                curvature[i, j] -= pull * z[j, row] + z[i, row] * half_v[j]
-    for i in range(p):
-        for j in range(i):
-            curvature[j, i] = curvature[i, j]
-    return curvature, cross, nu_bar
+            if codes[k, i] == BELOW or codes[k, i] == ABOVE:
+                count += 1
+            elif codes[k, i] != MISSING and codes[k, i] != OBSERVED:
+                raise ValueError(_CODES)
+        if count != r:
+            raise ValueError(_CODES)
+
+
+@compiled
+def _make_scratch(rows: int, p: int, q: int) -> tuple[Array, Array, Array, Array, Array]:
+    values, root = np.empty((-(-rows // LANES), p, LANES)), np.empty((p + q + 1, p + q))
+    return np.empty(p, np.intp), values, root, np.empty((p, LANES)), np.zeros(p)
+
+
+@inlined
+def _split(
+    terms: Terms, y: Array, scale: Array, delta: Array, nu: float, codes: Array, scratch: tuple
+) -> int:
+    """Fill in one group's terms, and count its observed cells. Invalid parameters give -1."""
+    (columns, values, root, centered, origin), (rows, p) = scratch, y.shape
+    o, k = order_columns(codes, columns), terms.limits.shape[1] - delta.shape[1]
+    constant = factorise(terms, 0, scale, delta, codes, columns, o, root)
+    valid = nu > 0.0 and not math.isnan(constant)
+    for v in range(len(values)):
+        for i in range(p):
+            store(values, v * p + i, gather(y, v * LANES * p + i, p, rows - 1 - v * LANES))
+    constant = constant + log_constant(nu, o)[0] if valid else math.nan
+    whiten(
+        terms, 0, 0, values, origin, nu if valid else math.nan, constant, columns, o, k, centered
+    )
+    return o if valid else -1
 
 
 @entry_point
+def forward_into(
+    y: Array,
+    scale: Array,
+    delta: Array,
+    nu: Array,
+    codes: Array,
+    log_symmetric: Array,
+    limits: Array,
+    conditional: Array,
+    dof: Array,
+) -> None:
+    """Write the results to the last four arguments, which `forward_outputs` makes."""
+    (groups, rows, p), q, r = y.shape, delta.shape[2], limits.shape[2]
+    _check(y, scale, delta, nu, codes, r)
+    terms, scratch = make_terms(1, -(-rows // LANES), p, q, r), _make_scratch(rows, p, q)
+    for k in range(groups):
+        _split(terms, y[k], scale[k], delta[k], nu[k], codes[k], scratch)
+        dof[k] = terms.dof[0]
+        for row in range(rows):
+            log_symmetric[k, row] = terms.log_symmetric[row // LANES, row % LANES]
+        for a in range(r):
+            for row in range(rows):
+                limits[k, row, a] = terms.limits[row // LANES, a, row % LANES]
+            for b in range(r):
+                conditional[k, a, b] = terms.conditional[0, a, b]
+
+
+@inlined
+def _lay_out(
+    cotangents: Array, limits: Array, w: Array, x_bar: Array, conditional_bar: Array, dof_bar: float
+) -> None:
+    """Arrange one group's cotangents for `pull_back`. The first row carries those of the group."""
+    r, field = x_bar.shape[1], SLOPES + x_bar.shape[1]
+    for i in range(cotangents.size // LANES):
+        store(cotangents, i, broadcast(0.0))
+    for row in range(len(w)):
+        cotangents[row // LANES, SHARE, row % LANES] = w[row]
+    cotangents[0, DOF, 0] = dof_bar
+    for a in range(r):
+        for row in range(len(w)):
+            v, lane = row // LANES, row % LANES
+            cotangents[v, SLOPES + a, lane] = x_bar[row, a]
+            if x_bar[row, a] != 0.0:  # an infinite limit has no slope
+                cotangents[v, ALONG, lane] += x_bar[row, a] * limits[v, a, lane]
+        for b in range(a + 1):
+            cotangents[0, field, 0] = 0.5 * (conditional_bar[a, b] + conditional_bar[b, a])
+            field += 1
+
+
+@entry_point
+def backward_into(
+    y: Array,
+    scale: Array,
+    delta: Array,
+    nu: Array,
+    codes: Array,
+    w: Array,
+    x_bar: Array,
+    conditional_bar: Array,
+    dof_bar: Array,
+    y_bar: Array,
+    scale_bar: Array,
+    delta_bar: Array,
+    nu_bar: Array,
+) -> None:
+    """Add the inputs' cotangents to the last four arguments, which `backward_outputs` makes."""
+    (groups, rows, p), q, r = y.shape, delta.shape[2], x_bar.shape[2]
+    _check(y, scale, delta, nu, codes, r)
+    if w.shape != (groups, rows) or x_bar.shape != (groups, rows, r):
+        raise ValueError(_COTANGENTS)
+    if conditional_bar.shape != (groups, r, r) or len(dof_bar) != groups:
+        raise ValueError(_COTANGENTS)
+    if not rows:
+        return
+    vectors = -(-rows // LANES)
+    terms, scratch = make_terms(1, vectors, p, q, r), _make_scratch(rows, p, q)
+    work, cotangents = make_workspace(terms), np.empty((vectors, count_fields(r), LANES))
+    columns, d_values = scratch[0], scratch[1]
+    for k in range(groups):
+        o = _split(terms, y[k], scale[k], delta[k], nu[k], codes[k], scratch)
+        if o < 0:
+            continue
+        n = o + r - q
+        _lay_out(cotangents, terms.limits, w[k], x_bar[k], conditional_bar[k], dof_bar[k])
+        _, nu_symmetric, nu_skew = pull_back(terms, 0, 0, cotangents, nu[k], o, work, d_values, n)
+        nu_bar[k] += nu_symmetric + nu_skew
+        for i in range(n):
+            for row in range(rows):
+                y_bar[k, row, columns[i]] = d_values[row // LANES, i, row % LANES]
+            for j in range(n):
+                scale_bar[k, columns[i], columns[j]] += 0.5 * work.result[max(i, j), min(i, j)]
+            for a in range(q):
+                delta_bar[k, columns[i], a] += work.result[n + a, i]
+
+
+def _pieces(y: Array, parameters: tuple[Array, ...]) -> Iterator[tuple[slice, slice]]:
+    """Yield the groups and rows of each short call: several whole groups, or a part of one."""
+    groups, rows, p = y.shape
+    if any(len(array) != groups for array in parameters):
+        raise ValueError(_SHAPES)
+    size = math.ceil(PIECE_SECONDS / pair_seconds(p, 1))
+    count = math.ceil(PIECE_SECONDS / (pattern_seconds(p) + rows * pair_seconds(p, 1)))
+    for first in range(0, groups, count):
+        for at in range(0, max(rows, 1), size):
+            yield slice(first, first + count), slice(at, at + size)
+
+
+def forward(y: Array, scale: Array, delta: Array, nu: Array, codes: Array) -> Arrays:
+    """Return log(2^q t), x, Lambda and m."""
+    log_symmetric, limits, conditional, dof = results = forward_outputs(y, delta, codes)
+    for k, rows in _pieces(y, (scale, delta, nu, codes)):
+        outputs = log_symmetric[k, rows], limits[k, rows], conditional[k], dof[k]
+        forward_into(y[k, rows], scale[k], delta[k], nu[k], codes[k], *outputs)
+    return results
+
+
 def backward(
     y: Array,
     scale: Array,
     delta: Array,
     nu: Array,
-    observed: Array,
+    codes: Array,
     w: Array,
     x_bar: Array,
     conditional_bar: Array,
     dof_bar: Array,
-) -> Any:
+) -> Arrays:
     """Return the cotangents of y, scale, delta and nu, given those of `forward`'s results."""
-    _check_shapes(y, scale, delta, nu, observed)
-    groups, rows, q = len(y), y.shape[1], delta.shape[2]
-    if x_bar.shape != (groups, rows, q) or conditional_bar.shape != (groups, q, q):
-        raise ValueError("the cotangents do not have the shapes of the results")
-    if w.shape != (groups, rows) or len(dof_bar) != groups:
-        raise ValueError("the cotangents do not have the shapes of the results")
-    y_bar, scale_bar, delta_bar = np.zeros(y.shape), np.zeros(scale.shape), np.zeros(delta.shape)
-    nu_bar, symmetric = dof_bar.copy(), np.empty((q, q))
-    for k in range(groups):
-        kept, valid, terms = _marginal_terms(y[k], scale[k], delta[k], nu[k], observed[k])
-        if not valid:
-            continue
-        curvature, cross, from_rows = _pull_rows(terms, nu[k], w[k], x_bar[k], kept, y_bar[k])
-        nu_bar[k] += from_rows
-        for a in range(q):
-            for b in range(q):
-                symmetric[a, b] = 0.5 * (conditional_bar[k, a, b] + conditional_bar[k, b, a])
-        whitener, skew = terms.whitener[0], terms.skew[0]
-        pushed, unwhiten = _product(skew, symmetric), whitener.T.copy()
-        gain, loss = _product(curvature, skew), _product(pushed, terms.conditional[0])
-        for i in range(len(kept)):
-            for a in range(q):
-                cross[i, a] += 2.0 * (gain[i, a] - loss[i, a])
-                for j in range(len(kept)):
-                    curvature[i, j] += pushed[i, a] * skew[j, a]
-        of_scale = _product(unwhiten, _product(curvature, whitener))
-        of_delta = _product(unwhiten, cross)
-        for i in range(len(kept)):
-            for j in range(len(kept)):
-                scale_bar[k, kept[i], kept[j]] = of_scale[i, j]
-            for a in range(q):
-                delta_bar[k, kept[i], a] = of_delta[i, a]
-    return y_bar, scale_bar, delta_bar, nu_bar
+    y_bar, scale_bar, delta_bar, nu_bar = results = backward_outputs(y, scale, delta, nu)
+    for k, rows in _pieces(y, (scale, delta, nu, codes, w, x_bar, conditional_bar, dof_bar)):
+        shared = conditional_bar[k], dof_bar[k]
+        backward_into(
+            *(y[k, rows], scale[k], delta[k], nu[k], codes[k], w[k, rows], x_bar[k, rows]),
+            *(map(np.zeros_like, shared) if rows.start else shared),
+            *(y_bar[k, rows], scale_bar[k], delta_bar[k], nu_bar[k]),
+        )
+    return results

@@ -1,0 +1,292 @@
+"""The density of pieces of rows under several components: the terms, and then the t-CDF.
+
+In a mixture, most rows have no share in most components, and those pairs need no t-CDF. With h
+the lowest standardised limit, T is at most 1, and at most (1 + h^2 / m)^(-m/2) / 2 if h < 0. A pair
+is skipped if that bound leaves it negligible beside the row's best exact value.
+"""
+
+import math
+import sys
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_skewt import tcdf
+from pymc_skewt.tcdf import native
+from pymc_skewt.tcdf.elementary import log1p
+from pymc_skewt.tcdf.jit import compiled, entry_point, inlined
+from pymc_skewt.tcdf.simd import LANES, absolute, broadcast, load, maximum, minimum, store, where
+
+from .pieces import UNLABELLED, Packed, Piece, cut
+from .pullback import ALONG, DOF, SLOPES, count_fields
+from .terms import Terms, factorise, log_constant, make_terms, order_columns, whiten
+
+#: A share of a row's likelihood that is lost in rounding.
+NEGLIGIBLE = 1e-17
+#: In place of one of the kernel's methods: leave the t-CDF out.
+TERMS_ONLY = -1
+LOWEST = -sys.float_info.max
+
+# The best pair's exact value is seldom further below its bound. Allowing for that at once saves
+# a second call of the kernel.
+_TYPICAL_GAP = 1.0
+_LOWEST_LIMIT = -1e100  # raising a limit to this loosens the bound, and keeps its square finite
+_LOG_HALF = math.log(0.5)
+
+
+class Components(NamedTuple):
+    """g weighted components, as contiguous float64 arrays."""
+
+    weights: np.ndarray  # (g,)
+    mu: np.ndarray  # (g, p)
+    scale: np.ndarray  # (g, p, p)
+    delta: np.ndarray  # (g, p, q)
+    nu: np.ndarray  # (g,)
+
+    @classmethod
+    def of(cls, *arrays: np.ndarray) -> "Components":
+        """Convert any arrays."""
+        return cls(*map(tcdf.as_doubles, arrays))
+
+
+class Evaluated(NamedTuple):
+    """A piece under g components. Groups and vectors are in the order of the components."""
+
+    terms: Terms  # whose `log_symmetric` includes the log weight
+    log_joint: np.ndarray  # (g V, LANES): -inf for padding, and for a pair that was skipped
+    slopes: np.ndarray  # (g V, fields, LANES): log T's derivatives, where there is a t-CDF
+
+
+@inlined
+def _bound(terms: Terms, starts: np.ndarray, g: int, bounds: np.ndarray) -> None:
+    """Add an upper bound of log T to `bounds`."""
+    patterns, r = len(starts) - 1, terms.limits.shape[1]
+    for k in range(g):
+        for pattern in range(patterns):
+            group = k * patterns + pattern
+            m = terms.dof[group]
+            for v in range(k * starts[-1] + starts[pattern], k * starts[-1] + starts[pattern + 1]):
+                square = broadcast(0.0)
+                for a in range(r):
+                    x = maximum(minimum(load(terms.limits, v * r + a), 0.0), _LOWEST_LIMIT)
+                    square = maximum(x * x / terms.conditional[group, a, a], square)
+                decay = square if m == math.inf else m * log1p(square / m)
+                store(
+                    bounds, v, load(bounds, v) + where(square > 0.0, _LOG_HALF - 0.5 * decay, 0.0)
+                )
+
+
+@inlined
+def _set_floors(values: np.ndarray, margin: float, floors: np.ndarray) -> None:
+    """Put each row's floor at `margin` below its highest value."""
+    for v in range(len(floors)):
+        floor = broadcast(LOWEST)
+        for at in range(v, len(values), len(floors)):
+            floor = maximum(load(values, at) - margin, floor)
+        store(floors, v, floor)
+
+
+@inlined
+def _select(
+    starts: np.ndarray,
+    g: int,
+    bounds: np.ndarray,
+    floors: np.ndarray,
+    places: np.ndarray,
+    groups: np.ndarray,
+) -> int:
+    """List the pairs whose bounds reach their floors, strike them off, and return their number."""
+    patterns, count = len(starts) - 1, 0
+    for k in range(g):
+        for pattern in range(patterns):
+            for v in range(starts[pattern], starts[pattern + 1]):
+                at = k * len(floors) + v
+                for lane in range(LANES):
+                    places[count], groups[count] = at * LANES + lane, k * patterns + pattern
+                    count += not bounds[at, lane] < floors[v, lane]
+                bound = load(bounds, at)
+                store(bounds, at, where(bound < load(floors, v), bound, -math.inf))
+    return count
+
+
+@inlined
+def _write_slopes(
+    slopes: np.ndarray,
+    places: np.ndarray,
+    x: np.ndarray,
+    d_x: np.ndarray,
+    d_scale: np.ndarray,
+    d_m: np.ndarray,
+    r: int,
+) -> None:
+    for i in range(len(d_m)):
+        v, lane, along, field = places[i] // LANES, places[i] % LANES, 0.0, SLOPES + r
+        for a in range(r):
+            slopes[v, SLOPES + a, lane] = d_x[i, a]
+            along += x[i, a] * d_x[i, a]
+            for b in range(a + 1):
+                slopes[v, field, lane] = d_scale[i, a, b]
+                field += 1
+        slopes[v, DOF, lane], slopes[v, ALONG, lane] = d_m[i], along
+
+
+@compiled
+def make_evaluated(rows: Packed, delta: np.ndarray, k: int, derivatives: bool) -> Evaluated:
+    """Allocate for rows with k censored cells. Python may call this too."""
+    g, p, q = delta.shape
+    vectors = g * len(rows.values)
+    return Evaluated(
+        make_terms(g * len(rows.codes), vectors, p, q, k + q),
+        np.empty((vectors, LANES)),
+        np.empty((vectors * derivatives, count_fields(k + q), LANES)),
+    )
+
+
+@compiled
+def evaluate_into(
+    rows: Packed,
+    components: Components,
+    method: int,
+    n_points: int,
+    negligible: float,
+    result: Evaluated,
+) -> None:
+    """`evaluate` for compiled callers."""
+    (weights, mu, scale, delta, nu), (terms, log_joint, slopes) = components, result
+    (g, p, q), r, starts = delta.shape, terms.limits.shape[1], rows.starts
+    patterns, vectors = len(rows.codes), len(rows.values)
+    columns, root, centered = (
+        np.empty(p, np.intp),
+        np.empty((p + q + 1, p + q)),
+        np.empty((p, LANES)),
+    )
+    bounds, floors = np.empty((g * vectors, LANES)), np.empty((vectors, LANES))
+    for k in range(g):
+        previous, constant = -1, 0.0
+        for pattern in range(patterns):
+            group, at = k * patterns + pattern, k * vectors + starts[pattern]
+            codes, values = rows.codes[pattern], rows.values[starts[pattern] : starts[pattern + 1]]
+            o = order_columns(codes, columns)
+            if o != previous:
+                previous, constant = o, log_constant(nu[k], o)[0] + np.log(weights[k])
+            total = constant + factorise(terms, group, scale[k], delta[k], codes, columns, o, root)
+            whiten(terms, group, at, values, mu[k], nu[k], total, columns, o, r - q, centered)
+        for v in range(vectors):
+            label, at = load(rows.labels, v), k * vectors + v
+            allowed = absolute((label - UNLABELLED) * (label - k)) < 0.5
+            value = where(allowed, load(terms.log_symmetric, at), -math.inf)
+            store(bounds, at, value)
+            store(log_joint, at, value if r == 0 or method == TERMS_ONLY else broadcast(-math.inf))
+    if r == 0 or method == TERMS_ONLY:
+        return
+
+    skipping = negligible > 0.0 and g > 1 and r > 1  # at r = 1, the bound saves next to nothing
+    margin = -np.log(negligible) if skipping else math.inf
+    if skipping:
+        _bound(terms, starts, g, bounds)
+    places, groups = np.empty(bounds.size, np.uint32), np.empty(bounds.size, np.int64)
+    for again in range(1 + skipping):
+        _set_floors(log_joint if again else bounds, margin + _TYPICAL_GAP * (1 - again), floors)
+        count = _select(starts, g, bounds, floors, places, groups)
+        if not count:
+            break
+        x = np.empty((count, r))
+        for a in range(r):
+            for i in range(count):
+                x[i, a] = terms.limits[places[i] // LANES, a, places[i] % LANES]
+        value_of, d_x, d_scale, d_m = native.call(
+            x, terms.conditional, terms.dof, groups[:count], method, n_points, len(slopes) > 0
+        )
+        for i in range(count):
+            v, lane = places[i] // LANES, places[i] % LANES
+            log_joint[v, lane] = terms.log_symmetric[v, lane] + value_of[i]
+        if r == 1:  # with r a constant, the loops over it vanish
+            _write_slopes(slopes, places, x, d_x, d_scale, d_m, 1)
+        else:
+            _write_slopes(slopes, places, x, d_x, d_scale, d_m, r)
+
+
+@entry_point
+def _evaluate(rows: Packed, components: Components, options: tuple, result: Evaluated) -> None:
+    evaluate_into(rows, components, options[0], options[1], options[2], result)
+
+
+def evaluate(
+    piece: Piece,
+    components: Components,
+    method: int,
+    n_points: int,
+    negligible: float = 0.0,
+    derivatives: bool = False,
+) -> Evaluated:
+    """Evaluate a piece by one of the kernel's methods.
+
+    A pair may be skipped if it has less than `negligible` times the likelihood of its row's best.
+    """
+    result = make_evaluated(piece.packed, components.delta, piece.n_censored, derivatives)
+    native.load()
+    _evaluate(piece.packed, components, (method, n_points, float(negligible)), result)
+    return result
+
+
+def label_rows(piece: Piece, labels: np.ndarray | None) -> Piece:
+    """Tie each row to its component in `labels`, where that is not negative."""
+    if labels is not None:
+        lanes = piece.packed.labels.reshape(-1)
+        lanes[piece.lanes] = np.maximum(labels[piece.rows], UNLABELLED)
+    return piece
+
+
+def log_joint(
+    y: np.ndarray,
+    codes: np.ndarray | None,
+    components: Components,
+    method: str = "exact",
+    n_points: int | None = None,
+    negligible: float = 0.0,
+    labels: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return log(weight * likelihood), (g, n), of rows y (n, p) whose cells have these `codes`.
+
+    It is -inf for a component other than a row's label, and may be so for one with less than
+    `negligible` times the likelihood of the row's best.
+    """
+    code, points = tcdf.check_options(method, n_points)
+    result = np.empty((len(components.nu), len(y)))
+    for piece in cut(y, codes, components.delta.shape, points):
+        found = evaluate(label_rows(piece, labels), components, code, points, negligible)
+        result[:, piece.rows] = found.log_joint.reshape(len(result), -1)[:, piece.lanes]
+    return result
+
+
+def component_logpdf(
+    y: np.ndarray,
+    mu: np.ndarray,
+    scale: np.ndarray,
+    delta: np.ndarray,
+    nu: np.ndarray,
+    method: str = "exact",
+    n_points: int | None = None,
+    codes: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return the log likelihood (g, n) of rows y (n, p) under each of g components.
+
+    Cells are observed unless `codes` (n, p) says otherwise. All but the missing must be finite.
+    """
+    components = Components.of(np.ones(len(nu)), mu, scale, delta, nu)
+    return log_joint(y, codes, components, method, n_points)
+
+
+def logpdf(
+    y: np.ndarray,
+    mu: np.ndarray,
+    scale: np.ndarray,
+    delta: np.ndarray,
+    nu: float,
+    method: str = "exact",
+    n_points: int | None = None,
+    codes: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return `component_logpdf` (n,) for one component."""
+    stacked = np.asarray(mu)[None], np.asarray(scale)[None], np.asarray(delta)[None]
+    return component_logpdf(y, *stacked, np.array([nu]), method, n_points, codes)[0]

@@ -1,0 +1,134 @@
+"""The reverse-mode derivative of `terms`, which both the E-step and the PyTensor Op need.
+
+Each row has the cotangents b (of log t), g (of x), G (of Lambda) and g_m (of m). With
+
+    w = s (b + x . g / m),      h = (w z, -sqrt(s) g),
+    M = sum [[h_o z' - b I, .], [h_r z', 2 G]],
+
+where M is symmetric, the derivatives in the parameters are
+
+    mu:  T' sum(h),        Sigma:  T' M T / 2,        Delta:  T' M K.
+
+No inverse of Sigma appears, so they stay accurate when it is nearly singular. For the cotangents
+of log likelihood (b = 1), the latent scale W and skewing vector U have the moments
+
+    E[W] = w,        E[W U] = K' h,        E[W U U'] = I + K' M K.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_skewt.tcdf.elementary import log1p
+from pymc_skewt.tcdf.jit import compiled, inlined
+from pymc_skewt.tcdf.simd import LANES, add_to, broadcast, lane_sum, load, sqrt, store
+
+from .terms import Terms, log_constant
+
+#: The fields of a row's cotangents: b, g_m and x . g, then g, then G's lower triangle by rows.
+SHARE, DOF, ALONG, SLOPES = range(4)
+
+
+@inlined
+def count_fields(r: int) -> int:
+    """Return the number of a row's cotangents."""
+    return SLOPES + r * (r + 3) // 2
+
+
+class Workspace(NamedTuple):
+    """What `pull_back` writes to. d is o + r."""
+
+    result: np.ndarray  # [[T' M T, ., .], [K' M T, K' M K, .], [h' T, h' K, w]], of size d + 1
+    product: np.ndarray
+    h: np.ndarray
+    sums: np.ndarray  # vectors: the lower triangle of M, with h as a last row
+
+
+@compiled
+def make_workspace(terms: Terms) -> Workspace:
+    """Allocate for any group of `terms`."""
+    _, size, width = terms.transform.shape
+    return Workspace(
+        np.empty((size, width)),
+        np.empty((size, width)),
+        np.empty((size, LANES)),
+        np.empty((size * (size + 1) // 2, LANES)),
+    )
+
+
+@inlined
+def _multiply(left: np.ndarray, right: np.ndarray, result: np.ndarray, size: int) -> None:
+    """Put left' right, of the leading `size` rows and columns, in `result`."""
+    width = right.shape[1] // LANES
+    for part in range((size + LANES - 1) // LANES):
+        for i in range(size):
+            line = broadcast(0.0)
+            for k in range(size):
+                line += left[k, i] * load(right, k * width + part)
+            store(result, i * width + part, line)
+
+
+@inlined
+def pull_back(
+    terms: Terms,
+    group: int,
+    at: int,
+    cotangents: np.ndarray,
+    nu: float,
+    o: int,
+    work: Workspace,
+    d_values: np.ndarray,
+    n_values: int,
+) -> tuple[float, float, float]:
+    """Sum over a group's vectors, which begin at number `at`, into `work.result`.
+
+    Returns the sum of b, and the derivatives in nu through t and through the t-CDF. `d_values`
+    (vectors, p, LANES) gets each row's derivatives in the first `n_values` of its ordered cells.
+    """
+    p, r, fields = terms.residuals.shape[1], terms.limits.shape[1], cotangents.shape[1]
+    transform, sums, d, e = terms.transform[group], work.sums, o + r, 1.0 / nu
+    last, inverse_m = d * (d + 1) // 2, e / (1.0 + e * o)
+    for i in range(last + d + 1):
+        store(sums, i, broadcast(0.0))
+    shares = symmetric = skew = broadcast(0.0)
+    for v in range(len(cotangents)):
+        first, distance = (at + v) * p, load(terms.distances, at + v)
+        share, along = load(cotangents, v * fields + SHARE), load(cotangents, v * fields + ALONG)
+        shrink = 1.0 / (1.0 + e * distance)
+        s = (1.0 + e * o) * shrink
+        w, root = s * (share + inverse_m * along), sqrt(s)
+        shares += share
+        symmetric += share * (e * distance * s - log1p(e * distance))
+        skew += load(cotangents, v * fields + DOF)
+        skew += (0.5 * e * inverse_m) * along * ((distance - o) * shrink)
+        add_to(sums, last + d, w)
+        line, field = 0, v * fields + SLOPES + r
+        for i in range(d):
+            if i < o:
+                h = w * load(terms.residuals, first + i)
+            else:
+                h = -1.0 * root * load(cotangents, v * fields + SLOPES + i - o)
+            store(work.h, i, h)
+            add_to(sums, last + i, h)
+            for j in range(min(i + 1, o)):
+                add_to(sums, line + j, h * load(terms.residuals, first + j))
+            for j in range(o, i + 1):
+                add_to(sums, line + j, 2.0 * load(cotangents, field))
+                field += 1
+            line += i + 1
+        for j in range(n_values):
+            total = broadcast(0.0)
+            for i in range(j, d):
+                total -= transform[i, j] * load(work.h, i)
+            store(d_values, v * p + j, total)
+
+    count, line = lane_sum(shares), 0
+    for i in range(d + 1):
+        for j in range(i + 1):
+            work.result[i, j] = work.result[j, i] = lane_sum(load(sums, line + j))
+        line += i + 1
+    for i in range(o):
+        work.result[i, i] -= count
+    _multiply(work.result, transform, work.product, d + 1)
+    _multiply(transform, work.product, work.result, d + 1)
+    return count, count * log_constant(nu, o)[1] + 0.5 * lane_sum(symmetric), lane_sum(skew)

@@ -1,0 +1,225 @@
+"""Everything in the density but the t-CDF, for a group of rows with one pattern and component.
+
+Y is X given U > 0, where (X, -U) is a t with nu degrees of freedom, location (mu, 0) and scale
+
+    J = [[Omega, -Delta], [-Delta', I]],        Omega = Sigma + Delta Delta'.
+
+Drop the missing cells. Let o be the observed ones, and r the k censored ones followed by the q of
+-U, each with its sign turned if it is known to lie above its value. With J_oo = L L',
+
+    likelihood = 2^q t(y_o; mu_o, J_oo, nu) T_r(x; Lambda, m),        m = nu + |o|,
+    (z, c) = T (y - mu, 0),      T = [[L^-1, 0], [-J_ro J_oo^-1, signs]],
+    x = sqrt(s) c,      s = m / (nu + z' z),      Lambda = J_rr - J_ro J_oo^-1 J_or.
+
+So k = 0 is the density of the observed cells, and a row with none gives the CDF.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_skewt.tcdf.elementary import LOG_2PI, log, log1p, stirling_remainder
+from pymc_skewt.tcdf.jit import compiled, inlined
+from pymc_skewt.tcdf.simd import (
+    LANES,
+    absolute,
+    broadcast,
+    lane_sum,
+    load,
+    maximum,
+    sqrt,
+    store,
+    where,
+)
+
+from .cells import ABOVE, MISSING, OBSERVED
+
+#: A row with a larger whitened residual is scaled down to about this, so that z' z is a double.
+LARGEST_RESIDUAL = 1e130
+_LARGEST_DISTANCE = 1e280
+_ROUNDING = 1e-15
+_LOG_2 = math.log(2.0)
+_LANE = np.arange(float(LANES))
+
+
+class Terms(NamedTuple):
+    """The parts of the density for G groups, whose rows fill C vectors.
+
+    A transform's first o + k columns are T's. The next q hold K, the covariance of (z, c) with U,
+    and a last row and column of the identity follow.
+    """
+
+    transform: np.ndarray  # (G, p + q + 1, the same rounded up to a multiple of LANES)
+    conditional: np.ndarray  # (G, r, r): Lambda
+    dof: np.ndarray  # (G,): m
+    residuals: np.ndarray  # (C, p, LANES): z
+    limits: np.ndarray  # (C, r, LANES): x
+    distances: np.ndarray  # (C, LANES): z' z
+    log_symmetric: np.ndarray  # (C, LANES): log(2^q t)
+
+
+@compiled
+def make_terms(groups: int, vectors: int, p: int, q: int, r: int) -> Terms:
+    """Allocate the terms. Python may call this too."""
+    return Terms(
+        np.empty((groups, p + q + 1, (p + q + LANES) // LANES * LANES)),
+        np.empty((groups, r, r)),
+        np.empty(groups),
+        np.empty((vectors, p, LANES)),
+        np.empty((vectors, r, LANES)),
+        np.empty((vectors, LANES)),
+        np.empty((vectors, LANES)),
+    )
+
+
+@compiled
+def log_constant(nu: float, p: int) -> tuple[float, float]:
+    """Return the log density of a standard p-variate t at zero, and its derivative in nu."""
+    if nu == math.inf:
+        return -0.5 * p * LOG_2PI, 0.0
+    m, growth = nu + p, log1p(p / nu)
+    upper, lower = stirling_remainder(0.5 * m), stirling_remainder(0.5 * nu)
+    return (
+        0.5 * ((m - 1.0) * growth - p * (1.0 + LOG_2PI)) + upper[0] - lower[0],
+        0.5 * (growth - (m - 1.0) / m * p / nu + upper[1] - lower[1]),
+    )
+
+
+@inlined
+def order_columns(codes: np.ndarray, columns: np.ndarray) -> int:
+    """List the observed, then the censored, then the missing columns; count the first kind."""
+    p, observed, known = len(codes), 0, 0
+    for i in range(p):
+        observed += codes[i] == OBSERVED
+        known += codes[i] != MISSING
+    first, second, third = 0, observed, known
+    for i in range(p):
+        is_observed, is_missing = codes[i] == OBSERVED, codes[i] == MISSING
+        columns[first if is_observed else third if is_missing else second] = i
+        first += is_observed
+        second += 1 - is_observed - is_missing
+        third += is_missing
+    return observed
+
+
+@inlined
+def factorise(
+    terms: Terms,
+    group: int,
+    scale: np.ndarray,
+    delta: np.ndarray,
+    codes: np.ndarray,
+    columns: np.ndarray,
+    o: int,
+    root: np.ndarray,
+) -> float:
+    """Fill in a group's transform and Lambda; return log(2^q / det L), or NaN for a bad Sigma.
+
+    Rotations take `root` from [[chol Sigma, Delta], [0, -I]] to [[L, 0], [.., root of Lambda]].
+    Nothing is subtracted from I, so Lambda keeps its digits when Sigma is nearly singular. If r
+    has room for more than the censored cells, the missing ones count as censored from above.
+    """
+    transform, conditional = terms.transform[group], terms.conditional[group]
+    q, r = delta.shape[1], len(conditional)
+    d, n, result = o + r, o + r - q, q * _LOG_2
+    for i in range(d + 1):
+        for j in range(d):
+            root[i, j] = -1.0 * (i == j)
+    for i in range(n):
+        for j in range(i + 1):
+            total = 0.5 * scale[columns[i], columns[j]] + 0.5 * scale[columns[j], columns[i]]
+            for k in range(j):
+                total -= root[i, k] * root[j, k]
+            root[i, j] = sqrt(total) if i == j else total / root[j, j]
+        if not 0.0 < root[i, i] < math.inf:
+            result = math.nan
+        for a in range(q):
+            root[i, n + a] = delta[columns[i], a]
+    for k in range(n, d):
+        for i in range(o):
+            length = math.hypot(root[i, i], root[i, k])
+            cosine, sine = root[i, i] / length, root[i, k] / length
+            for row in range(i, d):
+                left, right = root[row, i], root[row, k]
+                root[row, i] = cosine * left + sine * right
+                root[row, k] = cosine * right - sine * left
+
+    width = transform.shape[1] // LANES
+    for i in range(d + 1):
+        factor = 1.0
+        if i < o:
+            factor = 1.0 / root[i, i]
+            result -= math.log(root[i, i])
+        elif i < n and codes[columns[i]] == ABOVE:
+            factor = -1.0
+        for part in range(d // LANES + 1):
+            line = where(absolute(load(_LANE, 0) + (part * LANES - i)) < 0.5, 1.0, 0.0)
+            for k in range(min(i, o)):
+                line -= root[i, k] * load(transform, k * width + part)
+            store(transform, i * width + part, line * factor)
+    for i in range(o, d):
+        for j in range(o, i + 1):
+            total = 0.0
+            for k in range(o, d):
+                total += root[i, k] * root[j, k]
+            total *= transform[i, i] * transform[j, j]
+            conditional[i - o, j - o] = conditional[j - o, i - o] = total
+        conditional[i - o, i - o] *= 1.0 + _ROUNDING * (r - 1)  # definite despite rounding
+    for i in range(d):
+        for j in range(n, d):
+            transform[i, j] = -root[j, i] if i < o else -conditional[i - o, j - o]
+    return result
+
+
+@inlined
+def whiten(
+    terms: Terms,
+    group: int,
+    at: int,
+    values: np.ndarray,
+    mu: np.ndarray,
+    nu: float,
+    constant: float,
+    columns: np.ndarray,
+    o: int,
+    k: int,
+    centered: np.ndarray,
+) -> None:
+    """Fill in the terms of a group's vectors of `values`, from vector number `at` on."""
+    transform, p, r, e = terms.transform[group], values.shape[1], terms.limits.shape[1], 1.0 / nu
+    terms.dof[group] = m = nu + o
+    for v in range(len(values)):
+        for i in range(o + k):
+            store(centered, i, load(values, v * p + columns[i]) - mu[columns[i]])
+        excess, extreme = broadcast(1.0), False
+        while True:
+            distance = broadcast(0.0)
+            for i in range(o):
+                z = broadcast(0.0)
+                for j in range(i + 1):
+                    z += transform[i, j] * load(centered, j)
+                store(terms.residuals, (at + v) * p + i, z)
+                distance += z * z
+            if extreme or lane_sum(distance) < _LARGEST_DISTANCE:
+                break
+            extreme = True
+            for i in range(o):
+                size = absolute(load(centered, i)) / LARGEST_RESIDUAL * transform[i, i]
+                excess = maximum(excess, size)
+            for i in range(o + k):
+                store(centered, i, load(centered, i) / excess)
+        if e == 0.0:
+            log_kernel, root = -0.5 * distance * excess * excess, excess
+        else:
+            log_kernel = -0.5 * m * log1p(e * distance)
+            root = sqrt((1.0 + e * o) / (1.0 + e * distance))
+            if extreme:
+                log_kernel -= m * log(excess)
+        store(terms.distances, at + v, distance)
+        store(terms.log_symmetric, at + v, constant + log_kernel)
+        for i in range(o, o + r):
+            c = transform[i, i] * load(centered, i) if i < o + k else broadcast(0.0)
+            for j in range(o):
+                c += transform[i, j] * load(centered, j)
+            store(terms.limits, (at + v) * r + i - o, c * root)
