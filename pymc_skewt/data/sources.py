@@ -1,6 +1,6 @@
 """Data in chunks, so that working memory is bounded and any number of threads agree."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -22,6 +22,13 @@ class Chunk(NamedTuple):
         """Return some of the rows."""
         values, weights, labels = (None if part is None else part[rows] for part in self[:3])
         return Chunk(np.asarray(values), weights, labels, start)
+
+    @staticmethod
+    def join(chunks: Sequence["Chunk"]) -> "Chunk":
+        """Return the rows of several chunks of one source, in one."""
+        parts = zip(*(chunk[:3] for chunk in chunks), strict=True)
+        values, weights, labels = (None if p[0] is None else np.concatenate(p) for p in parts)
+        return Chunk(np.asarray(values), weights, labels)
 
     @property
     def counted(self) -> np.ndarray:

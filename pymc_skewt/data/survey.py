@@ -12,6 +12,10 @@ from pymc_skewt.data.units import Units, robust_scale
 #: Starts are compared on at most this many rows, which are all that is ever taken from Dask.
 SAMPLE_ROWS = 10_000
 
+#: The lower and upper limits of each column, at which cells are censored.
+Bounds = tuple[np.ndarray, np.ndarray]
+
+_MOST_LABELLED = 2000  # labelled rows that join the sample besides
 _PASS_ROWS = 1 << 15
 _COLLINEAR_BELOW = 3e-7  # a relative singular value; rounding to float32 stays under it
 _LARGEST_SIZE = 1e140  # of a standardised value, a spread or its inverse: squares stay finite
@@ -23,7 +27,8 @@ class Survey:
 
     n_rows: int
     total_weight: float
-    observed_weight: np.ndarray  # (p,)
+    observed_weight: np.ndarray  # (p,), of the cells that are neither missing nor censored
+    censored: np.ndarray  # (p + 1,): the number of rows with 0, 1, ... censored cells
     lowest: np.ndarray
     highest: np.ndarray
     counts: dict[int, int]  # the number of such rows in the chunk that starts at each index
@@ -32,31 +37,40 @@ class Survey:
 def _distinct(rows: Chunk) -> Chunk:
     """Sort and merge equal rows, so that neither order nor repetition can affect a fit."""
     keys = np.where(np.isnan(rows.values), np.inf, rows.values)
+    if rows.labels is not None:
+        keys = np.c_[keys, rows.labels]
     order = np.lexsort(keys.T)
     first = np.flatnonzero(np.r_[True, (keys[order[1:]] != keys[order[:-1]]).any(1)])
-    return Chunk(rows.values[order[first]], np.add.reduceat(rows.counted[order], first))
+    return rows.take(order[first])._replace(weights=np.add.reduceat(rows.counted[order], first))
 
 
-def _survey_chunk(chunk: Chunk) -> Survey:
+def _survey_chunk(limits: Bounds | None, chunk: Chunk) -> Survey:
     values, weights, start = chunk.values, chunk.counted, chunk.start
     columns, weights = values.T.compress(weights > 0, axis=1), weights[weights > 0]
+    exact, censored = ~np.isnan(columns), np.zeros(len(weights), int)
+    if limits is not None:
+        lower, upper = limits[0][:, None], limits[1][:, None]
+        beyond, columns = (columns <= lower) | (columns >= upper), columns.clip(lower, upper)
+        exact, censored = exact & ~beyond, beyond.sum(0)
     return Survey(
         len(weights),
         weights.sum(),
-        (~np.isnan(columns) * weights).sum(1),
+        (exact * weights).sum(1),
+        np.bincount(censored, minlength=len(columns) + 1),
         np.fmin.reduce(columns, 1, initial=np.inf),
         np.fmax.reduce(columns, 1, initial=-np.inf),
         {start: len(weights)},
     )
 
 
-def take_survey(source: Source) -> Survey:
+def take_survey(source: Source, limits: Bounds | None = None) -> Survey:
     """Pass over all rows once."""
-    parts = list(source.map(_survey_chunk, _PASS_ROWS))
+    parts = list(source.map(partial(_survey_chunk, limits), _PASS_ROWS))
     return Survey(
         sum(part.n_rows for part in parts),
         float(sum(part.total_weight for part in parts)),
         np.sum([part.observed_weight for part in parts], 0),
+        np.sum([part.censored for part in parts], 0),
         np.min([part.lowest for part in parts], 0),
         np.max([part.highest for part in parts], 0),
         {start: count for part in parts for start, count in part.counts.items()},
@@ -64,13 +78,16 @@ def take_survey(source: Source) -> Survey:
 
 
 def _pick(
-    wanted: np.ndarray, ranks: dict[int, int] | None, chunk: Chunk
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    values, weights, start = chunk.values, chunk.counted, chunk.start
-    rows = np.flatnonzero(weights)
-    numbers = start + rows if ranks is None else ranks[start] + np.arange(len(rows))
-    rows = rows[np.isin(numbers, wanted)]
-    return values[rows], weights[rows], start + rows
+    wanted: np.ndarray, ranks: dict[int, int] | None, most: int, chunk: Chunk
+) -> tuple[Chunk, np.ndarray]:
+    chunk = chunk._replace(weights=chunk.counted)
+    rows = np.flatnonzero(chunk.counted)
+    numbers = chunk.start + rows if ranks is None else ranks[chunk.start] + np.arange(len(rows))
+    kept = np.isin(numbers, wanted)
+    if chunk.labels is not None:  # a few labels must not be lost to the sampling
+        labelled = np.flatnonzero(chunk.labels[rows] >= 0)
+        kept[np.random.default_rng(0).permutation(labelled)[:most]] = True
+    return chunk.take(rows[kept]), chunk.start + rows[kept]
 
 
 def take_rows(
@@ -80,24 +97,25 @@ def take_rows(
 
     With `ranks`, the number of such rows before each chunk, `wanted` numbers only those rows.
     """
-    parts = source.map(partial(_pick, wanted, ranks), _PASS_ROWS)
-    values, weights, indices = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    return Chunk(values, weights), indices
+    most = -(-_MOST_LABELLED // len(ranks)) if ranks else 0
+    chunks, indices = zip(*source.map(partial(_pick, wanted, ranks, most), _PASS_ROWS), strict=True)
+    return Chunk.join(chunks), np.concatenate(indices)
 
 
-def take_sample(source: Source, survey: Survey, seed: int) -> Chunk:
+def take_sample(source: Source, survey: Survey, seed: int, limits: Bounds | None = None) -> Chunk:
     """Return all distinct rows, or a random sample of them that does not depend on the chunks."""
     n = survey.n_rows
     wanted = np.random.default_rng(seed).choice(n, min(n, SAMPLE_ROWS), replace=False)
     before = np.cumsum([0, *survey.counts.values()])[:-1].tolist()
-    return _distinct(take_rows(source, wanted, dict(zip(survey.counts, before, strict=True)))[0])
+    rows = take_rows(source, wanted, dict(zip(survey.counts, before, strict=True)))[0]
+    return _distinct(rows if limits is None else rows._replace(values=rows.values.clip(*limits)))
 
 
-def check_survey(survey: Survey, g: int, names: tuple[str, ...] | None) -> None:
+def check_survey(survey: Survey, g: int, names: tuple[str, ...] | None, lenient: bool) -> None:
     """Refuse too few rows for g groups, and columns that are empty or constant."""
     p = len(survey.lowest)
     # A scale matrix needs p + 1 rows. Wide data may have fewer, and then get a warning instead.
-    needed = max(g * min(p + 1, 4), min(p + 1, 8))
+    needed = g + 1 if lenient else max(g * min(p + 1, 4), min(p + 1, 8))
     if max(survey.n_rows, survey.total_weight) < needed or survey.n_rows < max(g, 2):
         raise ValueError(
             f"X has too few rows: {survey.n_rows} sample(s) with data and weight, where "
@@ -105,6 +123,11 @@ def check_survey(survey: Survey, g: int, names: tuple[str, ...] | None) -> None:
             "components or columns."
         )
     for j in range(p):
+        if survey.observed_weight[j] == 0 and survey.lowest[j] <= survey.highest[j]:
+            raise ValueError(
+                f"X's {column_label(names, j)} is censored in every row: no cell lies between "
+                "lower and upper. Check the limits, or drop the column."
+            )
         if survey.observed_weight[j] == 0:
             raise ValueError(f"X's {column_label(names, j)} is missing in every row. Drop it.")
         if survey.lowest[j] == survey.highest[j]:

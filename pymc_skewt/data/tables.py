@@ -156,6 +156,17 @@ def read_weights(sample_weight: Any, n: int, whole: bool = True) -> np.ndarray |
     return weights
 
 
+def like(X: Any, values: Any) -> Any:
+    """Return an array of X's shape as the kind of frame that X is, if it is one."""
+    if isinstance(X, pd.DataFrame):
+        return pd.DataFrame(values, X.index, X.columns)
+    if isinstance(X, pd.Series):
+        return pd.Series(values[:, 0], X.index, name=X.name)
+    if _is_polars(X, "DataFrame"):
+        return type(X)(dict(zip(X.columns, values.T, strict=True)))
+    return values
+
+
 def read_labels(
     labels: Any, n: int | None, count: int, names: bool = True
 ) -> tuple[np.ndarray, np.ndarray | None]:

@@ -114,7 +114,12 @@ def add_monte_carlo_moments(
     """
     x, scale, m, group = regions = _regions(piece, found)
     pairs = np.arange(len(x)).reshape(len(m) // len(piece.packed.codes), -1)
-    results = np.empty(x.shape), np.empty((*x.shape, x.shape[1])), np.empty(len(x)), np.empty(len(x))
+    results = (
+        np.empty(x.shape),
+        np.empty((*x.shape, x.shape[1])),
+        np.empty(len(x)),
+        np.empty(len(x)),
+    )
     step = max(1, _DRAWS_AT_ONCE // draws)
     for at in range(0, pairs.shape[1], step):
         for rows in pairs[:, at : at + step]:

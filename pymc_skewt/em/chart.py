@@ -23,6 +23,7 @@ class Chart:
         self._origin, self._center, self._fits_nu = origin, origin.center, structure.fits_nu
         self._floor = problem.floor * identity
         self._padding = 1 + _PADDING * identity
+        self._free = structure.free if structure.held else None
         self.size = structure.n_parameters
         # Fixed entries have the number -1, and so read and write a spare last coordinate.
         self._numbers = list(structure.numbering.values())
@@ -76,18 +77,28 @@ class Chart:
             nu = 1 / (self._lowest + self._width * np.sin(self._angle + angle) ** 2)
         scale = self._floor + root @ root.mT * self._padding
         mu = center - HALF_NORMAL_MEAN * delta.sum(-1)
-        return Parameters(weights / weights.sum(), mu, scale, delta, nu)
+        parameters = Parameters(weights / weights.sum(), mu, scale, delta, nu)
+        return parameters if self._free is None else parameters.holding(self._origin, self._free)
 
     def gradient(self, point: np.ndarray, at: Parameters, slope: Parameters) -> np.ndarray:
         """Carry a gradient in the parameters `at` this point over to the coordinates."""
         _, _, factor, _, angle = self._spread(point)
         root = self._scale_frame @ (self._factor + factor)
-        d_mu, d_nu = slope.mu[..., None], slope.nu
+        d_weights, d_mu, d_nu, weights, nu = (
+            slope.weights,
+            slope.mu[..., None],
+            slope.nu,
+            at.weights,
+            at.nu,
+        )
+        if (free := self._free) is not None:
+            d_weights, d_mu = d_weights * free["weights"], d_mu * free["mu"][:, None, None]
+            weights, nu = weights / (weights @ free["weights"] or 1.0), np.where(free["nu"], nu, 0)
         if self._fits_nu:
-            d_nu = d_nu * at.nu**2 * -self._width * np.sin(2 * (self._angle + angle))
+            d_nu = d_nu * nu**2 * -self._width * np.sin(2 * (self._angle + angle))
         return self._collect(
             [
-                slope.weights - at.weights * slope.weights.sum(),
+                d_weights - weights * d_weights.sum(),
                 self._frame.mT @ d_mu,
                 2 * self._scale_frame.mT @ slope.scale @ root,
                 self._delta_frame.mT @ (slope.delta - HALF_NORMAL_MEAN * d_mu),

@@ -8,10 +8,11 @@ from sklearn.utils import Bunch
 from pymc_skewt.data.sources import Source
 from pymc_skewt.data.survey import take_survey
 from pymc_skewt.data.units import Units
+from pymc_skewt.density import Limits
 from pymc_skewt.em.chart import Chart
 from pymc_skewt.em.objective import Problem
 from pymc_skewt.em.rows import Standardised
-from pymc_skewt.model.costs import chunk_rows
+from pymc_skewt.model.costs import chunk_rows, lattice_share
 from pymc_skewt.model.edges import NEAR_FLOOR
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.prior import ResolvedPrior
@@ -33,7 +34,8 @@ def _flatten(parameters: Parameters) -> np.ndarray:
 def _boundaries(problem: Problem, at: Parameters) -> dict[str, np.ndarray]:
     singular = np.linalg.eigvalsh(at.scale)[:, 0] < NEAR_FLOOR * problem.floor
     distance = np.abs(1 / at.nu[:, None] - 1 / np.array(problem.nu_range)).min(1)
-    return {"scale": singular, "nu": (distance < _NEAR_NU_LIMIT) & problem.structure.fits_nu}
+    free, at_limit = problem.structure.free, (distance < _NEAR_NU_LIMIT) & problem.structure.fits_nu
+    return {"scale": singular & free["scale"], "nu": at_limit & free["nu"]}
 
 
 def standard_errors(
@@ -43,12 +45,15 @@ def standard_errors(
     floor: np.ndarray,
     penalty: np.ndarray,
     prior: ResolvedPrior | None,
+    limits: Limits | None,
 ) -> Bunch:
     """Return the standard errors of estimates in the data's units, with this floor under Sigma."""
     units = Units(estimates.weights @ estimates.mu, np.sqrt(floor / _UNIT_FLOOR))
-    n_points = _POINTS if structure.q > 3 else 0
-    weight = take_survey(source).total_weight
-    rows = Standardised(source, units, chunk_rows(structure.shape, n_points), weight)
+    survey = take_survey(source, limits)
+    censored = tuple(survey.censored / survey.n_rows)
+    n_points = _POINTS if lattice_share(structure.q, censored) else 0
+    size = chunk_rows(structure.shape, n_points, censored)
+    rows = Standardised(source, units, size, survey.total_weight, limits)
     prior = None if prior is None else standardise_prior(prior, units)
     at = replace(estimates, delta=estimates.delta[..., : structure.q]).standardise(units)
     return _from_hessian(Problem(structure, rows, _UNIT_FLOOR, penalty, prior, n_points), at, units)
@@ -59,13 +64,13 @@ def _from_hessian(problem: Problem, at: Parameters, units: Units) -> Bunch:
 
     It is taken in the coordinates of `Chart`, where it exists on the boundaries too.
     """
-    chart, fits_nu = Chart(problem, at), problem.structure.fits_nu
+    chart, fits_nu = Chart(problem, at), problem.structure.fits_nu & problem.structure.free["nu"]
 
     def probe(point: np.ndarray) -> np.ndarray:
         parameters = chart.parameters(point)
         slope = problem.evaluate(parameters, sizes=at.weights).gradient
         flat = _flatten(parameters)
-        flat[len(flat) - len(at.nu) :] = np.log(parameters.nu) if fits_nu else 0
+        flat[len(flat) - len(at.nu) :] = np.log(np.where(fits_nu, parameters.nu, 1))
         return np.r_[chart.gradient(point, parameters, slope), flat]
 
     changes = np.array([probe(h) - probe(-h) for h in _STEP * np.eye(chart.size)]) / (2 * _STEP)
@@ -81,7 +86,7 @@ def _from_hessian(problem: Problem, at: Parameters, units: Units) -> Bunch:
     parts = np.split(errors, np.cumsum([array.size for array in arrays])[:-1])
     shaped = Parameters(*(part.reshape(a.shape) for part, a in zip(parts, arrays, strict=True)))
     result = Bunch(**vars(shaped.restore(Units(np.zeros_like(units.shift), units.spread))))
-    result.nu = result.nu * at.nu if fits_nu else np.zeros_like(at.nu)
+    result.nu = result.nu * np.where(fits_nu, at.nu, 0)
     result.boundary = Bunch(**_boundaries(problem, at))
     result.scale[result.boundary.scale] = np.nan
     result.nu[result.boundary.nu] = np.nan

@@ -14,7 +14,6 @@ from pymc_skewt.density import HALF_NORMAL_MEAN
 from pymc_skewt.em.estep import Recipe
 from pymc_skewt.em.objective import Problem, State
 from pymc_skewt.model.parameters import Parameters
-from pymc_skewt.model.prior_density import nu_term, scale_pseudo_data
 
 NU_UPDATES = ("ecm", "osl", "ecme")
 
@@ -31,29 +30,38 @@ def _least_squares(symmetric: np.ndarray, right: np.ndarray) -> np.ndarray:
     return vectors @ (inverse[..., None] * (vectors.mT @ right))
 
 
-def _two_steps(curvature: np.ndarray, score: np.ndarray, first: int) -> np.ndarray:
-    """Maximise a quadratic over its `first` coordinates, and then over the others."""
-    head = _least_squares(curvature[:, :first, :first], score[:, :first])
+def _two_steps(
+    curvature: np.ndarray, score: np.ndarray, first: int, free: dict[str, np.ndarray]
+) -> np.ndarray:
+    """Maximise a quadratic over its `first` coordinates, those of mu, and then over Delta's."""
+    head = (
+        _least_squares(curvature[:, :first, :first], score[:, :first]) * free["mu"][:, None, None]
+    )
     rest = score[:, first:] - curvature[:, first:, :first] @ head
-    tail = _least_squares(curvature[:, first:, first:], rest)
+    tail = _least_squares(curvature[:, first:, first:], rest) * free["delta"][:, None, None]
     return np.concatenate([head, tail], axis=1)
 
 
 def _coefficient_step(problem: Problem, state: State) -> np.ndarray:
     """Return the change in (mu, Delta), shape (g, p, 1 + q): mu first, as in the papers."""
-    structure, prior, scale = problem.structure, problem.prior, state.parameters.scale
+    structure, prior, scale = problem.structure, problem.density, state.parameters.scale
     score = np.concatenate([state.gradient.mu[..., None], state.gradient.delta], axis=-1)
     if prior is None and structure.delta_mask.all():  # Sigma cancels
-        return _two_steps(state.sums.moments, (scale @ score).mT, 1).mT
+        return _two_steps(state.sums.moments, (scale @ score).mT, 1, structure.free).mT
     columns, rows = np.nonzero(np.c_[np.ones(structure.n_features, bool), structure.delta_mask].T)
     precision = np.linalg.inv(scale)[:, rows[:, None], rows]
     curvature = precision * state.sums.moments[:, columns[:, None], columns]
     if prior is not None:
-        loading = np.where(columns == 0, 1, HALF_NORMAL_MEAN) / prior.center_sd[:, rows]
+        loading = np.where(columns == 0, 1, HALF_NORMAL_MEAN) * np.sqrt(
+            prior.center_precision[:, rows]
+        )
         curvature += (rows[:, None] == rows) * loading[:, :, None] * loading[:, None]
-        curvature += np.diag((columns > 0) / prior.delta_sd[rows] ** 2)
+        same = (columns[:, None] == columns) & (columns > 0)
+        curvature += same * prior.delta_precision[:, rows[:, None], rows]
     step, free_score = np.zeros_like(score), score[:, rows, columns, None]
-    step[:, rows, columns] = _two_steps(curvature, free_score, structure.n_features)[..., 0]
+    step[:, rows, columns] = _two_steps(
+        curvature, free_score, structure.n_features, structure.free
+    )[..., 0]
     return step
 
 
@@ -62,9 +70,8 @@ def _scale_update(problem: Problem, state: State, step: np.ndarray) -> np.ndarra
     cross = scale @ np.concatenate([sums.d_mu[..., None], sums.d_delta], axis=-1) @ step.mT
     change = 2 * scale @ sums.d_scale @ scale - cross - cross.mT + step @ sums.moments @ step.mT
     sizes = np.maximum(sums.counts, _EMPTY_SHARE * sums.counts.sum())
-    if problem.prior is not None:
-        psi, count = scale_pseudo_data(problem.prior, problem.structure)
-        change, sizes = change + np.diag(psi) - count * scale, sizes + count
+    if (prior := problem.density) is not None:
+        change, sizes = change + prior.psi - prior.count[:, None, None] * scale, sizes + prior.count
     return problem.constrain_scale(scale + change / sizes[:, None, None], sizes)
 
 
@@ -74,7 +81,7 @@ def _log_less_digamma(x: float) -> float:
 
 def _nu_groups(problem: Problem) -> list[list[int]]:
     """Return the sets of components that share a nu."""
-    components = list(range(problem.structure.n_components))
+    components = np.flatnonzero(problem.structure.free["nu"]).tolist()
     return [components] if problem.structure.nu == "tied" else [[k] for k in components]
 
 
@@ -91,14 +98,14 @@ def _nu_update(problem: Problem, state: State, one_step_late: bool) -> np.ndarra
     )
     nu, (lowest, highest) = old.copy(), np.log(problem.nu_range)
 
-    def slope(log_nu: float, count: float, constant: float, members: int) -> float:
+    def slope(log_nu: float, count: float, constant: float, group: list[int]) -> float:
         value = 0.5 * count * _log_less_digamma(np.exp(log_nu) / 2) + constant
-        if problem.prior is not None:
-            value += members * nu_term(problem.prior, problem.structure, np.exp(log_nu))[1]
+        if problem.density is not None:
+            value += problem.density.nu_term(np.exp(log_nu))[1][group].sum()
         return value
 
     for group in _nu_groups(problem):
-        terms = sums.counts[group].sum(), constants[group].sum(), len(group)
+        terms = sums.counts[group].sum(), constants[group].sum(), group
         if slope(highest, *terms) >= 0:
             nu[group] = problem.nu_range[1]
         elif slope(lowest, *terms) <= 0:
@@ -110,22 +117,23 @@ def _nu_update(problem: Problem, state: State, one_step_late: bool) -> np.ndarra
 
 def maximise_nu(problem: Problem, parameters: Parameters, recipe: Recipe | None) -> Parameters:
     """Maximise the objective itself over nu, with all else fixed: the ECME step."""
-    sharing = np.zeros(len(parameters.nu), int)
-    if problem.structure.nu != "tied":
-        sharing = np.arange(len(parameters.nu))
+    if not (free := problem.structure.free["nu"]).any():
+        return parameters
+    sharing = np.arange(free.sum()) * (problem.structure.nu != "tied")
     best, highest = parameters, -np.inf
 
     def loss(inverse: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best, highest
         # In 1/nu the objective is close to a parabola, all the way to the normal.
-        trial = replace(parameters, nu=1 / inverse[sharing])
+        trial = replace(parameters, nu=parameters.nu.copy())
+        trial.nu[free] = 1 / inverse[sharing]
         state = problem.evaluate(trial, recipe)
         if state.objective > highest:
             best, highest = trial, state.objective
-        slope = np.bincount(sharing, state.gradient.nu * trial.nu**2)
+        slope = np.bincount(sharing, state.gradient.nu[free] * trial.nu[free] ** 2)
         return -state.objective / problem.rows.total_weight, slope / problem.rows.total_weight
 
-    start = 1 / parameters.nu[: sharing[-1] + 1]
+    start = 1 / parameters.nu[free][: sharing[-1] + 1]
     bounds = [(1 / problem.nu_range[1], 1 / problem.nu_range[0])] * len(start)
     options = {"maxfun": _ECME_EVALUATIONS, "ftol": 1e-13, "gtol": 1e-7}
     optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
@@ -142,7 +150,9 @@ def m_step(problem: Problem, state: State, nu_update: str, recipe: Recipe | None
     new = Parameters(
         sizes / sizes.sum(), old.mu + step[..., 0], scale, old.delta + step[..., 1:], old.nu
     )
-    if not problem.structure.fits_nu:
+    if problem.structure.held:
+        new = new.holding(old, problem.structure.free)
+    if not (problem.structure.fits_nu and problem.structure.free["nu"].any()):
         return new
     if nu_update == "ecme":
         return maximise_nu(problem, new, recipe)

@@ -1,6 +1,6 @@
 """What the fitter maximises: the log-likelihood, plus the log prior, less the penalty on nu."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,9 +8,11 @@ import numpy as np
 from pymc_skewt.em.estep import Recipe
 from pymc_skewt.em.rows import Standardised
 from pymc_skewt.em.sums import Sums
+from pymc_skewt.model import costs
 from pymc_skewt.model.parameters import HIGHEST_NU, LOWEST_NU, Parameters
 from pymc_skewt.model.prior import ResolvedPrior
-from pymc_skewt.model.prior_density import log_prior
+from pymc_skewt.model.prior_density import PriorDensity
+from pymc_skewt.model.setting import Adapter
 from pymc_skewt.model.structure import Structure
 
 # No eigenvalue of Sigma falls below this share of the largest, or rounding could make it negative.
@@ -37,6 +39,25 @@ class Problem:
     penalty: np.ndarray  # FiMReSt's beta for each component
     prior: ResolvedPrior | None = None
     n_points: int = 0
+    censored: costs.Censored = (1,)
+    held: Parameters | None = None  # the values of `structure.held`
+    adapter: Adapter | None = None  # for a prior that follows the fit
+
+    def adapted(self, parameters: Parameters) -> "Problem":
+        """Return the problem with the prior that suits these parameters, if it is adaptive."""
+        if self.adapter is None:
+            return self
+        return replace(self, prior=self.adapter(self.structure, parameters, self.rows.total_weight))
+
+    @cached_property
+    def density(self) -> PriorDensity | None:
+        """The prior's density."""
+        return None if self.prior is None else PriorDensity(self.prior, self.structure)
+
+    @cached_property
+    def lattice_share(self) -> float:
+        """The share of the rows whose density has the lattice rule's noise."""
+        return costs.lattice_share(self.structure.q, self.censored)
 
     @cached_property
     def nu_range(self) -> tuple[float, float]:
@@ -61,10 +82,10 @@ class Problem:
         value, d_nu = sums.log_likelihood, sums.d_nu.sum(1)
         if self.penalised:
             rate = self.penalty_rate(parameters.weights if sizes is None else sizes)
-            value, d_nu = value - rate @ parameters.nu, d_nu - rate
+            value, d_nu = value - rate @ np.where(rate > 0, parameters.nu, 0), d_nu - rate
         gradient = Parameters(sums.counts, sums.d_mu, sums.d_scale, sums.d_delta, d_nu)
-        if self.prior is not None and np.isfinite(value):
-            log_density, slope = log_prior(self.prior, self.structure, parameters)
+        if self.density is not None and np.isfinite(value):
+            log_density, slope = self.density(parameters)
             value += log_density
             gradient = Parameters(*map(np.add, vars(gradient).values(), vars(slope).values()))
         sound = np.isfinite(value + sums.d_scale.sum() + sums.d_delta.sum() + d_nu.sum())
@@ -72,7 +93,7 @@ class Problem:
 
     def penalty_rate(self, sizes: np.ndarray) -> np.ndarray:
         """Return the penalty's derivative in each nu."""
-        return 0.5 * self.rows.total_weight * self.penalty * sizes
+        return 0.5 * self.rows.total_weight * self.penalty * sizes * self.structure.free["nu"]
 
     def constrain_scale(self, scale: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Return the allowed Sigmas that best fit scatter matrices from `sizes` rows each."""

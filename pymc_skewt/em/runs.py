@@ -2,6 +2,7 @@
 
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ _FIRST_DRAWS, _MOST_DRAWS = 20, 300
 _ROUNDING = 1e-12  # relative error of a summed log-likelihood
 _LATTICE_NOISE = 2e-3  # error of one row's log density that a fit at q >= 4 must allow for
 _NU_TOLERANCE = 1e-6  # FiMReSt's second stop: the relative change of nu in one iteration
+# An adaptive prior is renewed this often, after short climbs, before a run begins.
+_ADAPTATIONS, _ADAPTING_STEPS, _ADAPTING_TOLERANCE = 2, 8, 3.0
 _LOOSE = 100  # a predicted rise up to this many tolerances passes, if no step can realise it
 
 
@@ -35,14 +38,16 @@ class Schedule:
     tol: float
     seed: int
     confirm: bool = True  # False: stop when the steps do, without testing for the optimum
+    warm_up: int = _WARM_UP
+    measure: bool = True  # False: test for the optimum without the Hessian, which costs more
 
 
 def tolerance(problem: Problem, state: State, tol: float) -> float:
     """Return the rise of the objective that is not worth pursuing, or cannot be measured."""
     n, weight = problem.rows.source.n_rows, problem.rows.total_weight
     noise = _ROUNDING * max(abs(state.objective), weight)
-    if problem.structure.q > 3:
-        noise = _LATTICE_NOISE * weight / np.sqrt(min(n, max(weight, 1)))
+    if problem.lattice_share:
+        noise = _LATTICE_NOISE * weight * np.sqrt(problem.lattice_share / min(n, max(weight, 1)))
     return max(tol * min(1.0, weight), noise)
 
 
@@ -73,7 +78,13 @@ def _confirm(ascent: Ascent, limit: float) -> Steps:
             return left < _LOOSE * limit
 
 
-def _settle(problem: Problem, state: State, tol: float, guide: Standardised | None = None) -> Steps:
+def _settle(
+    problem: Problem,
+    state: State,
+    tol: float,
+    guide: Standardised | None = None,
+    measure: bool = True,
+) -> Steps:
     """Climb by quasi-Newton steps, from fresh coordinates each time, until the optimum.
 
     Without a Hessian, the test of the optimum is that a whole new climb gains nothing.
@@ -81,9 +92,10 @@ def _settle(problem: Problem, state: State, tol: float, guide: Standardised | No
     while True:
         ascent, limit = Ascent(problem, state), tolerance(problem, state, tol)
         # The lattice rule has small jumps, so its Hessian cannot be measured this closely.
-        measurable = problem.structure.q <= 3 and ascent.can_measure
+        measurable = not problem.lattice_share and ascent.can_measure
         if measurable and guide is not None:
             ascent.borrow_curvature(guide)
+        measurable &= measure
         yield from ascent.climb(limit)
         confirmed = measurable and (yield from _confirm(ascent, limit))
         if confirmed and not problem.penalised:  # a penalty must be renewed with the new sizes
@@ -97,7 +109,7 @@ def accelerated(
     problem: Problem, state: State, schedule: Schedule, guide: Standardised | None
 ) -> Steps:
     """Take a few EM steps, then quasi-Newton ones. No step lowers the exact objective."""
-    for iteration in range(_WARM_UP if guide is None else 0):
+    for iteration in range(schedule.warm_up if guide is None else 0):
         stepped = _em_step(problem, state, schedule, iteration)
         if stepped is state:
             break
@@ -106,7 +118,7 @@ def accelerated(
     if not schedule.confirm:
         yield from Ascent(problem, state).climb(tolerance(problem, state, schedule.tol))
         return False
-    return (yield from _settle(problem, state, schedule.tol, guide))
+    return (yield from _settle(problem, state, schedule.tol, guide, schedule.measure))
 
 
 def _is_optimum(problem: Problem, parameters: Parameters, tol: float) -> bool:
@@ -137,7 +149,7 @@ def plain(problem: Problem, state: State, schedule: Schedule, iteration: int) ->
         limit = tolerance(problem, state, schedule.tol)
         small = schedule.confirm and schedule.tol > 0 and change < limit
         if small and problem.penalised:
-            small = np.abs(state.parameters.nu / previous.parameters.nu - 1).max() < _NU_TOLERANCE
+            small = np.allclose(state.parameters.nu, previous.parameters.nu, _NU_TOLERANCE, 0)
         if small and iteration >= next_test:
             if _is_optimum(problem, state.parameters, schedule.tol):
                 return True
@@ -152,10 +164,25 @@ class Start(NamedTuple):
     guide: Standardised | None = None  # a sample of the rows, for which this start is the optimum
 
 
+def _adapt(problem: Problem, start: Start) -> tuple[Problem, Start]:
+    """Let an adaptive prior and the parameters settle on each other. The run then holds it."""
+    parameters = start.parameters
+    for _ in range(_ADAPTATIONS if start.guide is None else 0):
+        problem = problem.adapted(parameters)
+        state = problem.evaluate(parameters)
+        if state.objective == -np.inf:
+            break
+        for step in islice(Ascent(problem, state).climb(_ADAPTING_TOLERANCE), _ADAPTING_STEPS):
+            parameters = step.parameters
+    return problem.adapted(parameters), Start(parameters, guide=start.guide)
+
+
 class Run:
     """One start's progress."""
 
     def __init__(self, problem: Problem, start: Start, schedule: Schedule) -> None:
+        if problem.adapter is not None:
+            problem, start = _adapt(problem, start)
         self.problem = problem
         recipe = None if schedule.accelerate else _recipe(problem, schedule, len(start.trace))
         self.state = problem.evaluate(start.parameters, recipe)

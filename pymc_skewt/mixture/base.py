@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from functools import partial
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -10,16 +11,21 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from pymc_skewt import stats
 from pymc_skewt.data.intake import open_source
 from pymc_skewt.data.sources import Source
-from pymc_skewt.data.tables import check_columns
+from pymc_skewt.data.tables import check_columns, like
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.mixture import storage
 from pymc_skewt.mixture.options import read_seed
-from pymc_skewt.model import costs, edges, likelihood
-from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model import likelihood
+from pymc_skewt.model.scorer import Scorer, draw
 from pymc_skewt.model.structure import check_count
+
+
+def total_scores(source: Source, scorer: Scorer) -> likelihood.Totals:
+    """Sum a fit's scores over all rows."""
+    parts = source.map(scorer.totals, scorer.chunk_rows)
+    return likelihood.Totals(*np.sum(list(parts), 0).tolist())
 
 
 class TableEstimator(BaseEstimator):
@@ -44,9 +50,11 @@ class TableEstimator(BaseEstimator):
             type(self).__name__,
         )
 
-    def _open(self, X: Any, sample_weight: Any, workers: Workers) -> Source:
+    def _open(
+        self, X: Any, sample_weight: Any, workers: Workers, labels: Any = None, n_labels: int = 0
+    ) -> Source:
         check_is_fitted(self)
-        source = open_source(X, sample_weight, workers)
+        source = open_source(X, sample_weight, workers, False, labels, n_labels)
         self._check_columns(source)
         return source
 
@@ -63,50 +71,38 @@ class TableEstimator(BaseEstimator):
 class MixtureBase(DensityMixin, TableEstimator):
     """What a fitted mixture says about rows."""
 
-    def _parameters(self) -> Parameters:
-        check_is_fitted(self)
-        return Parameters(self.weights_, self.mu_, self.scale_, self.delta_, self.nu_)
+    def _scorer(self) -> Scorer:
+        raise NotImplementedError
 
-    def _rowwise(self, function: Callable[..., np.ndarray], X: Any) -> Any:
+    def _rowwise(
+        self, method: Callable[[Scorer, np.ndarray], np.ndarray], X: Any, cells: bool = False
+    ) -> Any:
         with Workers(self.n_jobs) as workers:
-            source, parameters = self._open(X, None, workers), self._parameters()
-            size = costs.chunk_rows(parameters.delta.shape, self.n_points)
-            return source.rowwise(partial(function, parameters, self.n_points), size)
-
-    def _edges(self) -> edges.Edges | None:
-        return edges.find_edges(self._parameters(), self.scale_floor_, self.prior_ is not None)
-
-    def _sum(
-        self, source: Source, parameters: Parameters, watch: edges.Edges | None = None
-    ) -> likelihood.Totals:
-        size = costs.chunk_rows(parameters.delta.shape, self.n_points)
-        parts = source.map(partial(edges.watched_totals, watch, parameters, self.n_points), size)
-        return likelihood.Totals(*np.sum(list(parts), 0).tolist())
+            source, scorer = self._open(X, None, workers), self._scorer()
+            return source.rowwise(partial(method, scorer), scorer.chunk_rows, cells)
 
     def _totals(self, X: Any, sample_weight: Any) -> likelihood.Totals:
         with Workers(self.n_jobs) as workers:
-            totals = self._sum(
-                self._open(X, sample_weight, workers), self._parameters(), self._edges()
-            )
+            totals = total_scores(self._open(X, sample_weight, workers), self._scorer())
         if totals.weight == 0:
             raise ValueError("X has no row with an observed cell and a positive weight.")
         return totals
 
-    def fit_predict(self, X: Any, y: None = None, sample_weight: Any = None) -> Any:
-        """Fit, and return the most probable component of each row."""
-        return self.fit(X, sample_weight=sample_weight).predict(X)
+    def fit_predict(self, X: Any, y: None = None, sample_weight: Any = None, **known: Any) -> Any:
+        """Fit, and return the most probable cluster of each row."""
+        return self.fit(X, sample_weight=sample_weight, **known).predict(X)
 
     def predict(self, X: Any) -> Any:
-        """Return the most probable component of each row. Dask input gives a lazy Dask array."""
-        return self._rowwise(likelihood.labels, X)
+        """Return the most probable cluster of each row. Dask input gives a lazy Dask array."""
+        return self._rowwise(Scorer.labels, X)
 
     def predict_proba(self, X: Any) -> Any:
-        """Return the membership probabilities, shape (n, n_components)."""
-        return self._rowwise(likelihood.probabilities, X)
+        """Return the membership probabilities, with a column for each cluster."""
+        return self._rowwise(Scorer.probabilities, X)
 
     def score_samples(self, X: Any) -> Any:
-        """Return the log density of each row's observed cells."""
-        return self._rowwise(partial(edges.watched_scores, self._edges()), X)
+        """Return each row's log density: of its observed cells, and of its censored ones."""
+        return self._rowwise(Scorer.log_densities, X)
 
     def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
         """Return the mean log density of the rows that are not empty."""
@@ -130,17 +126,29 @@ class MixtureBase(DensityMixin, TableEstimator):
         return self._bic(totals) + 2 * totals.entropy
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> tuple[np.ndarray, np.ndarray]:
-        """Draw rows, and return them with their components.
+        """Draw rows, and return them with their clusters. They are not censored.
 
         `random_state` defaults to the estimator's.
         """
-        n = check_count("n_samples", n_samples)
+        scorer, n = self._scorer(), check_count("n_samples", n_samples)
         seed = read_seed(self.random_state if random_state is None else random_state)
         rng = np.random.default_rng(seed)
-        at = self._parameters()
-        labels = rng.choice(len(at.weights), n, p=at.weights)
-        rows = np.empty((n, self.n_features_in_))
-        for k in np.unique(labels):
-            component = stats.cfust(mu=at.mu[k], scale=at.scale[k], delta=at.delta[k], nu=at.nu[k])
-            rows[labels == k] = component.rvs(int((labels == k).sum()), random_state=rng)
-        return rows, labels
+        rows, labels = draw(scorer.parameters, n, rng)
+        return rows, labels if scorer.groups is None else scorer.groups[labels]
+
+    def impute(self, X: Any) -> Any:
+        """Return X with each missing or censored cell replaced by its conditional mean.
+
+        A data frame gives a data frame, and Dask input a lazy result.
+        """
+        return like(X, self._rowwise(Scorer.imputed, X, cells=True))
+
+    def outliers(self, X: Any, level: float = 0.001) -> Any:
+        """Tell which rows lie outside the region that holds ``1 - level`` of the fitted density.
+
+        A row from the fit is flagged with probability `level`. A row with gaps is judged by the
+        density of the cells that it has.
+        """
+        if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
+            raise ValueError(f"level must be a probability between 0 and 1, got {level!r}.")
+        return self._rowwise(lambda scorer, values: scorer.outliers(level, values), X)

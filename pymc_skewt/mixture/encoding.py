@@ -45,7 +45,11 @@ def encode(value: Any) -> Any:
     if isinstance(value, tuple):
         return {"type": "tuple", "items": encode(list(value))}
     if isinstance(value, Mapping):
+        if not all(isinstance(key, str) for key in value):
+            return {"type": "pairs", "items": encode([list(pair) for pair in value.items()])}
         return {"type": "dict", "items": _encode_fields(value)}
+    if isinstance(value, pd.Series) and value.index.inferred_type == "string":
+        return {"type": "Series", "index": encode(value.index), "values": encode(value.to_numpy())}
     if isinstance(value, FrozenEstimator):
         return {"type": "FrozenEstimator", "estimator": encode(value.estimator)}
     if isinstance(value, BaseEstimator):
@@ -100,6 +104,10 @@ def decode(data: Any, estimator_class: type) -> Any:
             return tuple(decode(items, estimator_class))
         case {"type": "dict", "items": items}:
             return fields(items)
+        case {"type": "pairs", "items": list(items)}:
+            return dict(decode(items, estimator_class))
+        case {"type": "Series", "index": index, "values": values}:
+            return pd.Series(*decode([values, index], estimator_class))
         case {"type": "array", "dtype": str(dtype), "shape": list(shape), "items": list(items)}:
             if np.dtype(dtype).kind in _ARRAY_KINDS:
                 return np.array(decode(items, estimator_class), dtype=dtype).reshape(shape)

@@ -1,6 +1,7 @@
 """`SkewTMixture`: the scikit-learn face of the fitter."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -11,16 +12,22 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
-from pymc_skewt.data.intake import open_source
+from pymc_skewt.data.intake import is_lazy, open_source
+from pymc_skewt.data.tables import read_labels
 from pymc_skewt.data.workers import Workers
+from pymc_skewt.density import Limits
 from pymc_skewt.em import curvature
 from pymc_skewt.mixture import summary
-from pymc_skewt.mixture.base import MixtureBase
+from pymc_skewt.mixture.base import MixtureBase, total_scores
+from pymc_skewt.mixture.knowns import read_fixed, read_limits
 from pymc_skewt.mixture.options import per_component, read_options
 from pymc_skewt.model import costs
+from pymc_skewt.model.edges import find_edges
+from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
+from pymc_skewt.model.scorer import Scorer
 from pymc_skewt.model.setting import Setting, prepare
-from pymc_skewt.model.structure import Structure
+from pymc_skewt.model.structure import Structure, check_count
 from pymc_skewt.search.fitting import Outcome, find_best
 from pymc_skewt.search.progress import progress_bar
 
@@ -49,8 +56,9 @@ class SkewTMixture(MixtureBase):
         How an EM iteration updates nu.
     nu_penalty : float or array of shape (n_components,), default 0
         FiMReSt's beta, which keeps nu finite.
-    prior : MixturePrior, optional
-        With a prior the fit is the posterior mode; without, maximum likelihood.
+    prior : "auto" or MixturePrior, optional
+        With a prior the fit is the posterior mode; without, maximum likelihood. "auto" adapts to
+        the data, and predicts new rows best.
     accelerate : bool, default True
         Follow a few EM iterations by quasi-Newton ones. False gives plain EM.
     n_init : int or "auto", default "auto"
@@ -74,6 +82,10 @@ class SkewTMixture(MixtureBase):
         Threads; -1 uses all cores. The result does not depend on it.
     random_state : int, RandomState or Generator, optional
     progressbar : bool, default False
+    lower, upper : float, array of shape (p,) or dict by column name, optional
+        Detection limits. A cell at or beyond one is censored there, in fits and in scores.
+    fixed : dict, optional
+        Parameters of numbered components to hold, as in ``{"mu": {0: [0, 0]}, "nu": {1: 4}}``.
 
     Attributes
     ----------
@@ -88,6 +100,8 @@ class SkewTMixture(MixtureBase):
     converged_ : bool
         Whether the fit was confirmed to be a local optimum.
     prior_ : ResolvedPrior or None
+    lower_, upper_ : ndarray of shape (p,)
+        The limits, infinite where there is none.
     scale_floor_ : ndarray of shape (p,)
         The floor under Sigma, as a variance for each column.
     unidentified_ : ndarray of bool, shape (g, p, p)
@@ -95,8 +109,12 @@ class SkewTMixture(MixtureBase):
         column that the component never has.
     n_samples_ : float
         The total weight of the rows that were not empty.
+    label_names_ : ndarray
+        If `labels` were names and not numbers: those of components 0, 1 and so on.
     n_features_in_, feature_names_in_
     """
+
+    lower = upper = fixed = None  # for pickles of version 0.1, which lack them
 
     def __init__(
         self,
@@ -109,7 +127,7 @@ class SkewTMixture(MixtureBase):
         method: str = "exact",
         nu_update: str = "ecm",
         nu_penalty: ArrayLike = 0.0,
-        prior: MixturePrior | ResolvedPrior | None = None,
+        prior: MixturePrior | ResolvedPrior | str | None = None,
         accelerate: bool = True,
         n_init: int | str = "auto",
         init: Any = "auto",
@@ -122,6 +140,9 @@ class SkewTMixture(MixtureBase):
         n_jobs: int | None = None,
         random_state: Any = None,
         progressbar: bool = False,
+        lower: Any = None,
+        upper: Any = None,
+        fixed: Mapping[str, Mapping[int, Any]] | None = None,
     ) -> None:
         self.n_components = n_components
         self.family = family
@@ -144,6 +165,9 @@ class SkewTMixture(MixtureBase):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.progressbar = progressbar
+        self.lower = lower
+        self.upper = upper
+        self.fixed = fixed
 
     def set_params(self, **params: Any) -> Self:
         """Set options. One such as ``prior__nu_lower`` replaces the prior by a changed copy."""
@@ -157,35 +181,52 @@ class SkewTMixture(MixtureBase):
             params["prior"] = replace(prior, **changes)
         return super().set_params(**params)
 
-    def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: None = None, sample_weight: Any = None, *, labels: Any = None) -> Self:
         """Fit the mixture. A row of weight 2 counts as two rows; `y` is ignored.
+
+        `labels` gives the component of the rows for which it is known: a number from 0, or a
+        name, and None, NaN or -1 for the other rows.
 
         Ctrl-C ends the fit with a warning and keeps the best estimate so far. A fit that
         fails leaves the earlier one as it was.
         """
         with Workers(self.n_jobs) as workers:
-            source = open_source(X, sample_weight, workers, reused=True)
+            g = check_count("n_components", self.n_components)
+            source = open_source(X, sample_weight, workers, True, labels, g)
             structure, plan = read_options(self, source.n_rows, source.n_features)
             if self.warm_start and hasattr(self, "weights_"):
                 self._check_columns(source)
-            setting = prepare(source, structure, self.prior, plan.schedule.seed)
-            size = structure, setting.n_rows, plan.n_points, plan.max_iter
+            structure, held = read_fixed(self.fixed, structure)
+            limits = read_limits(self.lower, self.upper, source.n_features, source.names)
+            setting = prepare(source, structure, self.prior, plan.schedule.seed, limits, held)
+            size = structure, setting.n_rows, plan.n_points, setting.censored, plan.max_iter
             if slow := costs.check_affordable(*size, q_given=self.q is not None):
                 warnings.warn(slow, UserWarning, stacklevel=2)
             with progress_bar(self.progressbar) as report:
                 outcome = find_best(setting, plan, workers, report)
-            log_likelihood = self._score_outcome(outcome, setting, workers)
-        for message in self._troubles(outcome, log_likelihood):
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        self._adopt(outcome, log_likelihood, setting)
+            self._report(outcome, setting, workers)
+        self.__dict__.pop("label_names_", None)
+        names = None if labels is None or is_lazy(labels) else read_labels(labels, None, g)[1]
+        if names is not None:
+            self.label_names_ = names
         return self
 
+    def _report(self, outcome: Outcome, setting: Setting, workers: Workers) -> None:
+        log_likelihood = self._score_outcome(outcome, setting, workers)
+        for message in self._troubles(outcome, log_likelihood):
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        self._adopt(outcome, log_likelihood, setting)
+
     def _score_outcome(self, outcome: Outcome, setting: Setting, workers: Workers) -> float:
-        seconds = setting.n_rows * costs.row_seconds(setting.structure.shape, self.n_points)
+        seconds = setting.n_rows * costs.row_seconds(
+            setting.structure.shape, self.n_points, setting.censored
+        )
         if outcome.interrupted and seconds > _SECONDS_AFTER_INTERRUPT:
             return np.nan
         try:
-            return self._sum(setting.source, outcome.parameters).log_likelihood
+            return total_scores(
+                setting.source, Scorer(outcome.parameters, self.n_points, setting.limits)
+            ).log_likelihood
         except KeyboardInterrupt:
             workers.stop()
             return np.nan
@@ -202,18 +243,21 @@ class SkewTMixture(MixtureBase):
         self.log_likelihood_ = float(log_likelihood)
         self.history_, self.nu_history_ = outcome.history, outcome.nu_history
         self.n_iter_, self.converged_ = len(outcome.history), bool(outcome.converged)
-        self.prior_, self.scale_floor_ = setting.prior, outcome.floor
+        self.prior_, self.scale_floor_ = outcome.prior, outcome.floor
+        none = np.full(setting.source.n_features, np.inf)
+        self.lower_, self.upper_ = setting.limits or (-none, none)
         self.unidentified_ = outcome.unidentified
         self.n_samples_ = setting.survey.total_weight
         self.n_parameters_ = setting.structure.n_parameters
         self._adopt_columns(setting.source)
 
     def _structure(self) -> Structure:
-        return Structure.from_options(
+        structure = Structure.from_options(
             self.n_components, self.n_features_in_, self.family, self.q, self.nu, self.scale_type
         )
+        return read_fixed(self.fixed, structure)[0]
 
-    def standard_errors(self, X: Any, sample_weight: Any = None) -> Bunch:
+    def standard_errors(self, X: Any, sample_weight: Any = None, *, labels: Any = None) -> Bunch:
         """Return standard errors from the observed information of the data that were fitted.
 
         Returns
@@ -224,17 +268,36 @@ class SkewTMixture(MixtureBase):
             errors are NaN, with a warning. `identified` is False if the information is singular.
         """
         with Workers(self.n_jobs) as workers:
-            source = self._open(X, sample_weight, workers)
             structure = self._fitted_structure()
+            source = self._open(X, sample_weight, workers, labels, structure.n_components)
             penalty = per_component("nu_penalty", self.nu_penalty, structure.n_components, False)
             errors = curvature.standard_errors(
-                source, structure, self._parameters(), self.scale_floor_, penalty, self.prior_
+                source,
+                structure,
+                self._parameters(),
+                self.scale_floor_,
+                penalty,
+                self.prior_,
+                self._limits(),
             )
         empty = self._unseen().diagonal(0, 1, 2)
         errors.mu[empty] = errors.delta[empty] = errors.scale[self._unseen()] = np.nan
         if message := summary.describe_boundaries(errors, self.prior_ is not None):
             warnings.warn(message, UserWarning, stacklevel=2)
         return errors
+
+    def _parameters(self) -> Parameters:
+        check_is_fitted(self)
+        return Parameters(self.weights_, self.mu_, self.scale_, self.delta_, self.nu_)
+
+    def _limits(self) -> Limits | None:
+        limits = getattr(self, "lower_", None), getattr(self, "upper_", None)
+        return read_limits(*limits, self.n_features_in_, None)
+
+    def _scorer(self) -> Scorer:
+        parameters = self._parameters()
+        edges = find_edges(parameters, self.scale_floor_, self.prior_ is not None)
+        return Scorer(parameters, self.n_points, self._limits(), edges)
 
     def _unseen(self) -> np.ndarray:
         return getattr(self, "unidentified_", np.zeros(self.scale_.shape, bool))
@@ -246,9 +309,11 @@ class SkewTMixture(MixtureBase):
             raise ValueError("The model's options were changed after the fit. Call fit again.")
         return structure
 
-    def summary(self, X: Any = None, sample_weight: Any = None) -> pd.DataFrame:
+    def summary(
+        self, X: Any = None, sample_weight: Any = None, *, labels: Any = None
+    ) -> pd.DataFrame:
         """Return a table of the estimates; given the data, with their standard errors."""
         structure = self._fitted_structure()
-        errors = None if X is None else self.standard_errors(X, sample_weight)
+        errors = None if X is None else self.standard_errors(X, sample_weight, labels=labels)
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
         return summary.table(structure, self._parameters(), list(names), errors, self._unseen())

@@ -11,11 +11,10 @@ from sklearn.utils import check_random_state
 from pymc_skewt import tcdf
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
-from pymc_skewt.model.structure import FAMILIES, Structure, check_choice, check_count
+from pymc_skewt.model.structure import FAMILIES, PARAMETERS, Structure, check_choice, check_count
 from pymc_skewt.search.plan import METHODS, NU_UPDATES, Plan, Schedule
 
 INITS = ("auto", "kmeans", "random", *FAMILIES[1:])
-_NAMES = ("weights", "mu", "scale", "delta", "nu")
 
 
 def _number(name: str, value: Any, positive: bool) -> float:
@@ -34,6 +33,13 @@ def per_component(name: str, value: Any, g: int, positive: bool) -> np.ndarray:
             f"{name} must be a number, or {g} numbers (one a component), got {value!r}."
         )
     return np.array([_number(name, each, positive) for each in np.broadcast_to(values, g)])
+
+
+def check_flags(estimator: Any, *names: str) -> None:
+    """Refuse options that are not True or False."""
+    for name in names:
+        if not isinstance(getattr(estimator, name), bool | np.bool_):
+            raise ValueError(f"{name} must be True or False, got {getattr(estimator, name)!r}.")
 
 
 def read_seed(random_state: Any) -> int:
@@ -70,10 +76,10 @@ def _read_delta(delta: np.ndarray, structure: Structure, name: str) -> np.ndarra
 def read_parameters(given: Mapping[str, Any], structure: Structure, name: str) -> Parameters:
     """Check starting values."""
     g, p = structure.n_components, structure.n_features
-    if set(given) != set(_NAMES):
-        raise ValueError(f"{name} must have the keys {_NAMES}, got {tuple(given)}.")
+    if set(given) != set(PARAMETERS):
+        raise ValueError(f"{name} must have the keys {PARAMETERS}, got {tuple(given)}.")
     arrays = {}
-    for key, shape in zip(_NAMES, [(g,), (g, p), (g, p, p), None, (g,)], strict=True):
+    for key, shape in zip(PARAMETERS, [(g,), (g, p), (g, p, p), None, (g,)], strict=True):
         try:
             array = np.array(given[key], dtype=float)
         except (TypeError, ValueError):
@@ -117,7 +123,7 @@ def _read_init(estimator: Any, structure: Structure, n_rows: int) -> str | np.nd
                 "init is an estimator that is not fitted. Fit it first. Cloning forgets a fit, "
                 "so in a grid search wrap it in sklearn.frozen.FrozenEstimator."
             )
-        init = {key: getattr(init, f"{key}_", None) for key in _NAMES}
+        init = {key: getattr(init, f"{key}_", None) for key in PARAMETERS}
     if isinstance(init, Mapping):
         return read_parameters(init, structure, name)
     if np.shape(init) != (n_rows,):
@@ -141,11 +147,10 @@ def read_options(estimator: Any, n_rows: int, n_features: int) -> tuple[Structur
     )
     check_choice("method", e.method, METHODS)
     check_choice("nu_update", e.nu_update, NU_UPDATES)
-    for name in ("accelerate", "warm_start", "progressbar"):
-        if not isinstance(getattr(e, name), bool | np.bool_):
-            raise ValueError(f"{name} must be True or False, got {getattr(e, name)!r}.")
-    if e.prior is not None and not isinstance(e.prior, MixturePrior | ResolvedPrior):
-        raise ValueError(f"prior must be None or a MixturePrior, got {e.prior!r}.")
+    check_flags(e, "accelerate", "warm_start", "progressbar")
+    automatic = isinstance(e.prior, str) and e.prior == "auto"
+    if not automatic and not isinstance(e.prior, MixturePrior | ResolvedPrior | None):
+        raise ValueError(f"prior must be None, 'auto' or a MixturePrior, got {e.prior!r}.")
     tol = _number("tol", e.tol, positive=False)
     automatic = isinstance(e.n_init, str) and e.n_init == "auto"
     return structure, Plan(

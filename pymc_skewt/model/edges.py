@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_skewt.data.sources import Chunk
+from pymc_skewt.density import Limits
 from pymc_skewt.model import likelihood
 from pymc_skewt.model.parameters import Parameters
 
@@ -40,12 +40,12 @@ def find_edges(parameters: Parameters, floor: np.ndarray, has_prior: bool) -> Ed
     return Edges(replace(edged, scale=edged.omega, delta=edged.delta[..., :0]), cure)
 
 
-def watched_scores(
-    edges: Edges | None, parameters: Parameters, n_points: int | None, values: np.ndarray
-) -> np.ndarray:
-    """Return `likelihood.log_densities`, and warn if some rows owe theirs to an edge."""
-    scores = likelihood.log_densities(parameters, n_points, values)
-    if edges and (likelihood.log_densities(edges.envelope, None, values) > scores + _BEYOND).any():
+def warn_beyond(
+    edges: Edges, values: np.ndarray, scores: np.ndarray, limits: Limits | None
+) -> None:
+    """Warn if some of these rows owe their scores to an edge."""
+    envelope = likelihood.log_densities(edges.envelope, None, values, limits=limits)
+    if (envelope > scores + _BEYOND).any():
         warnings.warn(
             "Some rows lie beyond a hard edge of the fit, and score far too low: a component's "
             "Sigma is singular, so its density ends at the last fitted row. Fit again with "
@@ -53,13 +53,3 @@ def watched_scores(
             UserWarning,
             stacklevel=2,
         )
-    return scores
-
-
-def watched_totals(
-    edges: Edges | None, parameters: Parameters, n_points: int | None, chunk: Chunk
-) -> likelihood.Totals:
-    """Return `likelihood.totals`, with the same warning."""
-    if edges:
-        watched_scores(edges, parameters, n_points, chunk.values[chunk.counted > 0])
-    return likelihood.totals(parameters, n_points, chunk)

@@ -33,6 +33,21 @@ class Parameters:
         """Sigma + Delta Delta'."""
         return self.scale + self.delta @ self.delta.mT
 
+    @property
+    def covariance(self) -> np.ndarray:
+        """Each component's covariance if its nu were infinite."""
+        return self.scale + (1 - HALF_NORMAL_MEAN**2) * self.delta @ self.delta.mT
+
+    def holding(self, held: "Parameters", free: dict[str, np.ndarray]) -> "Parameters":
+        """Take from `held` what is not `free`. The free weights share what the others leave."""
+        arrays = {name: array.copy() for name, array in vars(self).items()}
+        for name, mask in free.items():
+            if not mask.all():
+                arrays[name][~mask] = getattr(held, name)[~mask]
+        weights, mask = arrays["weights"], free["weights"]
+        weights[mask] *= (1 - weights[~mask].sum()) / (weights[mask].sum() or 1.0)
+        return Parameters(**arrays)
+
     def reorder(self, order: np.ndarray) -> "Parameters":
         """Return the components in another order."""
         return Parameters(*(array[order] for array in vars(self).values()))

@@ -1,6 +1,6 @@
 """The prior that the MAP fitter and the PyMC mixture model share."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from math import ceil
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pymc_skewt.data.units import robust_scale
+from pymc_skewt.stats.checks import check_scales
 
 # A robust spread describes the largest cluster only, so the others may lie many spreads away.
 CENTER_SPREADS = 5.0
@@ -23,6 +24,7 @@ SPREAD_PER_SHORTEST_HALF = 2 / 1.35
 MIN_HALF_COUNT = 20
 
 _MAY_BE_ANY_SIGN = ("center_mean",)
+_MATRICES = ("scale_psi", "delta_correlation")
 _MAY_BE_ZERO = ("nu_lower",)
 _SCALARS = ("scale_dof", "nu_shape", "nu_rate", "nu_lower")
 
@@ -33,6 +35,10 @@ class ResolvedPrior:
 
     For ``g`` components and ``p`` features, ``concentration`` has shape ``(g,)``, ``center_mean``
     and ``center_sd`` have ``(g, p)``, and ``delta_sd`` and ``scale_psi`` have ``(p,)``.
+
+    Those of ``prior="auto"`` differ between components and follow their correlations: ``scale_psi``
+    holds matrices ``(g, p, p)``, and a column of Delta has the standard deviations ``delta_sd``
+    ``(g, p)`` and the correlations ``delta_correlation`` ``(g, p, p)``.
     """
 
     concentration: NDArray[np.float64]
@@ -44,6 +50,7 @@ class ResolvedPrior:
     nu_shape: float
     nu_rate: float
     nu_lower: float
+    delta_correlation: NDArray[np.float64] | None = None
 
     def resolve(
         self, values: NDArray[np.float64], n_components: int, weights: ArrayLike | None = None
@@ -55,7 +62,43 @@ class ResolvedPrior:
     def exchangeable(self) -> bool:
         """Whether all components have the same prior, so that their labels mean nothing."""
         parts = (self.concentration, self.center_mean, self.center_sd)
-        return all(bool(np.all(part == part[0])) for part in parts)
+        matrices = (self.psi_matrices, self.delta_covariance)
+        return all(bool(np.all(part == part[0])) for part in (*parts, *matrices))
+
+    @property
+    def adapted(self) -> bool:
+        """Whether these are the numbers of ``prior="auto"``."""
+        return self.delta_correlation is not None
+
+    @property
+    def psi_matrices(self) -> NDArray[np.float64]:
+        """Each component's inverse Wishart matrix, of shape ``(g, p, p)``."""
+        if self.adapted:
+            return self.scale_psi
+        return np.tile(np.diag(self.scale_psi), (len(self.concentration), 1, 1))
+
+    @property
+    def delta_covariance(self) -> NDArray[np.float64]:
+        """The covariance of a column of each component's Delta, of shape ``(g, p, p)``."""
+        sd = np.broadcast_to(self.delta_sd, self.center_sd.shape)
+        correlation = self.delta_correlation if self.adapted else np.eye(sd.shape[1])
+        return sd[:, None] * correlation * sd[..., None]
+
+    def rescaled(self, factor: NDArray[np.float64], shift: ArrayLike) -> "ResolvedPrior":
+        """Return the prior for the data ``y * factor + shift``."""
+        return replace(
+            self,
+            center_mean=self.center_mean * factor + shift,
+            center_sd=self.center_sd * factor,
+            delta_sd=self.delta_sd * factor,
+            scale_psi=self.scale_psi * (np.outer(factor, factor) if self.adapted else factor**2),
+        )
+
+    def reorder(self, order: NDArray[np.intp]) -> "ResolvedPrior":
+        """Return the prior for the components in another order."""
+        names = ["concentration", "center_mean", "center_sd"]
+        names += ["delta_sd", "scale_psi", "delta_correlation"] * self.adapted
+        return replace(self, **{name: getattr(self, name)[order] for name in names})
 
 
 @dataclass(frozen=True)
@@ -158,7 +201,7 @@ def _densest_spread(column: NDArray[np.float64], n_components: int) -> float:
     return SPREAD_PER_SHORTEST_HALF * float(np.min(distinct[count:] - distinct[:-count]))
 
 
-def _checked(name: str, value: object) -> NDArray[np.float64]:
+def _checked(name: str, value: object, signed: bool = False) -> NDArray[np.float64]:
     try:
         array = np.asarray(value, dtype=float)
     except (TypeError, ValueError):
@@ -170,7 +213,7 @@ def _checked(name: str, value: object) -> NDArray[np.float64]:
     if name in _MAY_BE_ZERO:
         if np.any(array < 0):
             raise ValueError(f"The prior's {name} must be zero or more, got {value!r}.")
-    elif name not in _MAY_BE_ANY_SIGN and np.any(array <= 0):
+    elif name not in _MAY_BE_ANY_SIGN and not signed and np.any(array <= 0):
         raise ValueError(f"The prior's {name} must be positive, got {value!r}.")
     return array
 
@@ -180,7 +223,7 @@ def _shaped(parts: dict[str, object], n_components: int, n_features: int) -> Res
         return float(_checked(name, parts[name]))
 
     def array(name: str, *shape: int) -> NDArray[np.float64]:
-        value = _checked(name, parts[name])
+        value = _checked(name, parts[name], signed=len(shape) == 3)
         try:
             return np.broadcast_to(value, shape).copy()
         except ValueError:
@@ -194,14 +237,21 @@ def _shaped(parts: dict[str, object], n_components: int, n_features: int) -> Res
             f"The prior's scale_dof must exceed {n_features - 1}, the number of features less "
             f"one, for the prior to be proper; got {parts['scale_dof']!r}."
         )
+    own: dict[str, Any] = {}
+    if parts.get("delta_correlation") is None:
+        own = {name: array(name, n_features) for name in ("delta_sd", "scale_psi")}
+    else:
+        for name in _MATRICES:
+            own[name] = array(name, n_components, n_features, n_features)
+            check_scales(own[name], f"The prior's {name}")
+        own["delta_sd"] = array("delta_sd", n_components, n_features)
     return ResolvedPrior(
         concentration=array("concentration", n_components),
         center_mean=array("center_mean", n_components, n_features),
         center_sd=array("center_sd", n_components, n_features),
-        delta_sd=array("delta_sd", n_features),
         scale_dof=number("scale_dof"),
-        scale_psi=array("scale_psi", n_features),
         nu_shape=number("nu_shape"),
         nu_rate=number("nu_rate"),
         nu_lower=number("nu_lower"),
+        **own,
     )

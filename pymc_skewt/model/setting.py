@@ -1,12 +1,24 @@
 """A table as a mixture sees it. The fitter and the PyMC model both start from `prepare`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 
+import numpy as np
+
+from pymc_skewt import tcdf
 from pymc_skewt.data import survey as surveys
 from pymc_skewt.data.sources import Chunk, InMemory, Source
 from pymc_skewt.data.units import Units
+from pymc_skewt.density import Limits
+from pymc_skewt.model import adaptive
+from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
+from pymc_skewt.model.prior_density import standardise_prior
 from pymc_skewt.model.structure import Structure
+
+#: Gives the prior that suits a structure, its parameters and a number of rows.
+Adapter = Callable[[Structure, Parameters, float], ResolvedPrior]
 
 # Up to this many rows in memory, a prior's defaults come from all of them.
 _MOST_PRIOR_ROWS = 1_000_000
@@ -21,7 +33,10 @@ class Setting:
     units: Units
     sample: Chunk
     structure: Structure
-    prior: ResolvedPrior | None
+    prior: ResolvedPrior | None  # if `adaptive`, only the numbers that a fit leaves as they are
+    adaptive: bool
+    limits: Limits | None
+    held: Parameters | None  # the values of `structure.held`
 
     @property
     def complete(self) -> bool:
@@ -38,18 +53,59 @@ class Setting:
         """The number of rows in one pass."""
         return len(self.sample.values) if self.complete else self.survey.n_rows
 
+    @cached_property
+    def censored(self) -> tuple[float, ...]:
+        """The shares of the rows that have 0, 1, ... censored cells."""
+        return tuple(np.trim_zeros(self.survey.censored, "b") / self.survey.n_rows)
+
+    @cached_property
+    def sample_limits(self) -> Limits | None:
+        """The limits in the sample's units."""
+        if self.limits is None:
+            return None
+        return Limits(*self.units.standardise(np.array(self.limits)))
+
+    @cached_property
+    def exact(self) -> np.ndarray:
+        """The sample's values, with NaN for the censored cells too."""
+        values, (lower, upper) = self.sample.values, self.sample_limits or (-np.inf, np.inf)
+        return np.where((values > lower) & (values < upper), values, np.nan)
+
+    @cached_property
+    def adapter(self) -> Adapter | None:
+        """For `prior="auto"`, what makes its numbers, in the sample's units."""
+        if self.prior is None or not self.adaptive:
+            return None
+        rounding = adaptive.rounding_variance(self.sample._replace(values=self.exact))
+        return partial(adaptive.adapt, standardise_prior(self.prior, self.units), rounding)
+
 
 def prepare(
-    source: Source, structure: Structure, prior: MixturePrior | ResolvedPrior | None, seed: int = 0
+    source: Source,
+    structure: Structure,
+    prior: MixturePrior | ResolvedPrior | str | None,
+    seed: int = 0,
+    limits: Limits | None = None,
+    held: Parameters | None = None,
 ) -> Setting:
     """Survey the rows, refuse those that cannot be fitted, choose units and resolve the prior."""
-    survey, g = surveys.take_survey(source), structure.n_components
-    surveys.check_survey(survey, g, source.names)
-    rows = sample = surveys.take_sample(source, survey, seed)
+    survey, g = surveys.take_survey(source, limits), structure.n_components
+    automatic = isinstance(prior, str)
+    # That prior lends each component the others' shape, so it needs no rows for a matrix.
+    surveys.check_survey(survey, g, source.names, lenient=automatic)
+    if (most := np.flatnonzero(survey.censored)[-1]) + structure.q > tcdf.MAX_DIM:
+        raise ValueError(
+            f"A row of X has {most} cells at or beyond lower and upper. With q = {structure.q}, "
+            f"that is above the t-CDF's limit of {tcdf.MAX_DIM} dimensions. Give limits for "
+            "fewer columns, or use a smaller q."
+        )
+    rows = sample = surveys.take_sample(source, survey, seed, limits)
     units = surveys.choose_units(sample, survey, structure.scale_type == "spherical", source.names)
     surveys.check_rank(sample, g, source.names)
-    if isinstance(source, InMemory) and surveys.SAMPLE_ROWS < source.n_rows <= _MOST_PRIOR_ROWS:
+    large = surveys.SAMPLE_ROWS < source.n_rows <= _MOST_PRIOR_ROWS
+    if isinstance(source, InMemory) and large and limits is None and not automatic:
         rows = source.rows
-    resolved = None if prior is None else prior.resolve(rows.values, g, rows.weights)
+    given = MixturePrior() if isinstance(prior, str) else prior
+    resolved = None if given is None else given.resolve(rows.values, g, rows.weights)
     sample = sample._replace(values=units.standardise(sample.values))
-    return Setting(source, survey, units, sample, structure, resolved)
+    return Setting(source, survey, units, sample, structure, resolved, automatic, limits, held)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_skewt.data.sources import Chunk
 from pymc_skewt.em.objective import Problem
 from pymc_skewt.model.parameters import Parameters
-from pymc_skewt.search.starts import kmeans_labels, make_clusters
+from pymc_skewt.model.setting import Setting
+from pymc_skewt.search.starts import kmeans_labels, make_clusters, uncensored
 
 _FLOOR = 1e-6  # as a share of each column's squared spread
 # Clusters with less variance than this in some direction get a floor that is lower in proportion.
@@ -29,9 +29,10 @@ class Floors(NamedTuple):
     rescue: float  # for a second try when every start collapses
 
 
-def choose_floors(sample: Chunk, g: int, given: float | None) -> Floors:
+def choose_floors(setting: Setting, given: float | None) -> Floors:
     """Set the floors from a rough clustering of standardised rows."""
-    rows = sample.values, sample.counted
+    sample, g = setting.sample, setting.structure.n_components
+    rows = uncensored(sample.values, setting.sample_limits), sample.counted
     labels = kmeans_labels(*rows, g, np.random.default_rng(0))
     clusters = make_clusters(*rows, labels, g, _LOWEST_FLOOR / 10)
     sizes = [cluster.size for cluster in clusters]

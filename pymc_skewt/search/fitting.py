@@ -9,7 +9,8 @@ from pymc_skewt.data.survey import SAMPLE_ROWS, take_rows
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.em.runs import Run
 from pymc_skewt.model.parameters import Parameters
-from pymc_skewt.model.prior_density import check_has_mode, log_jacobian, log_normaliser
+from pymc_skewt.model.prior import ResolvedPrior
+from pymc_skewt.model.prior_density import check_has_mode, log_jacobian
 from pymc_skewt.model.setting import Setting
 from pymc_skewt.search import degeneracy, starts, troubles
 from pymc_skewt.search.multistart import Search
@@ -25,6 +26,7 @@ class Outcome:
     nu_history: np.ndarray
     converged: bool
     floor: np.ndarray
+    prior: ResolvedPrior | None
     unidentified: np.ndarray
     troubles: list[str]  # to warn of
     interrupted: bool
@@ -36,7 +38,7 @@ def find_best(
     """Fit. `report` is called after every iteration of every run, with the stage's name."""
     if setting.prior is not None:
         check_has_mode(setting.prior, setting.structure)
-    floors = degeneracy.choose_floors(setting.sample, setting.structure.n_components, plan.floor)
+    floors = degeneracy.choose_floors(setting, plan.floor)
     attempts = [(floors.usual, False), (floors.rescue, True)]
     if setting.wide:
         attempts, plan = attempts[1:], replace(plan, n_init=plan.n_init or 1)
@@ -48,9 +50,9 @@ def find_best(
             workers.stop()
             if (run := search.best_so_far()) is None:
                 raise
-            return _outcome(setting, plan, run, floor, None)
+            return make_outcome(setting, plan, run, floor, None)
         if run is not None:
-            return _outcome(setting, plan, run, floor, search.collapsed(), last_resort)
+            return make_outcome(setting, plan, run, floor, search.collapsed(), last_resort)
     raise ValueError(
         "No start has a finite likelihood on X. Look for placeholder values in X, check "
         "init, or let nu be estimated."
@@ -70,18 +72,20 @@ def _given(setting: Setting, plan: Plan, floor: float) -> Parameters | list[star
     rows, indices = take_rows(setting.source, np.concatenate(picks))
     inflation = np.array([len(a) / len(b) for a, b in zip(members, picks, strict=True)])
     values, labels = setting.units.standardise(rows.values), init[indices]
+    values = starts.uncensored(values, setting.sample_limits)
     return starts.make_clusters(values, rows.counted * inflation[labels], labels, g, floor)
 
 
 def _order(setting: Setting, plan: Plan, parameters: Parameters) -> np.ndarray:
     """Sort components by their centres, unless the user has given their numbers a meaning."""
     alike = np.ptp(plan.penalty) == 0 and (setting.prior is None or setting.prior.exchangeable)
-    if isinstance(plan.init, str) and alike:
+    named = setting.structure.held or setting.sample.labels is not None
+    if isinstance(plan.init, str) and alike and not named:
         return np.argsort(parameters.center[:, 0], kind="stable")
     return np.arange(len(parameters.nu))
 
 
-def _outcome(
+def make_outcome(
     setting: Setting,
     plan: Plan,
     run: Run,
@@ -93,12 +97,15 @@ def _outcome(
     structure, units = setting.structure, setting.units
     order = _order(setting, plan, run.state.parameters)
     parameters = starts.widen(run.state.parameters, max(1, structure.q)).reorder(order)
-    if structure.family == "cfust" and isinstance(plan.init, str):
+    if structure.family == "cfust" and isinstance(plan.init, str) and structure.free["delta"].all():
         columns = np.argsort(-(parameters.delta**2).sum(1, keepdims=True), kind="stable")
         parameters = replace(parameters, delta=np.take_along_axis(parameters.delta, columns, 2))
     offset = -setting.survey.observed_weight @ np.log(units.spread)
-    if run.problem.prior is not None:
-        offset += log_normaliser(run.problem.prior, structure) - log_jacobian(structure, units)
+    prior = setting.prior
+    if run.problem.prior is not None and run.problem.density is not None:
+        offset += run.problem.density.normaliser - log_jacobian(run.problem.structure, units)
+        if setting.adaptive:
+            prior = run.problem.prior.reorder(order).rescaled(*reversed(units))
     # A start that is already the optimum counts as one iteration, which found that out.
     trace = run.trace or [(run.state.objective, run.state.parameters.nu)]
     objectives, nus = map(np.array, zip(*trace, strict=True))
@@ -117,6 +124,7 @@ def _outcome(
                 f"The fit did not converge to an optimum in {len(trace)} iterations. {cure}"
             )
     converged, interrupted = run.converged and collapsed is not None, collapsed is None
-    return Outcome(
-        parameters.restore(units), *histories, converged, floors, unseen, messages, interrupted
-    )
+    parameters = parameters.restore(units)
+    if setting.held is not None:  # to the last digit
+        parameters = parameters.holding(setting.held, structure.free)
+    return Outcome(parameters, *histories, converged, floors, prior, unseen, messages, interrupted)

@@ -10,20 +10,17 @@ from functools import partial
 
 import numpy as np
 
-from pymc_skewt.data.sources import InMemory
-from pymc_skewt.data.units import Units
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.em.objective import Problem
-from pymc_skewt.em.rows import Standardised
 from pymc_skewt.em.runs import Run, Start
 from pymc_skewt.model import costs
 from pymc_skewt.model.parameters import Parameters
-from pymc_skewt.model.prior_density import standardise_prior
 from pymc_skewt.model.setting import Setting
 from pymc_skewt.model.structure import FAMILIES, Structure
 from pymc_skewt.search import starts
 from pymc_skewt.search.degeneracy import spikes, too_small
 from pymc_skewt.search.plan import Plan
+from pymc_skewt.search.posing import pose, subsample
 from pymc_skewt.search.proposals import Maker, Partition, Proposals
 
 # With n_init="auto". On the AIS data, about one CFUST start in five finds the best optimum.
@@ -106,24 +103,20 @@ class Search:
         n_points: int = costs.FIT_POINTS,
     ) -> Problem:
         """Pose the problem on some rows of the sample, or with None on all of the source."""
-        setting, floor = self._setting, self._floor
-        source, units, weight = setting.source, setting.units, setting.survey.total_weight
-        if rows is not None:
-            chunk = self._sample.take(rows)
-            source, weight = InMemory(chunk, self._workers), chunk.counted.sum()
-            units = Units(np.zeros(source.n_features), np.ones(source.n_features))
-            if not (self._last_resort or (self._complete and source.n_rows == setting.n_rows)):
-                floor *= _SUBSAMPLE_FLOORS
-        n_points = self._plan.n_points or n_points if structure.q > 3 else 0
-        data = Standardised(source, units, costs.chunk_rows(structure.shape, n_points), weight)
-        prior = None if setting.prior is None else standardise_prior(setting.prior, setting.units)
-        return Problem(structure, data, floor, self._plan.penalty, prior, n_points)
+        setting, plan, floor = self._setting, self._plan, self._floor
+        whole = rows is None or (
+            self._complete and len(self._sample.values[rows]) == setting.n_rows
+        )
+        floor *= 1 if whole or self._last_resort else _SUBSAMPLE_FLOORS
+        return pose(
+            setting, structure, rows, self._workers, floor, plan.n_points or n_points, plan.penalty
+        )
 
     def _screen(self, structure: Structure) -> Problem:
-        n = len(self._sample.values)
-        quick = int(_SCREEN_SECONDS / costs.row_seconds(structure.shape, costs.SCREEN_POINTS))
-        wanted = max(quick, _SCREEN_ROWS, _SCREEN_ROWS_PER_PARAMETER * structure.n_parameters)
-        rows = np.sort(np.random.default_rng(self._plan.schedule.seed).permutation(n)[:wanted])
+        seconds = costs.row_seconds(structure.shape, costs.SCREEN_POINTS, self._setting.censored)
+        fewest = max(_SCREEN_ROWS, _SCREEN_ROWS_PER_PARAMETER * structure.n_parameters)
+        wanted = max(int(_SCREEN_SECONDS / seconds), fewest)
+        rows = subsample(self._setting, wanted, self._plan.schedule.seed)
         return self._problem(structure, rows, costs.SCREEN_POINTS)
 
     def _nested_fits(self, structure: Structure, after: int = -1) -> list[Parameters]:
@@ -270,9 +263,13 @@ def _merit(run: Run) -> tuple[bool, float]:
 
 
 def _merit_at(problem: Problem, parameters: Parameters) -> tuple[bool, float]:
-    return not too_small(problem, parameters).any(), problem.evaluate(parameters).objective
+    return not too_small(problem, parameters).any(), problem.adapted(parameters).evaluate(
+        parameters
+    ).objective
 
 
 def _affordable(problem: Problem, fewest: int, most: int) -> int:
-    seconds = costs.run_seconds(problem.structure, problem.rows.source.n_rows, problem.n_points)
+    seconds = costs.run_seconds(
+        problem.structure, problem.rows.source.n_rows, problem.n_points, problem.censored
+    )
     return max(fewest, min(most, int(_STAGE_SECONDS / seconds)))

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from pymc_skewt.data.sources import InMemory
+from pymc_skewt.data.units import robust_scale
 from pymc_skewt.em.mstep import maximise_nu
 from pymc_skewt.em.objective import Problem
 from pymc_skewt.model.costs import SCREEN_POINTS
@@ -29,7 +31,8 @@ class Proposals:
     def __init__(self, problem: Problem, plan: Plan, given: Partition) -> None:
         source = problem.rows.source
         assert isinstance(source, InMemory) and source.rows.weights is not None
-        self.problem, self._values, self._weights = problem, source.rows.values, source.rows.weights
+        self.problem, self._weights, self._known = problem, source.rows.weights, source.rows.labels
+        self._values = starts.uncensored(source.rows.values, problem.rows.limits)
         self._given, self._seed, self._nu = given, plan.schedule.seed, plan.nu_init
         self._init = plan.init if isinstance(plan.init, str) else "given"
         if problem.penalised and plan.schedule.accelerate:
@@ -41,7 +44,7 @@ class Proposals:
         start = starts.moment_start(
             self.problem, self._clusters(labels), self._nu, starts.LIN_GRID[:1]
         )
-        nu = 1 / np.mean(1 / maximise_nu(self.problem, start, None).nu)
+        nu = 1 / np.mean(1 / maximise_nu(self.problem.adapted(start), start, None).nu)
         return np.full_like(self._nu, float(f"{nu:.2g}"))
 
     def _rng(self, number: int) -> np.random.Generator:
@@ -52,8 +55,36 @@ class Proposals:
         g = self.problem.structure.n_components
         return starts.make_clusters(self._values, self._weights, labels, g, self.problem.floor)
 
+    def _anchored(self, labels: np.ndarray, nearest: bool) -> np.ndarray:
+        """Number a partition's parts as known labels and held locations say.
+
+        With `nearest`, the rows then go to the nearest of those places and the other parts.
+        """
+        structure, held, known = self.problem.structure, self.problem.held, self._known
+        if known is None and structure.free["mu"].all():
+            return labels
+        g, values = structure.n_components, self._values
+        anchors = np.full((g, structure.n_features), np.nan)
+        for k in range(g):
+            if known is not None and (known == k).any():
+                anchors[k] = robust_scale(values[known == k])[0]
+            elif held is not None and not structure.free["mu"][k]:
+                anchors[k] = held.mu[k]
+        centers = np.array([robust_scale(values[labels == k])[0] for k in range(g)])
+        parts = linear_sum_assignment(np.nansum((anchors[:, None] - centers) ** 2, -1))[1]
+        labels, centers = (
+            np.argsort(parts)[labels],
+            np.where(np.isnan(anchors), centers[parts], anchors),
+        )
+        if nearest:
+            labels = np.nansum((values[:, None] - centers) ** 2, -1).argmin(1)
+        return labels if known is None else np.where(known >= 0, known, labels)
+
     def _clusters_of(self, fit: Parameters) -> list[starts.Cluster]:
-        return self._clusters(log_joint(self._values, fit, SCREEN_POINTS).argmax(1))
+        labels = log_joint(self._values, fit, SCREEN_POINTS).argmax(1)
+        return self._clusters(
+            labels if self._known is None else np.where(self._known < 0, labels, self._known)
+        )
 
     def _likeliest_clusters(self, rng: np.random.Generator) -> list[starts.Cluster]:
         """Run k-means a few times. The likelihood picks better among them than its inertia."""
@@ -61,11 +92,12 @@ class Proposals:
         found: dict[tuple[int, ...], np.ndarray] = {}
         for _ in range(_KMEANS_RESTARTS):
             labels = starts.kmeans_labels(self._values, self._weights, g, rng)
+            labels = self._anchored(labels, nearest=True)
             found.setdefault(tuple(np.sort(np.bincount(labels))), labels)
 
         def objective(clusters: list[starts.Cluster]) -> float:
             start = starts.moment_start(self.problem, clusters, self._nu, starts.LIN_GRID[:1])
-            return self.problem.evaluate(start).objective
+            return self.problem.adapted(start).evaluate(start).objective
 
         return max(map(self._clusters, found.values()), key=objective)
 
@@ -75,11 +107,15 @@ class Proposals:
         if self._given is not None:
             clusters = self._given
         elif init == "random" or (init != "kmeans" and number % _KMEANS_EVERY):
-            clusters = self._clusters(starts.random_labels(*rows, rng))
+            clusters = self._clusters(
+                self._anchored(starts.random_labels(*rows, rng), number % 2 == 1)
+            )
         elif number == 0:
             clusters = self._likeliest_clusters(rng)
         else:
-            clusters = self._clusters(starts.kmeans_labels(*rows, rng))
+            clusters = self._clusters(
+                self._anchored(starts.kmeans_labels(*rows, rng), nearest=False)
+            )
         if number == 0 and init != "random":
             return starts.moment_start(self.problem, clusters, self._nu)
         return starts.random_start(self.problem, clusters, self._nu, rng)
@@ -101,7 +137,7 @@ class Proposals:
         if len(rows) > 1:
             halves = starts.kmeans_labels(self._values[rows], self._weights[rows], 2, rng)
             labels[rows[halves == 1]] = k
-        return self._clusters(labels)
+        return self._clusters(self._anchored(labels, nearest=False))
 
     def _mutant(self, number: int, best: Parameters) -> Parameters:
         rng, g = self._rng(number), len(best.nu)
@@ -142,6 +178,6 @@ class Proposals:
     def from_parameters(self, problem: Problem, given: Parameters) -> Parameters:
         """Return given parameters as a start for `problem`, filling Delta's empty columns."""
         start = starts.conform(problem, given)
-        if start.delta.any(1).all():
+        if start.delta[problem.structure.free["delta"]].any(1).all():
             return start
         return starts.loosen(problem, start, self._clusters_of(start), self._rng(0))

@@ -9,7 +9,7 @@ from sklearn.cluster import KMeans, kmeans_plusplus
 from sklearn.exceptions import ConvergenceWarning
 
 from pymc_skewt.data.units import robust_scale
-from pymc_skewt.density import HALF_NORMAL_MEAN
+from pymc_skewt.density import HALF_NORMAL_MEAN, Limits
 from pymc_skewt.em.objective import Problem
 from pymc_skewt.model.parameters import Parameters
 
@@ -21,14 +21,24 @@ _CLIP = 6.0  # robust standard deviations; without it an outlier gets a cluster 
 _LEAST_SYMMETRIC = 0.05  # share of the variance that stays in Sigma in every direction
 _SMALL_CLUSTER_VARIANCE = 0.1  # for clusters with too few rows for a covariance
 _FEWEST_CELLS = 3
+_CENSORED_DEPTH = 0.5  # a first guess, in robust standard deviations
 _NEW_SKEW = 0.5  # size of a column of Delta that was zero, in standard deviations
 _LOOSE_NU = 100.0  # EM moves a larger nu very slowly
 _KMEANS_LOCK = threading.Lock()  # warning filters and thread limits belong to the whole process
+_POWER_STEPS = 5
 _ROTATIONS = 8  # random directions tried, of which the most skewed are kept
 
 
 def _filled(values: np.ndarray, center: np.ndarray, reach: np.ndarray | float) -> np.ndarray:
     return np.clip(np.where(np.isnan(values), center, values), center - reach, center + reach)
+
+
+def uncensored(values: np.ndarray, limits: Limits | None) -> np.ndarray:
+    """Scatter censored cells beyond their limits, or a start would take them for a spike."""
+    if limits is None:
+        return values
+    depth = _CENSORED_DEPTH * np.abs(np.random.default_rng(0).normal(size=values.shape))
+    return values + depth * (1.0 * (values >= limits.upper) - (values <= limits.lower))
 
 
 def kmeans_labels(
@@ -93,6 +103,33 @@ class Cluster:
         directions[:, len(sd) :] = 0.1 * signed[:, None] / np.arange(1, 1 + max(0, q - len(sd)))
         return directions
 
+    def principal_skew(self, q: int) -> np.ndarray:
+        """Return the q directions in which the rows are most skewed, by power iteration."""
+        rest, found = self._residuals @ self._whitener, []
+        for _ in range(q):
+            direction = self._shares * (rest * rest).sum(1) @ rest
+            for _ in range(_POWER_STEPS):
+                direction = direction / (np.linalg.norm(direction) or 1.0)
+                direction = self._shares * (rest @ direction) ** 2 @ rest
+            found.append(direction := direction / (np.linalg.norm(direction) or 1.0))
+            rest = rest - np.outer(rest @ direction, direction)
+        return self._root @ np.reshape(found, (q, len(self.mean))).T
+
+    def halves(self, rng: np.random.Generator | None) -> np.ndarray:
+        """Cut the rows in two: across the longest axis, or where k-means does once they are round."""
+        if rng is None:
+            return self._residuals @ np.linalg.eigh(self.covariance)[1][:, -1] > 0
+        round_ = self._residuals @ self._whitener
+        # Two groups make the rows flat along the line between them, or skewed if one is small.
+        _, axes = np.linalg.eigh(round_.T * (self._shares * (round_ * round_).sum(1)) @ round_)
+        side = round_ @ (axes[:, 0] if rng.random() < 0.5 else rng.normal(size=len(axes))) > 0
+        for _ in range(_POWER_STEPS):
+            if side.all() or not side.any():
+                break
+            a, b = (np.average(round_[s], 0, self._shares[s]) for s in (side, ~side))
+            side = (round_ - 0.5 * (a + b)) @ (a - b) > 0
+        return side
+
     def random_skew(self, family: str, q: int, rng: np.random.Generator) -> np.ndarray:
         """Return random skewing directions, which tend to be those in which the rows are skewed."""
         p = len(self.mean)
@@ -135,7 +172,8 @@ def conform(problem: Problem, parameters: Parameters) -> Parameters:
         if structure.nu == "tied" and np.ptp(nu) > 0:
             nu = np.full(len(nu), 1 / np.average(1 / nu, weights=weights))
     scale = problem.constrain_scale(parameters.scale, weights)
-    return replace(parameters, weights=weights / weights.sum(), scale=scale, nu=nu)
+    parameters = replace(parameters, weights=weights / weights.sum(), scale=scale, nu=nu)
+    return parameters if problem.held is None else parameters.holding(problem.held, structure.free)
 
 
 def _assemble(
@@ -157,7 +195,15 @@ def moment_start(
     candidates = [_assemble(problem, clusters, each, nu) for each in parts]
     if len(candidates) == 1:
         return candidates[0]
-    return max(candidates, key=lambda candidate: problem.evaluate(candidate).objective)
+    return max(
+        candidates, key=lambda candidate: problem.adapted(candidate).evaluate(candidate).objective
+    )
+
+
+def skewed_start(problem: Problem, clusters: list[Cluster], nu: np.ndarray) -> Parameters:
+    """Return a start with the clusters' means and covariances, and their directions of skew."""
+    parts = [c.component(c.principal_skew(problem.structure.q), 0.5) for c in clusters]
+    return _assemble(problem, clusters, parts, nu)
 
 
 def random_start(

@@ -41,7 +41,7 @@ def _row_counts(setting: Setting) -> np.ndarray:
 def _columns(setting: Setting) -> Iterator[_Column]:
     weights, units = _row_counts(setting), setting.units
     kernel = np.r_[np.ones(_NEIGHBOURS), 0, np.ones(_NEIGHBOURS)]
-    for j, column in enumerate(setting.sample.values.T):
+    for j, column in enumerate(setting.exact.T):
         rows = np.flatnonzero(~np.isnan(column))
         values, level = np.unique(column[rows], return_inverse=True)
         counts = np.bincount(level, weights[rows])
@@ -54,7 +54,11 @@ def _columns(setting: Setting) -> Iterator[_Column]:
 
 
 def _memberships(setting: Setting, parameters: Parameters) -> np.ndarray:
-    shares = likelihood.probabilities(parameters, costs.SCREEN_POINTS, setting.sample.values)
+    shares = likelihood.probabilities(
+        parameters, costs.SCREEN_POINTS, setting.sample.values, limits=setting.sample_limits
+    )
+    if (known := setting.sample.labels) is not None:
+        shares[known >= 0] = np.eye(shares.shape[1])[known[known >= 0]]
     return shares * _row_counts(setting)[:, None]
 
 
@@ -132,7 +136,9 @@ def _tails(setting: Setting, parameters: Parameters) -> Iterator[str]:
         return
     ends = np.array([survey.lowest, survey.highest])
     side, j = np.unravel_index(np.abs(units.standardise(ends)).argmax(), ends.shape)
-    for k in np.flatnonzero(parameters.nu < _NEAR_LIMIT * LOWEST_NU)[:1]:
+    for k in np.flatnonzero(
+        setting.structure.free["nu"] & (parameters.nu < _NEAR_LIMIT * LOWEST_NU)
+    )[:1]:
         yield (
             f"Component {k} has nu = {parameters.nu[k]:.2g}, the lowest allowed: its tails were "
             "stretched to reach outliers, or to leave a spike on a few rows. The farthest cell is "
@@ -195,7 +201,7 @@ def of_search(
             f"In some starts a component collapsed onto {cause}. Those were discarded, and the "
             f"best of the others was kept. {advice} {narrow}"
         )
-    if too_small(problem, parameters).any():
+    if too_small(problem, parameters).any() and not setting.adaptive:
         rows = rows_held(problem, parameters).min()
         messages.append(
             f"A component collapsed to {rows:.1f} rows, too few to estimate it. {advice}"

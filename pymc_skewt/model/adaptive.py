@@ -1,0 +1,90 @@
+"""`prior="auto"`: the numbers of a `ResolvedPrior`, read from a fit that is under way.
+
+The components' covariances, each divided by its volume, are pooled into one shape C. Then
+
+    Sigma_k is drawn toward v_k C, where v_k is its own volume, drawn a little toward the others';
+    a column of Delta_k is normal, with the component's covariance, itself drawn toward the shape C.
+
+Skewness grows as the cube of Delta and the prior's cost as its square, so Delta = 0 is always a
+mode, and a fit leaves it only where the rows insist. No number here has units.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_skewt.data.sources import Chunk
+from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model.prior import ResolvedPrior
+from pymc_skewt.model.prior_density import scale_count
+from pymc_skewt.model.structure import Structure
+
+# Rows for each column with which C is drawn toward its diagonal: it must exist on wide data.
+_DIAGONAL_ROWS = 0.5
+_VOLUME_ROWS = 3.0  # rows with which a volume is drawn toward the others'
+# No volume is taken to be under this share of the typical one, or ties would shrink it for ever.
+_SMALLEST_VOLUME = 1e-4
+_POOLING_ROUNDS = 2
+_ROUNDED_SHARE = (
+    0.8  # a column with no more distinct values than this share of its cells is rounded
+)
+
+
+def rounding_variance(sample: Chunk) -> np.ndarray:
+    """Return the variance that rounding hides in each column; continuous ones have almost none.
+
+    A component that is narrower than this would describe the rounding.
+    """
+    steps = []
+    for column in sample.values.T:
+        seen = ~np.isnan(column)
+        levels = np.unique(column[seen])
+        rounded = 1 < len(levels) <= _ROUNDED_SHARE * sample.counted[seen].sum()
+        steps.append(np.quantile(np.diff(levels), 0.25, method="lower") if rounded else 0.0)
+    return np.square(steps) / 12
+
+
+def _volumes(matrices: np.ndarray) -> np.ndarray:
+    return np.exp(np.linalg.slogdet(matrices)[1] / matrices.shape[-1])
+
+
+def _moderated(volumes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    logs = np.log(volumes)
+    typical = sizes @ logs / sizes.sum()
+    drawn = (sizes * logs + _VOLUME_ROWS * typical) / (sizes + _VOLUME_ROWS)
+    return np.exp(np.maximum(drawn, typical + np.log(_SMALLEST_VOLUME)))[:, None, None]
+
+
+def adapt(
+    base: ResolvedPrior, rounding: np.ndarray, structure: Structure, at: Parameters, n: float
+) -> ResolvedPrior:
+    """Return the prior for parameters that are fitted to n rows. `base` gives the other numbers."""
+    (g, p, _), sizes = structure.shape, at.weights * n
+    covariance, scale = at.covariance + np.diag(rounding), at.scale + np.diag(rounding)
+    volumes = _volumes(covariance)
+    for _ in range(_POOLING_ROUNDS):
+        shape = np.tensordot(sizes / volumes, covariance, 1)
+        shape += np.diag(shape.diagonal()) * (_DIAGONAL_ROWS * p / n)
+        shape = 0.5 * (shape + shape.T) / _volumes(shape)
+        volumes = np.trace(np.linalg.solve(shape, covariance), axis1=1, axis2=2) / p
+    rows = sizes[:, None, None]
+    target = _moderated(_volumes(covariance), sizes) * shape
+    spread = (rows * covariance + (2 * p + 1) * target) / (rows + 2 * p + 1)
+    # dof = p is the weakest inverse Wishart that is proper for any p. Its mode is at the target.
+    psi = scale_count(p, structure) * _moderated(_volumes(scale), sizes) * shape
+    psi = psi + rows * np.diag(rounding)
+    if structure.scale_type == "tied":
+        psi = np.tile(psi.sum(0), (g, 1, 1))
+    elif structure.scale_type == "spherical":
+        psi = psi * p
+    sd = np.sqrt(spread.diagonal(0, 1, 2))
+    return replace(
+        base,
+        concentration=np.full(g, base.concentration[0]),
+        center_mean=at.center,
+        center_sd=np.maximum(base.center_sd[0], sd),
+        delta_sd=sd,
+        delta_correlation=spread / sd[:, None] / sd[..., None],
+        scale_dof=float(p),
+        scale_psi=psi,
+    )
