@@ -10,16 +10,17 @@ import sys
 from typing import NamedTuple
 
 import numpy as np
+from numba import types
 
 from pymc_skewt import tcdf
 from pymc_skewt.tcdf import native
-from pymc_skewt.tcdf.elementary import log1p
-from pymc_skewt.tcdf.jit import compiled, entry_point, inlined
+from pymc_skewt.tcdf.elementary import log1p, log_constant
+from pymc_skewt.tcdf.jit import compiled, entry_point, inlined, separate
 from pymc_skewt.tcdf.simd import LANES, absolute, broadcast, load, maximum, minimum, store, where
 
 from .pieces import UNLABELLED, Packed, Piece, cut
 from .pullback import ALONG, DOF, SLOPES, count_fields
-from .terms import Terms, factorise, log_constant, make_terms, order_columns, whiten
+from .terms import TERMS, Terms, factorise, make_terms, numba_type, order_columns, whiten
 
 #: A share of a row's likelihood that is lost in rounding.
 NEGLIGIBLE = 1e-17
@@ -55,6 +56,11 @@ class Evaluated(NamedTuple):
     terms: Terms  # whose `log_symmetric` includes the log weight
     log_joint: np.ndarray  # (g V, LANES): -inf for padding, and for a pair that was skipped
     slopes: np.ndarray  # (g V, fields, LANES): log T's derivatives, where there is a t-CDF
+
+
+PACKED = numba_type(Packed, 3, 2, 2, types.int64[::1])
+COMPONENTS = numba_type(Components, 1, 2, 3, 3, 1)
+EVALUATED = numba_type(Evaluated, TERMS, 2, 3)
 
 
 @inlined
@@ -142,7 +148,7 @@ def make_evaluated(rows: Packed, delta: np.ndarray, k: int, derivatives: bool) -
     )
 
 
-@compiled
+@separate(PACKED, COMPONENTS, types.int64, types.int64, types.float64, EVALUATED)
 def evaluate_into(
     rows: Packed,
     components: Components,
@@ -207,8 +213,10 @@ def evaluate_into(
 
 
 @entry_point
-def _evaluate(rows: Packed, components: Components, options: tuple, result: Evaluated) -> None:
-    evaluate_into(rows, components, options[0], options[1], options[2], result)
+def _evaluate(arrays: tuple, method: int, n_points: int, negligible: float, result: tuple) -> None:
+    # Numba is slow to recognise named tuples, so Python hands over plain ones.
+    found = Evaluated(Terms(*result[0]), result[1], result[2])
+    evaluate_into(Packed(*arrays[0]), Components(*arrays[1]), method, n_points, negligible, found)
 
 
 def evaluate(
@@ -224,8 +232,8 @@ def evaluate(
     A pair may be skipped if it has less than `negligible` times the likelihood of its row's best.
     """
     result = make_evaluated(piece.packed, components.delta, piece.n_censored, derivatives)
-    native.load()
-    _evaluate(piece.packed, components, (method, n_points, float(negligible)), result)
+    arrays, outputs = (piece.packed[:], components[:]), (result.terms[:], *result[1:])
+    _evaluate(arrays, method, n_points, float(negligible), outputs)
     return result
 
 

@@ -19,11 +19,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_skewt.tcdf.elementary import log1p
+from pymc_skewt.tcdf.elementary import log1p, log_constant
 from pymc_skewt.tcdf.jit import compiled, inlined
 from pymc_skewt.tcdf.simd import LANES, add_to, broadcast, lane_sum, load, sqrt, store
 
-from .terms import Terms, log_constant
+from .terms import Terms
 
 #: The fields of a row's cotangents: b, g_m and x . g, then g, then G's lower triangle by rows.
 SHARE, DOF, ALONG, SLOPES = range(4)

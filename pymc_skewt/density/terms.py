@@ -15,11 +15,12 @@ So k = 0 is the density of the observed cells, and a row with none gives the CDF
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
 
-from pymc_skewt.tcdf.elementary import LOG_2PI, log, log1p, stirling_remainder
+from pymc_skewt.tcdf.elementary import log, log1p
 from pymc_skewt.tcdf.jit import compiled, inlined
 from pymc_skewt.tcdf.simd import (
     LANES,
@@ -59,6 +60,15 @@ class Terms(NamedTuple):
     log_symmetric: np.ndarray  # (C, LANES): log(2^q t)
 
 
+def numba_type(kind: type, *fields: Any) -> Any:
+    """Return the type of a named tuple. A number stands for a float64 array of that rank."""
+    kinds = [types.Array(types.float64, f, "C") if isinstance(f, int) else f for f in fields]
+    return types.NamedTuple(kinds, kind)
+
+
+TERMS = numba_type(Terms, 3, 3, 1, 3, 3, 2, 2)
+
+
 @compiled
 def make_terms(groups: int, vectors: int, p: int, q: int, r: int) -> Terms:
     """Allocate the terms. Python may call this too."""
@@ -70,19 +80,6 @@ def make_terms(groups: int, vectors: int, p: int, q: int, r: int) -> Terms:
         np.empty((vectors, r, LANES)),
         np.empty((vectors, LANES)),
         np.empty((vectors, LANES)),
-    )
-
-
-@compiled
-def log_constant(nu: float, p: int) -> tuple[float, float]:
-    """Return the log density of a standard p-variate t at zero, and its derivative in nu."""
-    if nu == math.inf:
-        return -0.5 * p * LOG_2PI, 0.0
-    m, growth = nu + p, log1p(p / nu)
-    upper, lower = stirling_remainder(0.5 * m), stirling_remainder(0.5 * nu)
-    return (
-        0.5 * ((m - 1.0) * growth - p * (1.0 + LOG_2PI)) + upper[0] - lower[0],
-        0.5 * (growth - (m - 1.0) / m * p / nu + upper[1] - lower[1]),
     )
 
 

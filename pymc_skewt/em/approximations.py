@@ -15,7 +15,7 @@ from pymc_skewt.density.evaluation import Evaluated
 from pymc_skewt.density.faces import Regions, log_face
 from pymc_skewt.density.pieces import Piece
 from pymc_skewt.density.pullback import ALONG, DOF, SLOPES
-from pymc_skewt.tcdf.driver import SEQUENTIAL
+from pymc_skewt.tcdf.block import SEQUENTIAL
 
 Derivatives = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 

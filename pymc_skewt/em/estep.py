@@ -12,9 +12,9 @@ from pymc_skewt.data.units import Units
 from pymc_skewt.density import NEGLIGIBLE, Components, Limits, classify
 from pymc_skewt.density.evaluation import TERMS_ONLY, evaluate, label_rows
 from pymc_skewt.density.pieces import Piece, cut
+from pymc_skewt.density.sums import accumulate, evaluate_and_accumulate
 from pymc_skewt.em.approximations import add_monte_carlo_moments, add_sequential_moments
-from pymc_skewt.em.sums import accumulate, evaluate_and_accumulate
-from pymc_skewt.tcdf.driver import SEQUENTIAL
+from pymc_skewt.tcdf.block import SEQUENTIAL
 
 METHODS = ("exact", "sequential", "monte_carlo")
 

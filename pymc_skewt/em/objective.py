@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_skewt.density.sums import Sums
 from pymc_skewt.em.estep import Recipe
 from pymc_skewt.em.rows import Standardised
-from pymc_skewt.em.sums import Sums
 from pymc_skewt.model import costs
 from pymc_skewt.model.parameters import HIGHEST_NU, LOWEST_NU, Parameters
 from pymc_skewt.model.prior import ResolvedPrior

@@ -8,8 +8,8 @@ import numpy as np
 from pymc_skewt.data.sources import Chunk, InMemory, Source
 from pymc_skewt.data.units import Units
 from pymc_skewt.density import Components, Limits
+from pymc_skewt.density.sums import Sums, unpack
 from pymc_skewt.em.estep import Recipe, Task, add_up, e_step, make_table, make_tasks
-from pymc_skewt.em.sums import Sums, unpack
 from pymc_skewt.model.parameters import Parameters
 
 # Data up to this many cells are standardised and sorted by pattern once. For larger data that is

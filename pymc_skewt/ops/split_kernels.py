@@ -28,11 +28,11 @@ from pymc_skewt.density.pullback import (
 from pymc_skewt.density.terms import (
     Terms,
     factorise,
-    log_constant,
     make_terms,
     order_columns,
     whiten,
 )
+from pymc_skewt.tcdf.elementary import log_constant
 from pymc_skewt.tcdf.jit import compiled, entry_point, inlined
 from pymc_skewt.tcdf.simd import LANES, broadcast, gather, store
 

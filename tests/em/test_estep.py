@@ -103,11 +103,11 @@ def test_the_monte_carlo_e_step_is_near_the_exact_one(q):
 )
 def test_sequential_e_steps_become_exact_as_the_cells_become_independent(q, recipe):
     start, chunk = mixture(q, (1e9, np.inf)), table(q)
-    for tie, tolerance in (0.1, 1e-2), (1e-6, 1e-5):
+    for tie in 1e-2, 1e-5:  # the derivatives' errors are of the first order in it
         scale = start.scale * np.where(np.eye(4), 1, tie)
         parameters = replace(start, scale=scale, delta=tie * start.delta)
         found, exact = sums_of(chunk, parameters, recipe), sums_of(chunk, parameters)
-        assert_sums_close(found, exact, tolerance)
+        assert_sums_close(found, exact, tie)
         assert not np.array_equal(found.d_mu, exact.d_mu)
 
 

@@ -1,27 +1,35 @@
-"""The E-step's sums over rows: the density's pull-back, with responsibilities as cotangents.
+"""A mixture's log-likelihood, its derivatives and the latent moments, summed over rows.
 
-`density.pullback` has the formulas. A row with missing cells is a row of the marginal
-distribution, and adds nothing to the other columns' derivatives.
+They are `pullback` with the responsibilities as cotangents. A row with missing cells is a row of
+the marginal distribution, and adds nothing to the other columns' derivatives.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import types
 
-from pymc_skewt.density import Components
-from pymc_skewt.density.evaluation import LOWEST, Evaluated, evaluate_into, make_evaluated
-from pymc_skewt.density.pieces import Packed, Piece
-from pymc_skewt.density.pullback import SHARE, SLOPES, make_workspace, pull_back
-from pymc_skewt.density.terms import order_columns
-from pymc_skewt.tcdf import native
 from pymc_skewt.tcdf.elementary import exp, log
-from pymc_skewt.tcdf.jit import compiled, entry_point, inlined
+from pymc_skewt.tcdf.jit import entry_point, inlined, separate
 from pymc_skewt.tcdf.simd import LANES, broadcast, lane_sum, load, maximum, store, where
 
+from .evaluation import (
+    EVALUATED,
+    LOWEST,
+    PACKED,
+    Components,
+    Evaluated,
+    evaluate_into,
+    make_evaluated,
+)
+from .pieces import Packed, Piece
+from .pullback import SHARE, SLOPES, make_workspace, pull_back
+from .terms import order_columns
+
 # Totals are one array, so that adding them up is one operation. Each component has a line: these
-# numbers, and then a symmetric matrix over (the p cells, 1, the q of U).
-_LOG_LIKELIHOOD, _COUNT, _NU_SYMMETRIC, _NU_SKEW, _MATRIX = range(5)
+# numbers, and then a symmetric matrix over (the p cells, 1, the q of U), which `unpack` reads.
+LOG_LIKELIHOOD, COUNT, NU_SYMMETRIC, NU_SKEW, MATRIX = range(5)
 
 
 class Sums(NamedTuple):
@@ -60,15 +68,16 @@ def _weigh(log_joint: np.ndarray, row_weights: np.ndarray, slopes: np.ndarray) -
     return lane_sum(log_likelihood)
 
 
-@compiled
-def _accumulate_into(
+@separate(PACKED, types.float64[:, ::1], types.float64[::1], EVALUATED, types.float64[:, ::1])
+def accumulate_into(
     rows: Packed, row_weights: np.ndarray, nu: np.ndarray, found: Evaluated, totals: np.ndarray
 ) -> None:
+    """`accumulate` for compiled callers. It adds to `totals`."""
     (terms, log_joint, slopes), (patterns, p), starts = found, rows.codes.shape, rows.starts
     size, r = terms.transform.shape[1], terms.limits.shape[1]
     q, work, columns = size - p - 1, make_workspace(terms), np.empty(size, np.intp)
     no_values = np.empty((0, 0, LANES))
-    totals[0, _LOG_LIKELIHOOD] = _weigh(log_joint, row_weights, slopes)
+    totals[0, LOG_LIKELIHOOD] += _weigh(log_joint, row_weights, slopes)
     for k in range(len(nu)):
         for pattern in range(patterns):
             o = order_columns(rows.codes[pattern], columns)
@@ -77,15 +86,15 @@ def _accumulate_into(
             count, nu_symmetric, nu_skew = pull_back(
                 terms, k * patterns + pattern, at, cotangents, nu[k], o, work, no_values, 0
             )
-            totals[k, _COUNT] += count
-            totals[k, _NU_SYMMETRIC] += nu_symmetric
-            totals[k, _NU_SKEW] += nu_skew
+            totals[k, COUNT] += count
+            totals[k, NU_SYMMETRIC] += nu_symmetric
+            totals[k, NU_SKEW] += nu_skew
             columns[d] = p
             for a in range(q):
                 columns[d - q + a] = p + 1 + a
                 work.result[d - q + a, d - q + a] += count
             for i in range(d + 1):
-                line = _MATRIX + columns[i] * size
+                line = MATRIX + columns[i] * size
                 for j in range(d + 1):
                     totals[k, line + columns[j]] += work.result[max(i, j), min(i, j)]
 
@@ -94,25 +103,24 @@ def _accumulate_into(
 def _accumulate(
     rows: Packed, row_weights: np.ndarray, nu: np.ndarray, found: Evaluated, totals: np.ndarray
 ) -> None:
-    _accumulate_into(rows, row_weights, nu, found, totals)
+    accumulate_into(rows, row_weights, nu, found, totals)
 
 
 @entry_point
 def _evaluate_and_accumulate(arrays: tuple, options: tuple, totals: np.ndarray) -> None:
-    # One call, on plain tuples: threads lose time whenever they take the GIL back, and Numba is
-    # slow to recognise named ones.
+    # It is one call, because threads lose time whenever they take the GIL back.
     values, labels, codes, starts, row_weights, weights, mu, scale, delta, nu = arrays
     n_censored, method, n_points, negligible = options
     rows = Packed(values, labels, codes, starts)
     found = make_evaluated(rows, delta, n_censored, True)
     components = Components(weights, mu, scale, delta, nu)
     evaluate_into(rows, components, method, n_points, negligible, found)
-    _accumulate_into(rows, row_weights, nu, found, totals)
+    accumulate_into(rows, row_weights, nu, found, totals)
 
 
 def _no_totals(components: Components) -> np.ndarray:
     g, p, q = components.delta.shape
-    return np.zeros((g, _MATRIX + (p + 1 + q) ** 2))
+    return np.zeros((g, MATRIX + (p + 1 + q) ** 2))
 
 
 def accumulate(
@@ -137,7 +145,6 @@ def evaluate_and_accumulate(
         _no_totals(components),
         (piece.n_censored, method, n_points, float(negligible)),
     )
-    native.load()
     _evaluate_and_accumulate((*piece.packed, row_weights, *components), options, totals)
     return totals
 
@@ -145,13 +152,13 @@ def evaluate_and_accumulate(
 def unpack(totals: np.ndarray, components: Components) -> Sums:
     """Name the parts of what `accumulate` returns, or of a sum of its results."""
     g, p, q = components.delta.shape
-    matrix = totals[:, _MATRIX:].reshape(g, p + 1 + q, p + 1 + q)
+    matrix = totals[:, MATRIX:].reshape(g, p + 1 + q, p + 1 + q)
     return Sums(
-        totals.item(_LOG_LIKELIHOOD),
-        totals[:, _COUNT].copy(),
+        totals.item(LOG_LIKELIHOOD),
+        totals[:, COUNT].copy(),
         matrix[:, :p, p].copy(),
         0.5 * matrix[:, :p, :p],
         matrix[:, :p, p + 1 :].copy(),
-        totals[:, _NU_SYMMETRIC : _NU_SKEW + 1].copy(),
+        totals[:, NU_SYMMETRIC : NU_SKEW + 1].copy(),
         matrix[:, p:, p:].copy(),
     )
