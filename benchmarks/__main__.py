@@ -12,7 +12,7 @@ from pathlib import Path
 from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
-from benchmarks import fits, kernels, scale
+from benchmarks import fits, kernels, patterns, scale
 from benchmarks.peers import r_version
 
 SECTIONS = {
@@ -21,6 +21,7 @@ SECTIONS = {
     "iterations": fits.run_iterations,
     "restricted": fits.run_restricted,
     "defaults": fits.run_defaults,
+    "patterns": patterns.run,
     "growth": scale.run_growth,
     "memory": scale.run_memory,
     "startup": scale.run_startup,

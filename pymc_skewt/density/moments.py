@@ -27,6 +27,7 @@ _FACES_UP_TO = 3.0  # m; the kernel slows as m - 2 nears zero
 _NORMAL_ABOVE = (
     1e15  # m; the ratio R is then 1, and its two logarithms may be too large to subtract
 )
+_SMALLEST_VARIANCE = 1e-10  # over the mean square; the kernel's error would be 1% of it
 _MOST_ENTRIES = 1 << 21  # of the matrices that a piece holds, one for each row and component
 
 
@@ -79,6 +80,10 @@ def _piece_moments(
     if squares is None:
         return columns, means, None
     central = squares[:, :u, :u].reshape(g, n, u, u) - first[..., None] * first[..., None, :]
+    lost = central.diagonal(0, 2, 3) < _SMALLEST_VARIANCE * squares.diagonal(0, 1, 2)[
+        :, :u
+    ].reshape(g, n, u)
+    central[lost.any(-1)] = np.nan
     return columns, means, central * spread[..., None] * spread[..., None, :]
 
 

@@ -5,12 +5,16 @@ from numpy.typing import ArrayLike
 from scipy.special import poch
 
 from pymc_skewt import density, tcdf
-from pymc_skewt.stats.checks import as_finite, as_floats, as_nu, as_scale, as_vector
+from pymc_skewt.stats.base import Distribution, log_likelihood
+from pymc_skewt.stats.checks import as_finite, as_nu, as_scale, as_vector
+from pymc_skewt.stats.conditional import Conditional
+from pymc_skewt.stats.draws import Seed, Size, as_generator, as_shape, root_precision
 
-Seed = int | np.random.Generator | np.random.RandomState | None
+# Below this singular value of A's standardised rows, A Sigma A' is singular to rounding.
+_DEPENDENT = 1e-7
 
 
-class cfust:
+class cfust(Distribution):
     """The canonical fundamental skew-t distribution.
 
     It is the distribution of ``mu + (delta @ abs(U) + E) / sqrt(W)`` for independent
@@ -18,8 +22,8 @@ class cfust:
 
     Parameters
     ----------
-    mu : array of shape (p,)
-        Location. It is the mean only where `delta` is zero.
+    mu : array of shape (p,), optional
+        Location, zero by default. It is the mean only where `delta` is zero.
     scale : array of shape (p, p)
         Sigma: symmetric and positive definite.
     delta : array of shape (p, q)
@@ -35,14 +39,14 @@ class cfust:
     def __init__(
         self,
         *,
-        mu: ArrayLike,
+        mu: ArrayLike | None = None,
         scale: ArrayLike,
         delta: ArrayLike,
         nu: float,
         method: str = "exact",
         n_points: int | None = None,
     ) -> None:
-        self.mu = as_vector(mu, "mu")
+        self.mu = _as_location(mu, scale)
         self.scale = as_scale(scale, "scale", self.mu.size)
         self.delta = as_finite(delta, "delta")
         if self.mu.size == 1:
@@ -64,48 +68,25 @@ class cfust:
             f"delta={self.delta.tolist()}, nu={self.nu}, method={self.method!r})"
         )
 
-    def logpdf(self, y: ArrayLike) -> np.ndarray:
-        """Compute the log density at points `y` of shape (..., p); the result has shape (...).
+    @property
+    def _n_variables(self) -> int:
+        return self.mu.size
 
-        For p = 1, a number or a 1-D array of points will do. A point with a NaN gives NaN (see
-        `marginal` for the density of its other cells), and an infinite point gives -inf.
-        """
-        y, p = as_floats(y, "y"), self.mu.size
-        if p == 1 and y.ndim < 2 and y.shape != (1,):
-            y = y[..., None]
-        if y.shape[-1:] != (p,):
-            raise ValueError(
-                f"y must have shape (..., {p}), with the variables on its last axis, but has "
-                f"shape {y.shape}."
-            )
-        result = np.where(np.isnan(y).any(axis=-1), np.nan, -np.inf)
-        finite = np.isfinite(y).all(axis=-1)
+    @property
+    def _component(self) -> density.Components:
         # A column of zeros contributes nothing but a dimension to the t-CDF.
-        delta = self.delta[:, self.delta.any(axis=0)]
-        if finite.any():
-            result[finite] = density.logpdf(
-                y[finite], self.mu, self.scale, delta, self.nu, self.method, self.n_points
-            )
-        return result[()]
+        arrays = 1.0, self.mu, self.scale, self.delta[:, self.delta.any(axis=0)], self.nu
+        return density.Components.of(*(np.array([array]) for array in arrays))
 
-    def pdf(self, y: ArrayLike) -> np.ndarray:
-        """Compute the density; see `logpdf`."""
-        return np.exp(self.logpdf(y))
+    def _log_likelihood(self, y: np.ndarray, codes: np.ndarray | None) -> np.ndarray:
+        return log_likelihood(y, codes, self._component, self.method, self.n_points)
 
-    def rvs(self, size: int | tuple[int, ...] = (), random_state: Seed = None) -> np.ndarray:
-        """Draw an array of shape ``(*size, p)``."""
-        shape = tuple(np.atleast_1d(size))
-        if not all(isinstance(length, np.integer) and length >= 0 for length in shape):
-            raise ValueError(f"size must be a count or a tuple of counts, got {size!r}.")
-        rng = np.random.default_rng(random_state)  # type: ignore[arg-type, unused-ignore]
-        p, q = self.delta.shape
+    def rvs(self, size: Size = (), random_state: Seed = None) -> np.ndarray:
+        """Draw an array of shape ``(*size, p)``. A `size` of None gives one draw, too."""
+        shape, rng, (p, q) = as_shape(size), as_generator(random_state), self.delta.shape
         draws = np.abs(rng.standard_normal((*shape, q))) @ self.delta.T
         draws += rng.standard_normal((*shape, p)) @ np.linalg.cholesky(self.scale).T
-        if np.isfinite(self.nu):
-            precision = rng.gamma(self.nu / 2, 2 / self.nu, (*shape, 1))
-            # Below nu = 0.05 or so a gamma draw can underflow to zero.
-            draws /= np.sqrt(np.maximum(precision, np.finfo(float).tiny))
-        return self.mu + draws
+        return self.mu + draws / root_precision(self.nu, shape, rng)
 
     def mean(self) -> np.ndarray:
         """Return the mean, of shape (p,). It does not exist for nu <= 1, and is then NaN."""
@@ -133,6 +114,49 @@ class cfust:
         indices : int, sequence of int, or boolean mask
             The variables to keep, in the order wanted.
         """
+        kept = self._as_indices(indices)
+        return self._like(self.mu[kept], self.scale[np.ix_(kept, kept)], self.delta[kept])
+
+    def affine(self, A: ArrayLike, b: ArrayLike = 0.0) -> "cfust":
+        """Return the exact distribution of ``A @ Y + b``.
+
+        Parameters
+        ----------
+        A : array of shape (r, p), or (p,) for one combination of the variables
+            Its rows must be linearly independent.
+        b : float or array of shape (r,)
+        """
+        matrix, p = np.atleast_2d(as_finite(A, "A")), self.mu.size
+        if matrix.ndim != 2 or matrix.shape[1] != p or not len(matrix):
+            raise ValueError(f"A must have shape (r, {p}) or ({p},), but has shape {np.shape(A)}.")
+        shift = as_vector(b, "b", len(matrix) if np.ndim(b) else 1)
+        rows = matrix * np.sqrt(self.scale.diagonal())
+        rows /= np.maximum(abs(rows).max(axis=1, keepdims=True), np.finfo(float).tiny)
+        if np.linalg.matrix_rank(rows, _DEPENDENT) < len(rows):
+            raise ValueError(
+                f"A must have linearly independent rows, and so at most {p}: otherwise the result "
+                "has no density."
+            )
+        root = matrix @ np.linalg.cholesky(self.scale)
+        return self._like(matrix @ self.mu + shift, root @ root.T, matrix @ self.delta)
+
+    def conditional(self, indices: ArrayLike, values: ArrayLike) -> Conditional:
+        """Return the exact distribution of the other variables, given the values of some.
+
+        Parameters
+        ----------
+        indices : int, sequence of int, or boolean mask
+            The variables that are given.
+        values : float or array
+            One value for each of them, in the same order.
+        """
+        given = self._as_indices(indices)
+        if given.size == self.mu.size:
+            raise ValueError(f"indices must leave out at least one variable, got {indices!r}.")
+        known = as_vector(values, "values", given.size)
+        return Conditional(self._component, given, known, self.method, self.n_points)
+
+    def _as_indices(self, indices: ArrayLike) -> np.ndarray:
         try:
             kept = np.arange(self.mu.size)[np.atleast_1d(indices)]
         except IndexError:
@@ -142,25 +166,25 @@ class cfust:
                 f"indices must be one or more distinct integers below {self.mu.size}, or a mask "
                 f"of that length, got {indices!r}."
             )
+        return kept
+
+    def _like(self, mu: np.ndarray, scale: np.ndarray, delta: np.ndarray) -> "cfust":
         return cfust(
-            mu=self.mu[kept],
-            scale=self.scale[np.ix_(kept, kept)],
-            delta=self.delta[kept],
-            nu=self.nu,
-            method=self.method,
-            n_points=self.n_points,
+            mu=mu, scale=scale, delta=delta, nu=self.nu, method=self.method, n_points=self.n_points
         )
 
 
-def restricted_mst(*, mu: ArrayLike, scale: ArrayLike, delta: ArrayLike, nu: float) -> cfust:
+def restricted_mst(
+    *, mu: ArrayLike | None = None, scale: ArrayLike, delta: ArrayLike, nu: float
+) -> cfust:
     """Return the restricted skew-t: a `cfust` whose one column of Delta is `delta`, shape (p,)."""
-    column = as_vector(delta, "delta", as_vector(mu, "mu").size)
+    column = as_vector(delta, "delta", _as_location(mu, scale).size)
     return cfust(mu=mu, scale=scale, delta=column[:, None], nu=nu)
 
 
 def unrestricted_mst(
     *,
-    mu: ArrayLike,
+    mu: ArrayLike | None = None,
     scale: ArrayLike,
     delta: ArrayLike,
     nu: float,
@@ -168,8 +192,14 @@ def unrestricted_mst(
     n_points: int | None = None,
 ) -> cfust:
     """Return the unrestricted skew-t: a `cfust` whose Delta has the diagonal `delta`, (p,)."""
-    matrix = np.diag(as_vector(delta, "delta", as_vector(mu, "mu").size))
+    matrix = np.diag(as_vector(delta, "delta", _as_location(mu, scale).size))
     return cfust(mu=mu, scale=scale, delta=matrix, nu=nu, method=method, n_points=n_points)
+
+
+def _as_location(mu: ArrayLike | None, scale: ArrayLike) -> np.ndarray:
+    if mu is None:
+        return np.zeros(max(1, len(np.atleast_1d(as_finite(scale, "scale")))))
+    return as_vector(mu, "mu")
 
 
 def _half_t_mean(nu: float) -> float:
