@@ -3,14 +3,23 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# FLOORS=1 installs each library at its lower bound in pyproject.toml, which needs Python 3.11.
+CONSTRAINTS := $(if $(FLOORS),$(VENV)/floors.txt)
 
-.PHONY: demo test lint docs bench
+.DELETE_ON_ERROR:
+.PHONY: demo test quick lint docs bench
 
 demo: $(VENV)/.has-plots
 	$(BIN)/python examples/ais.py
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest $(ARGS)
+
+# About a minute with warm caches: all but the tests that sample, search at length or start processes.
+QUICK := tests/test_dependencies.py tests/tcdf tests/stats tests/model tests/em tests/release \
+	tests/distributions/test_logp.py tests/bayes/test_relabelling.py
+quick: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -x $(QUICK) $(ARGS)
 
 # mypy reads the optional dependencies too, so this needs the test environment.
 lint: $(VENV)/.has-test $(VENV)/.has-lint
@@ -29,7 +38,10 @@ $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: run make with PYTHON=/path/to/python")'
 	$(PYTHON) -m venv $(VENV)
 
+$(VENV)/floors.txt: pyproject.toml .ci/floors.py | $(BIN)/pip
+	$(BIN)/python .ci/floors.py > $@
+
 # One stamp for each installed extra, renewed when the dependencies change.
-$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+$(VENV)/.has-%: pyproject.toml $(CONSTRAINTS) | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet $(addprefix --constraint ,$(CONSTRAINTS)) --editable ".[$*]"
 	@touch $@
