@@ -1,4 +1,7 @@
-"""Every difference between PyMC 6 (PyTensor 3, ArviZ 1) and PyMC 5 (PyTensor 2, ArviZ 0)."""
+"""PyMC's private names, and every difference between its two supported lines.
+
+PyMC 6 comes with PyTensor 3 and ArviZ 1, and PyMC 5 with PyTensor 2 and ArviZ 0.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,6 +9,9 @@ from typing import Any
 import pymc as pm
 import pytensor
 import xarray as xr
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logcdf, _logprob
+from pytensor.gradient import disconnected_type
 from pytensor.graph.op import Op
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
@@ -13,9 +19,15 @@ PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 # That of pm.sample.
 DEFAULT_TARGET_ACCEPT = 0.8
 
+# PyMC's guide to new distributions registers with these, but their names are private. No other
+# module imports a private name.
+register_logp = _logprob.register
+register_logcdf = _logcdf.register
+register_support_point = _support_point.register
 
-class PullbackOp(Op):
-    """An Op that defines its gradient as ``pullback``, which PyTensor 2 calls ``L_op``."""
+
+class DifferentiableOp(Op):
+    """An Op with ``pullback`` and ``pushforward``, which PyTensor 2 calls ``L_op`` and ``R_op``."""
 
     if not PYMC_6:
 
@@ -23,6 +35,10 @@ class PullbackOp(Op):
             self, inputs: Sequence[Any], outputs: Sequence[Any], output_grads: Sequence[Any]
         ) -> Any:
             return self.pullback(inputs, outputs, output_grads)
+
+        def R_op(self, inputs: Sequence[Any], eval_points: Sequence[Any]) -> Any:
+            tangents = [disconnected_type() if point is None else point for point in eval_points]
+            return self.pushforward(inputs, self.make_node(*inputs).outputs, tangents)
 
 
 def draw(variable: Any, *parameters: Any, **options: Any) -> tuple[Any, Any]:

@@ -5,16 +5,22 @@ from typing import Any
 
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable, _support_point
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, maybe_resize, rv_size_is_none
-from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_skewt import tcdf
+from pymc_skewt.compat import register_logp, register_support_point
 from pymc_skewt.distributions import mathematics
-from pymc_skewt.ops.arguments import as_cholesky, as_scale, as_tensor, common_length
+from pymc_skewt.ops.arguments import (
+    as_cholesky,
+    as_scale,
+    as_tensor,
+    common_length,
+    void_if_asymmetric,
+)
 from pymc_skewt.ops.layout import length_of
 
 
@@ -112,17 +118,19 @@ class UnrestrictedMSTRV(SkewTRV):
         return delta[..., None] * pt.eye(length_of(delta, -1), dtype=delta.dtype)
 
 
-@_logprob.register(SkewTRV)
+@register_logp(SkewTRV)
 def _skewt_logp(op: SkewTRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
     _, size, nu, mu, scale, delta = inputs
     value = as_tensor(values[0], "value", ("p",))
     common_length(value=(value, -1), scale=(scale, -1))
-    delta = op.delta_matrix(delta)
+    nu, delta = void_if_asymmetric(nu, scale), op.delta_matrix(delta)
     logp, valid = mathematics.log_density(value, nu, mu, scale, delta, **op.cdf_options)
-    return maybe_resize(check_parameters(logp, valid, msg="posdef, nu > 0"), size)
+    return maybe_resize(
+        check_parameters(logp, valid, msg="scale is symmetric and posdef, nu > 0"), size
+    )
 
 
-@_support_point.register(SkewTRV)
+@register_support_point(SkewTRV)
 def _skewt_support_point(op: SkewTRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
     # The skew-normal's mean: it lies in the bulk, and unlike the mean it exists for every nu.
     _, size, _, mu, _, delta = inputs
@@ -173,7 +181,7 @@ class _SkewT(Continuous):
         cls,
         *,
         nu: Any,
-        mu: Any,
+        mu: Any = 0,
         delta: Any,
         scale: Any = None,
         chol: Any = None,
@@ -208,7 +216,7 @@ class CFUST(_SkewT):
     ----------
     nu : tensor_like of shape (...)
         Degrees of freedom, positive. ``np.inf`` gives the skew-normal.
-    mu : tensor_like of shape (..., p)
+    mu : tensor_like of shape (..., p), default 0
         Location. It is not the mean.
     scale : tensor_like of shape (..., p, p), optional
         Sigma, symmetric and positive definite.

@@ -1,4 +1,4 @@
-"""Checks on tensor arguments, made as the graph is built."""
+"""Checks on tensor arguments, made as the graph is built where their values are known."""
 
 from typing import Any
 
@@ -9,6 +9,8 @@ from pytensor.tensor import TensorVariable
 
 # Relative to the diagonal. Rounding, even in float32, leaves less asymmetry than this.
 SYMMETRY_TOLERANCE = 1e-5
+# The same for a matrix that is computed, which numerical differentiation moves an entry at a time.
+COMPUTED_SYMMETRY_TOLERANCE = 1e-3
 
 
 def as_tensor(value: Any, name: str, core: tuple[str, ...] = ()) -> TensorVariable:
@@ -45,6 +47,15 @@ def as_scale(value: Any) -> TensorVariable:
                 "scale must be symmetric. If it is a Cholesky factor L, the scale is L @ L.T."
             )
     return scale
+
+
+def void_if_asymmetric(nu: TensorVariable, scale: TensorVariable) -> TensorVariable:
+    """Return nu, or NaN, which the kernels take as invalid, for a scale that is not symmetric."""
+    if isinstance(scale, Constant) or scale.type.shape[-1] == 1:  # `as_scale` has seen a constant
+        return nu
+    spread = pt.sqrt(pt.abs(pt.diagonal(scale, axis1=-2, axis2=-1)))
+    limit = COMPUTED_SYMMETRY_TOLERANCE * spread[..., :, None] * spread[..., None, :]
+    return pt.switch(pt.any(pt.abs(scale - scale.mT) > limit, axis=(-2, -1)), np.nan, nu)
 
 
 def as_cholesky(value: Any) -> TensorVariable:

@@ -6,14 +6,14 @@ from typing import Any
 import jax
 from pytensor.link.jax.dispatch import jax_funcify
 
-from pymc_skewt.ops.base import NO_SECOND_DERIVATIVES, KernelOp
-from pymc_skewt.ops.logcdf import MvtLogCDF
+from pymc_skewt.ops.base import NO_THIRD_DERIVATIVES, Directional, KernelOp
+from pymc_skewt.ops.logcdf import MvtLogCDF, value_tangent
 from pymc_skewt.ops.split import SplitDensity, SplitDensityPullback
 
 
-@jax_funcify.register(KernelOp)
-def callback(op: KernelOp, **kwargs: Any) -> Callable:
-    """Return a JAX function that supports ``jit`` and ``vmap``, but has no derivative."""
+def _callback(op: KernelOp, tangent_rule: Callable) -> Callable:
+    """Return a JAX function for ``jit`` and ``vmap``, whose forward derivative is the rule's."""
+    op.compiled_for_jax = True
 
     def on_host(*inputs: Any) -> tuple[Any, ...]:
         return tuple(result.astype(inputs[0].dtype) for result in op.evaluate(*inputs))
@@ -24,45 +24,69 @@ def callback(op: KernelOp, **kwargs: Any) -> Callable:
         types = tuple(jax.ShapeDtypeStruct(shape, inputs[0].dtype) for shape in shapes)
         return jax.pure_callback(on_host, types, *inputs, vmap_method="sequential")
 
-    @call.defjvp
-    def refuse(primals: Any, tangents: Any) -> Any:
-        raise NotImplementedError(NO_SECOND_DERIVATIVES)
-
+    call.defjvp(tangent_rule)
     return call
+
+
+def _differences(op: KernelOp, inputs: Any, tangents: Any) -> Any:
+    return jax_funcify_directional(Directional(op))(*inputs, *tangents[: op.n_moving])
+
+
+@jax_funcify.register(Directional)
+def jax_funcify_directional(op: Directional, **kwargs: Any) -> Callable:
+    """Return the Op's callback, which has no derivative."""
+
+    def refuse(inputs: Any, tangents: Any) -> Any:
+        raise NotImplementedError(NO_THIRD_DERIVATIVES)
+
+    return _callback(op, refuse)
 
 
 @jax_funcify.register(MvtLogCDF)
 def jax_funcify_logcdf(op: MvtLogCDF, **kwargs: Any) -> Callable:
-    """Give the value its derivative. The outputs that are derivatives have none of their own."""
-    with_derivatives = callback(MvtLogCDF(op.method, op.n_points))
+    """Give the value a derivative in either mode, and the derivatives one in forward mode."""
     if op.derivatives:
-        return with_derivatives
-    value_only = callback(op)
 
-    @jax.custom_jvp
-    def logcdf(x: Any, scale: Any, nu: Any) -> Any:
-        return value_only(x, scale, nu)[0]
+        def second(inputs: Any, tangents: Any) -> Any:
+            results, (x_dot, scale_dot, nu_dot) = everything(*inputs), tangents
+            curved = _differences(op, inputs, (x_dot, (scale_dot + scale_dot.mT) / 2, nu_dot))
+            return results, (value_tangent(results[1:], tangents), *curved[1:])
 
-    @logcdf.defjvp
-    def logcdf_jvp(primals: Any, tangents: Any) -> Any:
-        value, d_x, d_scale, d_nu = with_derivatives(*primals)
-        x_dot, scale_dot, nu_dot = tangents
-        return value, (
-            (d_x * x_dot).sum(axis=-1)
-            + (d_scale * scale_dot[:, None]).sum(axis=(-2, -1))
-            + d_nu * nu_dot[:, None]
-        )
+        everything = _callback(op, second)
+        return everything
 
-    return logcdf
+    def first(inputs: Any, tangents: Any) -> Any:
+        value, *gradient = jax_funcify_logcdf(MvtLogCDF(op.method, op.n_points))(*inputs)
+        return (value,), (value_tangent(gradient, tangents),)
+
+    value_only = _callback(op, first)
+    return lambda *inputs: value_only(*inputs)[0]
+
+
+@jax_funcify.register(SplitDensityPullback)
+def jax_funcify_split_pullback(op: SplitDensityPullback, **kwargs: Any) -> Callable:
+    """Give the gradient a forward derivative, which is what ``jax.hessian`` asks of it."""
+
+    def rule(inputs: Any, tangents: Any) -> Any:
+        linear = backward(*inputs[: op.n_shared], *tangents[op.n_shared :])
+        curved = _differences(op, inputs, tangents)
+        return backward(*inputs), tuple(a + b for a, b in zip(linear, curved, strict=True))
+
+    backward = _callback(op, rule)
+    return backward
 
 
 @jax_funcify.register(SplitDensity)
 def jax_funcify_split(op: SplitDensity, **kwargs: Any) -> Callable:
     """Give the Op its reverse-mode derivative."""
-    forward, backward = callback(op), callback(SplitDensityPullback())
+    forward: Callable = _callback(
+        op, lambda inputs, tangents: (forward(*inputs), _differences(op, inputs, tangents))
+    )
+    backward = jax_funcify_split_pullback(SplitDensityPullback())
+    masks = [None] * (op.n_shared - op.n_moving)
     split = jax.custom_vjp(lambda *inputs: forward(*inputs))
     split.defvjp(
         lambda *inputs: (forward(*inputs), inputs),
-        lambda inputs, cotangents: (*backward(*inputs, *cotangents), None),
+        lambda inputs, cotangents: (*backward(*inputs, *cotangents), *masks),
     )
     return split

@@ -7,7 +7,8 @@ from pytensor.graph import FunctionGraph, graph_rewriter
 
 
 # PyTensor has no hook for late registration, but it runs rewrites tagged "jax" just before it
-# converts a graph for JAX, and at no other time.
+# converts a graph for JAX, and at no other time. An unpickled function skips them, so
+# `KernelOp` covers that case.
 @graph_rewriter
 def load_jax_backend(fgraph: FunctionGraph) -> None:
     """Import the JAX back end. The graph is left as it is."""

@@ -1,22 +1,30 @@
-"""The Op for log T_q, its gradient, and the rewrite that drops unused derivatives."""
+"""The Op for log T_q, its derivatives, and the rewrite that drops unused derivatives."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pytensor
-from numpy.typing import NDArray
-from pytensor.gradient import DisconnectedType
+import pytensor.tensor as pt
 from pytensor.graph import Apply, FunctionGraph, Variable, node_rewriter
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.rewriting.basic import register_specialize
 
 from pymc_skewt import tcdf
-from pymc_skewt.ops.arguments import as_scale, as_tensor, common_length
-from pymc_skewt.ops.base import NO_SECOND_DERIVATIVES, KernelOp
+from pymc_skewt.ops.arguments import as_scale, as_tensor, common_length, void_if_asymmetric
+from pymc_skewt.ops.base import Array, Directional, KernelOp, is_connected, or_zeros
+from pymc_skewt.ops.differences import (
+    ROUGH_STEP,
+    SMOOTH_STEP,
+    largest,
+    relative_change,
+    whitener,
+)
 from pymc_skewt.ops.layout import GroupedLayout
 
 SHAPE_MISMATCH = "mvt_logcdf needs x of shape (..., q) and scale of shape (..., q, q)."
+# Above this q, a lattice rule may give the result.
+MOST_SMOOTH_DIMENSIONS = 3
 
 
 class MvtLogCDF(KernelOp):
@@ -28,6 +36,7 @@ class MvtLogCDF(KernelOp):
     """
 
     __props__ = ("method", "n_points", "derivatives")
+    n_moving = 3
 
     def __init__(
         self, method: str = "exact", n_points: int | None = None, derivatives: bool = True
@@ -40,7 +49,7 @@ class MvtLogCDF(KernelOp):
             ",(s,r,q),(s,r,q,q),(s,r)" if derivatives else ""
         )
 
-    def kernel(self, *arrays: NDArray) -> Sequence[NDArray]:
+    def kernel(self, *arrays: Array) -> Sequence[Array]:
         x, scale, nu = arrays
         n_groups, n_rows, q = x.shape
         if scale.shape != (n_groups, q, q):
@@ -53,20 +62,70 @@ class MvtLogCDF(KernelOp):
         kept = results if self.derivatives else results[:1]
         return [result.reshape(n_groups, n_rows, *result.shape[1:]) for result in kept]
 
+    def steps_to_cross(self, inputs: Sequence[Array], tangents: Sequence[Array]) -> Array:
+        (x, scale, nu), (x_dot, scale_dot, nu_dot) = inputs, tangents
+        white = whitener(scale)
+        # A far limit needs a longer step to outgrow rounding, but a normal tail still bends there.
+        with np.errstate(all="ignore"):
+            reach = np.sqrt(1 + np.abs(x) / np.sqrt(np.diagonal(scale, axis1=1, axis2=2))[:, None])
+        changes = (x_dot / reach) @ white.mT, white @ scale_dot @ white.mT
+        step = SMOOTH_STEP if x.shape[-1] <= MOST_SMOOTH_DIMENSIONS else ROUGH_STEP
+        return largest(*changes, relative_change(nu, nu_dot)) / step
+
     def pullback(
         self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
     ) -> list[Variable]:
         weight, *others = cotangents
-        if not all(isinstance(other.type, DisconnectedType) for other in others):
-            raise NotImplementedError(NO_SECOND_DERIVATIVES)
+        terms = []
+        if is_connected(weight):
+            d_x, d_scale, d_nu = self._gradient(inputs, outputs)
+            terms.append(
+                [weight[..., None] * d_x, weight[..., None, None] * d_scale, weight * d_nu]
+            )
+        if any(is_connected(other) for other in others):
+            terms.append(self._hessian_times(inputs, or_zeros(others, outputs[1:])))
+        x_bar, scale_bar, nu_bar = (pt.add(*parts) for parts in zip(*terms, strict=True))
+        return [x_bar, scale_bar.sum(axis=1), nu_bar.sum(axis=1)]
+
+    def pushforward(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], tangents: Sequence[Any]
+    ) -> list[Variable]:
+        x_dot, scale_dot, nu_dot = or_zeros(tangents, inputs)
+        scale_dot = (scale_dot + scale_dot.mT) / 2
+        value_dot = value_tangent(self._gradient(inputs, outputs), (x_dot, scale_dot, nu_dot))
         if not self.derivatives:
-            outputs = MvtLogCDF(self.method, self.n_points).make_node(*inputs).outputs
-        _, d_x, d_scale, d_nu = outputs
+            return [value_dot]
+        return [value_dot, *Directional(self)(*inputs, x_dot, scale_dot, nu_dot)[1:]]
+
+    def _gradient(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> Sequence[Any]:
+        return (outputs if self.derivatives else MvtLogCDF(self.method, self.n_points)(*inputs))[1:]
+
+    def _hessian_times(self, inputs: Sequence[Any], directions: Sequence[Any]) -> list[Any]:
+        """Multiply each row's Hessian by its own direction, for which it becomes a group."""
+        (x, scale, nu), (x_dot, scale_dot, nu_dot) = inputs, directions
+        s, r, q = x.shape
+        alone = Directional(self)(
+            x.reshape((s * r, 1, q)),
+            pt.broadcast_to(scale[:, None], (s, r, q, q)).reshape((s * r, q, q)),
+            pt.broadcast_to(nu[:, None], (s, r)).ravel(),
+            x_dot.reshape((s * r, 1, q)),
+            ((scale_dot + scale_dot.mT) / 2).reshape((s * r, q, q)),
+            nu_dot.ravel(),
+        )
         return [
-            weight[..., None] * d_x,
-            (weight[..., None, None] * d_scale).sum(axis=1),
-            (weight * d_nu).sum(axis=1),
+            pt.specify_shape(product.reshape(direction.shape), direction.type.shape)
+            for product, direction in zip(alone[1:], directions, strict=True)
         ]
+
+
+def value_tangent(gradient: Sequence[Any], tangents: Sequence[Any]) -> Any:
+    """Return each row's change in log T, from tensors or from JAX arrays."""
+    (d_x, d_scale, d_nu), (x_dot, scale_dot, nu_dot) = gradient, tangents
+    return (
+        (d_x * x_dot).sum(axis=-1)
+        + (d_scale * scale_dot[:, None]).sum(axis=(-2, -1))
+        + d_nu * nu_dot[:, None]
+    )
 
 
 # Not a canonical rewrite: PyMC applies those before it takes the gradient.
@@ -90,7 +149,7 @@ def grouped_logcdf(
 def mvt_logcdf(
     x: Any, scale: Any, nu: Any, method: str = "exact", n_points: int | None = None
 ) -> TensorVariable:
-    """Log-CDF of the centred multivariate t distribution, symbolic and differentiable once.
+    """Log-CDF of the centred multivariate t distribution, symbolic and differentiable twice.
 
     Batch dimensions broadcast. Rows that share a scale and nu share the kernel's set-up, so leave
     those two unexpanded.
@@ -111,7 +170,7 @@ def mvt_logcdf(
     Returns
     -------
     TensorVariable of shape (...)
-        NaN where ``nu <= 0`` or the scale is not positive definite.
+        NaN where ``nu <= 0`` or the scale is not symmetric and positive definite.
     """
     x, scale, nu = as_tensor(x, "x", ("q",)), as_scale(scale), as_tensor(nu, "nu")
     q = common_length(x=(x, -1), scale=(scale, -1))
@@ -120,7 +179,7 @@ def mvt_logcdf(
     single = "float32" in (x.dtype, pytensor.config.floatX)
     dtype = "float32" if single and "float64" not in (x.dtype, scale.dtype) else "float64"
     # The kernel reads one triangle. Averaging makes the gradient right for every entry alone.
-    scale = scale.astype("float64")
+    nu, scale = void_if_asymmetric(nu, scale), scale.astype("float64")
     layout = GroupedLayout(x, ((scale + scale.mT) / 2, 2), (nu, 0))
     scale, nu = layout.parameters
     value = grouped_logcdf(layout.vectors, scale, nu, method, n_points)

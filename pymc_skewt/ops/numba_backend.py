@@ -6,11 +6,13 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
+import numba
 import numpy as np
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from pymc_skewt import tcdf
 from pymc_skewt.ops import split_kernels
+from pymc_skewt.ops.base import Directional
 from pymc_skewt.ops.linking import linked
 from pymc_skewt.ops.logcdf import SHAPE_MISMATCH, MvtLogCDF
 from pymc_skewt.ops.split import SplitDensity, SplitDensityPullback
@@ -98,3 +100,20 @@ def numba_funcify_split_pullback(
         return outputs
 
     return split_pullback, _cache_key(inspect.unwrap(split_kernels.backward_into))
+
+
+@register_funcify_and_cache_key(Directional)
+def numba_funcify_directional(op: Directional, node: Any, **kwargs: Any) -> tuple[Callable, None]:
+    """Call back into Python, which costs little beside four runs of a kernel. It has no cache."""
+    types = numba.types.Tuple([numba.types.Array(numba.float64, v.ndim, "C") for v in node.outputs])
+
+    def in_python(arrays: Any) -> Any:
+        return tuple(np.ascontiguousarray(result) for result in op.evaluate(*arrays))
+
+    @numba_njit
+    def directional(*arrays: Any) -> Any:
+        with numba.objmode(results=types):
+            results = in_python(arrays)
+        return results
+
+    return directional, None

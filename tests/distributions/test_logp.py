@@ -38,6 +38,8 @@ def differences(function, values, name, step):
     for index in np.ndindex(result.shape):
         shift = np.zeros(result.shape)
         shift[index] = step
+        if name == "scale":
+            shift = (shift + shift.T) / 2
         up, down = (function(**values | {name: values[name] + s})[0] for s in (shift, -shift))
         result[index] = (up - down) / (2 * step)
     return result
@@ -160,6 +162,7 @@ def test_each_parameter_can_differ_by_row(batched):
         {"nu": -2.0},
         {"nu": -np.inf},
         {"scale": np.array([[1.0, 2.0], [2.0, 1.0]])},
+        {"scale": pytensor.shared(np.array([[1.0, 0.0], [0.5, 1.0]]))},
         # Omega is positive definite here, though Sigma is not.
         {"scale": np.diag([1.0, -0.01]), "delta": 3 * np.eye(2)},
     ],

@@ -157,11 +157,12 @@ def test_models_print_the_distributions_name(family):
     assert cls.__name__ in pm.model_to_graphviz(model).source
 
 
-def test_a_hessian_is_refused_clearly():
-    with pm.Model() as model:
-        st.CFUST("y", **arguments())
-    with pytest.raises(NotImplementedError, match="no second derivatives"):
-        model.d2logp(negate_output=False)
+@each_family
+def test_mu_is_zero_by_default(family):
+    given = arguments(family, mu=np.zeros(2))
+    expected = st.stats.cfust(**given | {"delta": FAMILIES[family][2]}).logpdf(MU)
+    del given["mu"]
+    assert pm.logp(FAMILIES[family][0].dist(**given), MU).eval() == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

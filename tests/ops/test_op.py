@@ -7,7 +7,10 @@ import sys
 import warnings
 from pathlib import Path
 
+import children
+import cloudpickle
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
@@ -24,6 +27,13 @@ PYTHON = "FAST_COMPILE"
 REWRITTEN = Mode(linker="py", optimizer="fast_run")
 BACK_ENDS = {"python": PYTHON, "c": Mode("cvm", "fast_run"), "numba": "NUMBA", "jax": "JAX"}
 CASES = json.loads((Path(__file__).parents[1] / "data" / "tcdf.json").read_text())
+
+
+@pytest.fixture(autouse=True)
+def no_c_compiler(request):
+    """Even the Python back end would fold constants with it."""
+    with pytensor.config.change_flags(**({} if request.node.name.endswith("[c]") else {"cxx": ""})):
+        yield
 
 
 def arguments(x_batch, scale_batch, nu_batch, q=2):
@@ -113,10 +123,9 @@ def test_far_limits_have_a_finite_value_and_gradient():
 
 def test_value_and_gradient_share_one_kernel_call():
     inputs = symbols(arguments((5, 3), (3,), (3,)))
-    with pytensor.config.change_flags(cxx=""):
-        both = pytensor.function(inputs, value_and_gradient(inputs), mode=REWRITTEN)
-        value = pytensor.function(inputs, st.mvt_logcdf(*inputs), mode=REWRITTEN)
-        shape = pytensor.function(inputs, st.mvt_logcdf(*inputs).shape, mode=REWRITTEN)
+    both = pytensor.function(inputs, value_and_gradient(inputs), mode=REWRITTEN)
+    value = pytensor.function(inputs, st.mvt_logcdf(*inputs), mode=REWRITTEN)
+    shape = pytensor.function(inputs, st.mvt_logcdf(*inputs).shape, mode=REWRITTEN)
     assert [op.derivatives for op in kernel_ops(both)] == [True]
     assert [op.derivatives for op in kernel_ops(value)] == [False]
     assert kernel_ops(shape) == []
@@ -126,8 +135,7 @@ def test_shapes_are_inferred_without_the_kernel():
     values = arguments((3, 5), (3,), (3,))
     inputs = symbols(values, static=False)
     shapes = [output.shape for output in MvtLogCDF()(*inputs)]
-    with pytensor.config.change_flags(cxx=""):
-        function = pytensor.function(inputs, shapes, mode=REWRITTEN)
+    function = pytensor.function(inputs, shapes, mode=REWRITTEN)
     assert kernel_ops(function) == []
     assert [tuple(s) for s in function(*values)] == [(3, 5), (3, 5, 2), (3, 5, 2, 2), (3, 5)]
 
@@ -169,6 +177,22 @@ def test_a_numba_function_loads_in_a_fresh_process_that_never_imports_jax():
     assert output[1] == b"False"
 
 
+def test_a_jax_function_and_a_jax_nuts_step_load_in_a_fresh_process(tmp_path):
+    x, scale, nu = arguments((5,), (), ())
+    with pm.Model() as model:
+        st.RestrictedMST("z", nu=nu, scale=scale, delta=[0.0, 0.0])
+        step = pm.NUTS(compile_kwargs={"mode": "JAX"})
+    function = pytensor.function(model.value_vars, model.logp(), mode="JAX")
+    (tmp_path / "step").write_bytes(cloudpickle.dumps((step, function, x[0])))
+    output = children.run(f"""
+        import pathlib, pickle
+        step, function, z = pickle.loads(pathlib.Path({str(tmp_path / "step")!r}).read_bytes())
+        print(function(z), (step.step({{"z": z}})[0]["z"]).size)
+    """).split()
+    assert float(output[-2]) == pytest.approx(stats.multivariate_t(None, scale, +nu).logpdf(x[0]))
+    assert output[-1] == "2"
+
+
 def test_jax_differentiates_and_maps_the_op():
     import jax
     from pymc.sampling.jax import get_jaxified_graph
@@ -182,8 +206,6 @@ def test_jax_differentiates_and_maps_the_op():
     np.testing.assert_allclose(d_x, expected.d_x, rtol=1e-10)
     np.testing.assert_allclose(d_scale, expected.d_scale.sum(axis=1), rtol=1e-10)
     np.testing.assert_allclose(d_nu, expected.d_nu.sum(axis=1), rtol=1e-10)
-    with pytest.raises(NotImplementedError, match="no second derivatives"):
-        jax.hessian(lambda nu: function(x[0], scale, nu)[0])(nu)
 
 
 @pytest.mark.parametrize("back_end", ["python", "numba"])
@@ -200,11 +222,11 @@ def test_a_vectorised_graph_has_the_same_value_and_gradient(back_end):
     np.testing.assert_allclose(results[1], expected.d_nu.sum(axis=1), rtol=1e-10)
 
 
-def test_second_derivatives_are_refused_clearly():
-    x = pt.vector()
-    gradient = pt.grad(st.mvt_logcdf(x, np.eye(2), 4.0), x)
-    with pytest.raises(NotImplementedError, match="no second derivatives"):
-        pt.grad(gradient[0], x)
+def test_a_computed_scale_that_is_not_symmetric_gives_nan():
+    scale = pt.tensor(shape=(2, 2, 2))
+    value = st.mvt_logcdf([0.0, 0.0], scale, 4.0)
+    both = np.array([[[1.0, 0.5], [0.5, 1.0]], [[1.0, 0.0], [0.5, 1.0]]])
+    np.testing.assert_allclose(value.eval({scale: both}, mode=PYTHON), [np.log(1 / 3), np.nan])
 
 
 def test_float32_and_integer_inputs():
