@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pymc_skewt.mixture.auto import AutoSkewTMixture
+from pymc_skewt.mixture.bootstrap import likelihood_ratio_test
 from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.mixture.selection import compare_mixtures
 from pymc_skewt.model.prior import MixturePrior
@@ -32,7 +34,15 @@ _HOMES = {
 }
 _SUBMODULES = ("bayes", "datasets", "plots", "stats")
 
-__all__ = ["MixturePrior", "SkewTMixture", "compare_mixtures", *_HOMES, *_SUBMODULES]
+__all__ = [
+    "AutoSkewTMixture",
+    "likelihood_ratio_test",
+    "MixturePrior",
+    "SkewTMixture",
+    "compare_mixtures",
+    *_HOMES,
+    *_SUBMODULES,
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -16,7 +16,7 @@ SAMPLE_ROWS = 10_000
 Bounds = tuple[np.ndarray, np.ndarray]
 
 _MOST_LABELLED = 2000  # labelled rows that join the sample besides
-_PASS_ROWS = 1 << 15
+PASS_ROWS = 1 << 15
 _COLLINEAR_BELOW = 3e-7  # a relative singular value; rounding to float32 stays under it
 _LARGEST_SIZE = 1e140  # of a standardised value, a spread or its inverse: squares stay finite
 
@@ -65,7 +65,7 @@ def _survey_chunk(limits: Bounds | None, chunk: Chunk) -> Survey:
 
 def take_survey(source: Source, limits: Bounds | None = None) -> Survey:
     """Pass over all rows once."""
-    parts = list(source.map(partial(_survey_chunk, limits), _PASS_ROWS))
+    parts = list(source.map(partial(_survey_chunk, limits), PASS_ROWS))
     return Survey(
         sum(part.n_rows for part in parts),
         float(sum(part.total_weight for part in parts)),
@@ -98,7 +98,7 @@ def take_rows(
     With `ranks`, the number of such rows before each chunk, `wanted` numbers only those rows.
     """
     most = -(-_MOST_LABELLED // len(ranks)) if ranks else 0
-    chunks, indices = zip(*source.map(partial(_pick, wanted, ranks, most), _PASS_ROWS), strict=True)
+    chunks, indices = zip(*source.map(partial(_pick, wanted, ranks, most), PASS_ROWS), strict=True)
     return Chunk.join(chunks), np.concatenate(indices)
 
 
@@ -111,7 +111,9 @@ def take_sample(source: Source, survey: Survey, seed: int, limits: Bounds | None
     return _distinct(rows if limits is None else rows._replace(values=rows.values.clip(*limits)))
 
 
-def check_survey(survey: Survey, g: int, names: tuple[str, ...] | None, lenient: bool) -> None:
+def check_survey(
+    survey: Survey, g: int, names: tuple[str, ...] | None, lenient: bool, counted: str
+) -> None:
     """Refuse too few rows for g groups, and columns that are empty or constant."""
     p = len(survey.lowest)
     # A scale matrix needs p + 1 rows. Wide data may have fewer, and then get a warning instead.
@@ -119,8 +121,8 @@ def check_survey(survey: Survey, g: int, names: tuple[str, ...] | None, lenient:
     if max(survey.n_rows, survey.total_weight) < needed or survey.n_rows < max(g, 2):
         raise ValueError(
             f"X has too few rows: {survey.n_rows} sample(s) with data and weight, where "
-            f"n_components={g} and {p} column(s) need at least {needed}. Add rows, or use fewer "
-            "components or columns."
+            f"{counted}={g} and {p} column(s) need at least {needed}. Add rows, or use fewer "
+            f"{counted[2:]} or columns."
         )
     for j in range(p):
         if survey.observed_weight[j] == 0 and survey.lowest[j] <= survey.highest[j]:
@@ -156,12 +158,12 @@ def choose_units(
     return Units(shift, spread)
 
 
-def check_rank(sample: Chunk, g: int, names: tuple[str, ...] | None) -> None:
+def check_rank(sample: Chunk, g: int, names: tuple[str, ...] | None, counted: str) -> None:
     """Refuse fewer distinct rows than components, and exactly collinear columns."""
     if len(sample.values) < g:
         raise ValueError(
             f"X has only {len(sample.values)} distinct rows, too few for "
-            f"n_components={g}. Use fewer components."
+            f"{counted}={g}. Use fewer {counted[2:]}."
         )
     complete = sample.values[~np.isnan(sample.values).any(1)]
     if len(complete) <= complete.shape[1]:

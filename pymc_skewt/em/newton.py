@@ -20,6 +20,7 @@ _SUFFICIENT_RISE, _SUFFICIENT_FLATTENING = 1e-4, 0.9  # the usual Wolfe conditio
 _LINE_TRIALS = 20
 _LONGEST_STEP = 1.0  # in units of a component's own spread
 _DENSE_UP_TO, _MEMORY = 1500, 40  # parameters; above, limited-memory updates
+_BRIEF_DENSE_UP_TO = 350  # from here on, a dense update costs more than a small E-step
 _MEASURE_UP_TO = 500  # parameters; a Hessian takes one E-step for each
 _PROBE = 1e-4  # finite differences of the score, in standard errors
 _FLAT = 1e-4  # curvature, relative to the quasi-Newton estimate, that counts as none
@@ -32,14 +33,18 @@ class _Point(NamedTuple):
 
 
 class Ascent:
-    """BFGS in one chart. With a penalty, the component sizes stay as they are at `start`."""
+    """BFGS in one chart. With a penalty, the component sizes stay as they are at `start`.
 
-    def __init__(self, problem: Problem, start: State) -> None:
+    A `brief` climb is one that will not go on to measure the Hessian.
+    """
+
+    def __init__(self, problem: Problem, start: State, brief: bool = False) -> None:
         self._problem, self._sizes = problem, start.parameters.weights
         self._chart = chart = Chart(problem, start.parameters)
         origin = np.zeros(chart.size)
         self._here = _Point(origin, chart.gradient(origin, start.parameters, start.gradient), start)
-        self._inverse = np.diag(1 / chart.information) if chart.size <= _DENSE_UP_TO else None
+        dense = chart.size <= min(_DENSE_UP_TO, _BRIEF_DENSE_UP_TO if brief else np.inf)
+        self._inverse = np.diag(1 / chart.information) if dense else None
         self._pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
 
     @property
@@ -75,8 +80,8 @@ class Ascent:
             self._pairs.append((step, change))
             return
         image = self._inverse @ change
-        half = np.outer(step, (0.5 + 0.5 * (change @ image) / curvature) * step - image)
-        self._inverse += (half + half.T) / curvature
+        pair = np.array([step, (0.5 + 0.5 * (change @ image) / curvature) * step - image])
+        self._inverse += pair.T @ (pair[::-1] / curvature)
 
     def _search(self, direction: np.ndarray, smallest_rise: float) -> _Point | None:
         """Return a higher point along a direction, if there is one worth having."""

@@ -17,6 +17,7 @@ from pymc_skewt.model.structure import Structure
 
 # No eigenvalue of Sigma falls below this share of the largest, or rounding could make it negative.
 _SMALLEST_SHARE = 1e-13
+_ROUGH_NEGLIGIBLE = 1e-4  # a rough E-step skips components with less than this share of a row
 
 
 @dataclass(frozen=True)
@@ -42,12 +43,22 @@ class Problem:
     censored: costs.Censored = (1,)
     held: Parameters | None = None  # the values of `structure.held`
     adapter: Adapter | None = None  # for a prior that follows the fit
+    rough: bool = False  # whether a quicker, approximate E-step will do
 
     def adapted(self, parameters: Parameters) -> "Problem":
         """Return the problem with the prior that suits these parameters, if it is adaptive."""
         if self.adapter is None:
             return self
         return replace(self, prior=self.adapter(self.structure, parameters, self.rows.total_weight))
+
+    @cached_property
+    def _recipe(self) -> Recipe:
+        recipe = Recipe(n_points=self.n_points)
+        if not self.rough:
+            return recipe
+        recipe = replace(recipe, negligible=_ROUGH_NEGLIGIBLE)
+        # Only censored rows get the sequential t-CDF: it is poor for skewing directions alone.
+        return replace(recipe, rough_from=max(2, self.structure.q + 1))
 
     @cached_property
     def density(self) -> PriorDensity | None:
@@ -78,7 +89,7 @@ class Problem:
         FiMReSt's penalty is beta n_k nu_k / 2, and its steps hold the component sizes n_k fixed.
         `sizes` gives them as shares of the rows; by default they are the weights.
         """
-        sums = self.rows.sums(parameters, recipe or Recipe(n_points=self.n_points))
+        sums = self.rows.sums(parameters, recipe or self._recipe)
         value, d_nu = sums.log_likelihood, sums.d_nu.sum(1)
         if self.penalised:
             rate = self.penalty_rate(parameters.weights if sizes is None else sizes)

@@ -1,6 +1,6 @@
 """The EM loop, with or without acceleration, as a run that is advanced one iteration at a time."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
@@ -90,7 +90,7 @@ def _settle(
     Without a Hessian, the test of the optimum is that a whole new climb gains nothing.
     """
     while True:
-        ascent, limit = Ascent(problem, state), tolerance(problem, state, tol)
+        ascent, limit = Ascent(problem, state, brief=not measure), tolerance(problem, state, tol)
         # The lattice rule has small jumps, so its Hessian cannot be measured this closely.
         measurable = not problem.lattice_share and ascent.can_measure
         if measurable and guide is not None:
@@ -116,7 +116,10 @@ def accelerated(
         state = stepped
         yield state
     if not schedule.confirm:
-        yield from Ascent(problem, state).climb(tolerance(problem, state, schedule.tol))
+        ascent = Ascent(problem, state, brief=guide is None)
+        if guide is not None and ascent.can_measure and not problem.lattice_share:
+            ascent.borrow_curvature(guide)
+        yield from ascent.climb(tolerance(problem, state, schedule.tol))
         return False
     return (yield from _settle(problem, state, schedule.tol, guide, schedule.measure))
 
@@ -172,7 +175,9 @@ def _adapt(problem: Problem, start: Start) -> tuple[Problem, Start]:
         state = problem.evaluate(parameters)
         if state.objective == -np.inf:
             break
-        for step in islice(Ascent(problem, state).climb(_ADAPTING_TOLERANCE), _ADAPTING_STEPS):
+        for step in islice(
+            Ascent(problem, state, brief=True).climb(_ADAPTING_TOLERANCE), _ADAPTING_STEPS
+        ):
             parameters = step.parameters
     return problem.adapted(parameters), Start(parameters, guide=start.guide)
 
@@ -200,6 +205,14 @@ class Run:
             self.trace.append((self.state.objective, self.state.parameters.nu))
         except StopIteration as end:
             self.converged, self.ended = end.value, True
+
+    def advance(self, limit: int, report: Callable[[], None]) -> "Run":
+        """Iterate to the end, or to `limit` iterations, and close."""
+        while not self.ended and len(self.trace) < limit:
+            self.step()
+            report()
+        self.close()
+        return self
 
     def close(self) -> None:
         """Free the run's working memory, and keep its results."""

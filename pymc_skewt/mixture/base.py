@@ -16,6 +16,7 @@ from pymc_skewt.data.sources import Source
 from pymc_skewt.data.tables import check_columns, like
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.mixture import storage
+from pymc_skewt.mixture.encoding import ESTIMATORS
 from pymc_skewt.mixture.options import read_seed
 from pymc_skewt.model import likelihood
 from pymc_skewt.model.scorer import Scorer, draw
@@ -30,6 +31,11 @@ def total_scores(source: Source, scorer: Scorer) -> likelihood.Totals:
 
 class TableEstimator(BaseEstimator):
     """An estimator that reads tables with missing cells, and can be saved."""
+
+    def __init_subclass__(cls, saved: bool = False, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if saved:
+            ESTIMATORS[cls.__name__] = cls
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

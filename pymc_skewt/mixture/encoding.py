@@ -25,6 +25,18 @@ _BIT_GENERATORS = {
 _ARRAY_KINDS = "biufUO"
 
 
+#: The package's estimators by name, which add themselves as they are defined.
+ESTIMATORS: dict[str, type] = {}
+
+
+def class_name(cls: type) -> str:
+    """Return the name of the package's estimator that a class is, or derives from."""
+    for name, ours in ESTIMATORS.items():
+        if issubclass(cls, ours):
+            return name
+    raise TypeError(f"a {cls.__name__} cannot be written as JSON")
+
+
 def fitted_state(estimator: BaseEstimator) -> dict[str, Any]:
     """Return the attributes that `fit` set: by scikit-learn's convention, those that end in _."""
     return {name: value for name, value in vars(estimator).items() if _is_fitted_name(name)}
@@ -48,6 +60,8 @@ def encode(value: Any) -> Any:
         if not all(isinstance(key, str) for key in value):
             return {"type": "pairs", "items": encode([list(pair) for pair in value.items()])}
         return {"type": "dict", "items": _encode_fields(value)}
+    if isinstance(value, pd.DataFrame):
+        return {"type": "DataFrame", "columns": _encode_fields(value.to_dict("list"))}
     if isinstance(value, pd.Series) and value.index.inferred_type == "string":
         return {"type": "Series", "index": encode(value.index), "values": encode(value.to_numpy())}
     if isinstance(value, FrozenEstimator):
@@ -58,6 +72,7 @@ def encode(value: Any) -> Any:
             options["init"] = _without_ancestors(options["init"])
         return {
             "type": "estimator",
+            "class": class_name(type(value)),
             "options": _encode_fields(options),
             "fitted": _encode_fields(fitted_state(value)),
         }
@@ -106,13 +121,17 @@ def decode(data: Any, estimator_class: type) -> Any:
             return fields(items)
         case {"type": "pairs", "items": list(items)}:
             return dict(decode(items, estimator_class))
+        case {"type": "DataFrame", "columns": columns}:
+            return pd.DataFrame(fields(columns))
         case {"type": "Series", "index": index, "values": values}:
             return pd.Series(*decode([values, index], estimator_class))
         case {"type": "array", "dtype": str(dtype), "shape": list(shape), "items": list(items)}:
             if np.dtype(dtype).kind in _ARRAY_KINDS:
                 return np.array(decode(items, estimator_class), dtype=dtype).reshape(shape)
         case {"type": "estimator", "options": options, "fitted": fitted}:
-            estimator = estimator_class(**fields(options))
+            name = data.get("class", "SkewTMixture")
+            cls = estimator_class if name == class_name(estimator_class) else ESTIMATORS[name]
+            estimator = cls(**fields(options))
             for name, value in fields(fitted).items():
                 if not _is_fitted_name(name):
                     raise ValueError(f"{name!r} is not a fitted attribute")

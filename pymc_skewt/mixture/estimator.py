@@ -34,7 +34,7 @@ from pymc_skewt.search.progress import progress_bar
 _SECONDS_AFTER_INTERRUPT = 0.5  # the most that scoring an interrupted fit may take
 
 
-class SkewTMixture(MixtureBase):
+class SkewTMixture(MixtureBase, saved=True):
     """A finite mixture of multivariate skew-t distributions, fitted by accelerated EM.
 
     `X` may be an array, a list of rows, a pandas or polars frame, or a Dask array or frame.

@@ -15,7 +15,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from pymc_skewt.mixture.encoding import decode, encode
+from pymc_skewt.mixture.encoding import class_name, decode, encode
 from pymc_skewt.model.prior import ResolvedPrior
 from pymc_skewt.stats.checks import check_scales
 
@@ -59,6 +59,7 @@ def save(estimator: BaseEstimator, path: str | os.PathLike[str]) -> None:
     document = {
         "format": FORMAT,
         "version": VERSION,
+        "class": content["class"],
         "options": content["options"],
         "fitted": content["fitted"],
         "checksum": _checksum(content, VERSION),
@@ -89,6 +90,8 @@ def load(cls: type[Estimator], path: str | os.PathLike[str]) -> Estimator:
             f"{path} has format version {version}, from a newer pymc-skewt; this one reads up to "
             f"version {VERSION}. Upgrade pymc-skewt to load it."
         )
+    if (held := document.get("class", "SkewTMixture")) != class_name(cls):
+        raise ValueError(f"{path} holds a fit of {held!s:.40}. Read it with that class's load.")
     try:
         estimator = _restore(cls, document)
         if document["checksum"] not in (None, _checksum(document, version)):
@@ -118,11 +121,32 @@ def _number(text: str) -> float | int:
 
 
 def _restore(cls: type[Estimator], content: dict[str, Any]) -> Estimator:
-    estimator = decode(
-        {"type": "estimator", "options": content["options"], "fitted": content["fitted"]}, cls
-    )
-    _check_state(vars(estimator))
+    parts = {name: content[name] for name in ("options", "fitted")}
+    estimator = decode({"type": "estimator", "class": class_name(cls), **parts}, cls)
+    state = vars(estimator)
+    if class_name(cls) == "SkewTMixture":
+        _check_state(state)
+    else:
+        _check_state(vars(state["mixture_"]))
+        _check_groups(state)
     return estimator
+
+
+def _check_groups(state: dict[str, Any]) -> None:
+    """Check an estimator that groups the components of a mixture into clusters or classes."""
+    classes, mixture = "classes_" in state, state["mixture_"]
+    name, count = (
+        ("class_of_", len(state["classes_"])) if classes else ("cluster_of_", state["n_clusters_"])
+    )
+    groups = np.asarray(state[name])
+    if groups.shape != mixture.weights_.shape or set(groups.tolist()) != set(range(count)):
+        raise ValueError(f"{name} must give each component one of {count} groups, and use all")
+    if state["n_features_in_"] != mixture.n_features_in_:
+        raise ValueError("n_features_in_ differs from that of mixture_")
+    if not classes and np.shape(state["wild_bounds_"]) != (2, mixture.n_features_in_):
+        raise ValueError("wild_bounds_ must have two numbers for each column")
+    if classes and not 0 < state["temperature_"] < np.inf:
+        raise ValueError("temperature_ must be positive")
 
 
 def _check_state(state: dict[str, Any]) -> None:
@@ -158,6 +182,13 @@ def _check_state(state: dict[str, Any]) -> None:
         names = state["feature_names_in_"]
         if np.shape(names) != (sizes["p"],) or not all(isinstance(name, str) for name in names):
             raise ValueError(f"feature_names_in_ must be {sizes['p']} strings")
+    if "lower_" in state or "upper_" in state:
+        if not np.shape(state["lower_"]) == np.shape(state["upper_"]) == (sizes["p"],):
+            raise ValueError("lower_ and upper_ must have one number for each column")
+        if not np.all(state["lower_"] < state["upper_"]):
+            raise ValueError("lower_ must be below upper_")
+    if np.shape(state.get("unidentified_", state["scale_"])) != state["scale_"].shape:
+        raise ValueError("unidentified_ must have the shape of scale_")
     prior = state["prior_"]
     if isinstance(prior, ResolvedPrior):
         prior.resolve(state["mu_"], sizes["g"])

@@ -1,5 +1,6 @@
 """The table of estimates, and what to say of their standard errors."""
 
+import html
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -58,3 +59,14 @@ def table(
                     row["identified"] = not gap
                 rows[k, label] = row
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["component", "parameter"])
+
+
+class Captioned(pd.DataFrame):
+    """A table that prints a caption above itself. What is derived from it is a plain table."""
+
+    def __repr__(self) -> str:
+        return f"{self.attrs.get('caption', '')}\n\n{super().__repr__()}"
+
+    def _repr_html_(self) -> str:
+        caption = html.escape(self.attrs.get("caption", "")).replace("\n", "<br>")
+        return f"<p>{caption}</p>{super()._repr_html_() or ''}"

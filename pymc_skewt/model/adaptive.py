@@ -25,6 +25,7 @@ _VOLUME_ROWS = 3.0  # rows with which a volume is drawn toward the others'
 # No volume is taken to be under this share of the typical one, or ties would shrink it for ever.
 _SMALLEST_VOLUME = 1e-4
 _POOLING_ROUNDS = 2
+_FEWEST_HEAPS = 5
 _ROUNDED_SHARE = (
     0.8  # a column with no more distinct values than this share of its cells is rounded
 )
@@ -38,9 +39,17 @@ def rounding_variance(sample: Chunk) -> np.ndarray:
     steps = []
     for column in sample.values.T:
         seen = ~np.isnan(column)
-        levels = np.unique(column[seen])
-        rounded = 1 < len(levels) <= _ROUNDED_SHARE * sample.counted[seen].sum()
-        steps.append(np.quantile(np.diff(levels), 0.25, method="lower") if rounded else 0.0)
+        levels, level = np.unique(column[seen], return_inverse=True)
+        counts = np.bincount(level, sample.counted[seen])
+        if not 1 < len(levels) <= _ROUNDED_SHARE * counts.sum():
+            steps.append(0.0)
+            continue
+        # Where most cells are heaped on round values, it is their step that counts.
+        ranked = np.sort(counts)
+        typical = ranked[np.searchsorted(ranked.cumsum(), counts.sum() / 2)]
+        common = levels[counts >= typical / 2]
+        gaps = np.diff(common if len(common) >= _FEWEST_HEAPS else levels)
+        steps.append(np.quantile(gaps, 0.25, method="lower"))
     return np.square(steps) / 12
 
 

@@ -13,6 +13,7 @@ SCREEN_POINTS, FIT_POINTS = 128, 512
 _FIRST_LATTICE = 4  # the dimension from which the t-CDF is not quadrature
 _SECONDS_PER_ENTRY = 1e-9  # of a p x p matrix, for one row
 _SECONDS_PER_STEP = 2e-4  # spent in Python, whatever the rows
+_SECONDS_PER_COMPONENT, _ROUGH_SECONDS_PER_CELL = 2e-5, 6e-8  # the second for a censored cell
 _STEPS, _STEPS_PER_PARAMETER = 30, 3  # E-steps that a quasi-Newton run takes
 
 _WARN_MINUTES, _REFUSE_MINUTES = 2, 10  # for one run; a search takes a few times as long
@@ -49,6 +50,13 @@ def run_seconds(
     """Estimate the time of one run to convergence."""
     steps = min(_STEPS + _STEPS_PER_PARAMETER * structure.n_parameters, 2 * max_iter)
     return steps * (_SECONDS_PER_STEP + n_rows * row_seconds(structure.shape, n_points, censored))
+
+
+def rough_step_seconds(structure: Structure, n_rows: int, censored: Censored) -> float:
+    """Estimate the time of one rough E-step, with the step that follows it."""
+    (g, p, _), cells = structure.shape, sum(k * share for k, share in enumerate(censored))
+    row = row_seconds(structure.shape, None) + g * cells * _ROUGH_SECONDS_PER_CELL
+    return _SECONDS_PER_STEP + g * _SECONDS_PER_COMPONENT * (1 + p * p / 30) + n_rows * row
 
 
 def check_affordable(

@@ -7,6 +7,8 @@ import numpy as np
 
 from pymc_skewt import stats
 from pymc_skewt.data.sources import Chunk
+from pymc_skewt.data.survey import Bounds
+from pymc_skewt.data.wild import set_aside
 from pymc_skewt.density import Limits
 from pymc_skewt.model import costs, likelihood
 from pymc_skewt.model.edges import Edges, warn_beyond
@@ -27,13 +29,6 @@ def draw(at: Parameters, n: int, rng: np.random.Generator) -> tuple[np.ndarray, 
     return rows, labels
 
 
-def set_aside(values: np.ndarray, wild: Limits | None) -> np.ndarray:
-    """Return the rows with NaN for each cell at or beyond these limits."""
-    if wild is None:
-        return values
-    return np.where((values <= wild.lower) | (values >= wild.upper), np.nan, values)
-
-
 @dataclass(frozen=True)
 class Scorer:
     """A fit in the data's units. A `wild` cell tells nothing of its row's group or other cells."""
@@ -43,7 +38,7 @@ class Scorer:
     limits: Limits | None = None
     edges: Edges | None = None
     groups: np.ndarray | None = None  # each component's cluster, if some share one
-    wild: Limits | None = None
+    wild: Bounds | None = None
     _cutoffs: dict[tuple[float, bytes], float] = field(default_factory=dict, init=False)
 
     @property
@@ -53,7 +48,7 @@ class Scorer:
 
     def probabilities(self, values: np.ndarray) -> np.ndarray:
         """Return each row's probability of each group."""
-        values = set_aside(values, self.wild)
+        values = set_aside(self.wild, values)
         shares = likelihood.probabilities(
             self.parameters, self.n_points, values, limits=self.limits
         )
@@ -63,7 +58,10 @@ class Scorer:
 
     def labels(self, values: np.ndarray) -> np.ndarray:
         """Return each row's most probable group."""
-        return self.probabilities(values).argmax(1)
+        if self.groups is not None:
+            return self.probabilities(values).argmax(1)
+        values = set_aside(self.wild, values)
+        return likelihood.labels(self.parameters, self.n_points, values, limits=self.limits)
 
     def log_densities(self, values: np.ndarray) -> np.ndarray:
         """Return each row's log density, and warn of rows beyond a hard edge."""
@@ -82,7 +80,7 @@ class Scorer:
 
     def imputed(self, values: np.ndarray) -> np.ndarray:
         """Return the rows with each cell that is not known replaced by its conditional mean."""
-        values = set_aside(values, self.wild)
+        values = set_aside(self.wild, values)
         return likelihood.imputed(self.parameters, self.n_points, values, limits=self.limits)
 
     def outliers(self, level: float, values: np.ndarray) -> np.ndarray:

@@ -87,12 +87,16 @@ def prepare(
     seed: int = 0,
     limits: Limits | None = None,
     held: Parameters | None = None,
+    counted: str = "n_components",
 ) -> Setting:
-    """Survey the rows, refuse those that cannot be fitted, choose units and resolve the prior."""
+    """Survey the rows, refuse those that cannot be fitted, choose units and resolve the prior.
+
+    `counted` is the user's name for the number of components, for messages.
+    """
     survey, g = surveys.take_survey(source, limits), structure.n_components
     automatic = isinstance(prior, str)
     # That prior lends each component the others' shape, so it needs no rows for a matrix.
-    surveys.check_survey(survey, g, source.names, lenient=automatic)
+    surveys.check_survey(survey, g, source.names, automatic, counted)
     if (most := np.flatnonzero(survey.censored)[-1]) + structure.q > tcdf.MAX_DIM:
         raise ValueError(
             f"A row of X has {most} cells at or beyond lower and upper. With q = {structure.q}, "
@@ -101,7 +105,7 @@ def prepare(
         )
     rows = sample = surveys.take_sample(source, survey, seed, limits)
     units = surveys.choose_units(sample, survey, structure.scale_type == "spherical", source.names)
-    surveys.check_rank(sample, g, source.names)
+    surveys.check_rank(sample, g, source.names, counted)
     large = surveys.SAMPLE_ROWS < source.n_rows <= _MOST_PRIOR_ROWS
     if isinstance(source, InMemory) and large and limits is None and not automatic:
         rows = source.rows

@@ -116,7 +116,7 @@ class Cluster:
         return self._root @ np.reshape(found, (q, len(self.mean))).T
 
     def halves(self, rng: np.random.Generator | None) -> np.ndarray:
-        """Cut the rows in two: across the longest axis, or where k-means does once they are round."""
+        """Cut the rows in two: across the longest axis, or by k-means once they are round."""
         if rng is None:
             return self._residuals @ np.linalg.eigh(self.covariance)[1][:, -1] > 0
         round_ = self._residuals @ self._whitener

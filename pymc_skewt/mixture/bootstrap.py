@@ -1,0 +1,93 @@
+"""The parametric bootstrap test of one mixture against a larger one."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from pymc_skewt.data.tables import read_table
+from pymc_skewt.mixture.auto import unwrap
+from pymc_skewt.mixture.estimator import SkewTMixture
+from pymc_skewt.mixture.options import read_seed
+from pymc_skewt.model.structure import check_count
+
+_TIED = 1e-4  # statistics this close differ only by where the fits stopped
+
+
+class LikelihoodRatio(NamedTuple):
+    """Twice the gain in log-likelihood, its p-value, and its value in each resample."""
+
+    statistic: float
+    pvalue: float
+    null_distribution: np.ndarray
+
+
+def _template(name: str, model: Any, seed: int) -> SkewTMixture:
+    """Return an unfitted copy whose starts and prior do not depend on the observed rows."""
+    if not isinstance(model, SkewTMixture):
+        raise TypeError(f"{name} must be a SkewTMixture, got {type(model).__name__}.")
+    options = model.get_params(deep=False) | {"warm_start": False, "progressbar": False}
+    options["init"] = model.init if isinstance(model.init, str) else "auto"
+    options["random_state"] = seed if model.random_state is None else model.random_state
+    return type(model)(**options)
+
+
+def _fit_both(models: list[SkewTMixture], X: Any, quiet: bool) -> list[SkewTMixture]:
+    fits = []
+    for model in models:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fits.append(clone(model).fit(X))
+        for warning in caught:
+            if "interrupted" in str(warning.message):
+                raise KeyboardInterrupt
+            if not quiet:
+                warnings.warn(warning.message, stacklevel=3)
+    return fits
+
+
+def likelihood_ratio_test(
+    smaller: Any, larger: Any, X: Any, n_resamples: int = 99, random_state: Any = None
+) -> LikelihoodRatio:
+    """Test whether the larger model fits better than chance allows, by a parametric bootstrap.
+
+    Both models are fitted to X, and then in the same way to each of `n_resamples` tables drawn
+    from the smaller fit, with X's gaps and the models' limits. The chi-squared law does not hold
+    for skewness or for the number of components; this test needs no such law.
+
+    Parameters
+    ----------
+    smaller, larger : SkewTMixture or fitted AutoSkewTMixture
+        They give the options, and are not changed. The first is a special case of the second.
+    X : array or data frame of shape (n, p)
+    n_resamples : int, default 99
+        The p-value is at least ``1 / (n_resamples + 1)``.
+    random_state : int, RandomState or Generator, optional
+
+    Returns
+    -------
+    LikelihoodRatio
+        With `statistic`, `pvalue` and `null_distribution`.
+    """
+    n_resamples, seed = check_count("n_resamples", n_resamples), read_seed(random_state)
+    smaller, X = unwrap(smaller, X)
+    larger, X = unwrap(larger, X)
+    models = [_template("smaller", smaller, seed), _template("larger", larger, seed)]
+    values, names = read_table(X)
+    null, other = _fit_both(models, pd.DataFrame(values, columns=names), quiet=False)
+    if other.n_parameters_ <= null.n_parameters_:
+        raise ValueError(
+            f"larger must have more parameters than smaller, but they have {other.n_parameters_} "
+            f"and {null.n_parameters_}. Swap them, or compare them by held-out score."
+        )
+    if not np.array_equal([null.lower_, null.upper_], [other.lower_, other.upper_]):
+        raise ValueError("smaller and larger must have the same lower and upper limits.")
+    statistic, rng = 2 * (other.log_likelihood_ - null.log_likelihood_), np.random.default_rng(seed)
+    resampled = np.empty(n_resamples)
+    for number in range(n_resamples):
+        rows = np.where(np.isnan(values), np.nan, null.sample(len(values), rng)[0])
+        first, second = _fit_both(models, pd.DataFrame(rows, columns=names), quiet=True)
+        resampled[number] = 2 * (second.log_likelihood_ - first.log_likelihood_)
+    pvalue = (1 + np.sum(resampled >= statistic - _TIED)) / (1 + n_resamples)
+    return LikelihoodRatio(statistic, float(pvalue), resampled)
