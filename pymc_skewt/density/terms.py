@@ -135,7 +135,9 @@ def factorise(
             root[i, n + a] = delta[columns[i], a]
     for k in range(n, d):
         for i in range(o):
-            length = math.hypot(root[i, i], root[i, k])
+            length = sqrt(root[i, i] * root[i, i] + root[i, k] * root[i, k])
+            if length == math.inf:  # hypot is several times slower
+                length = math.hypot(root[i, i], root[i, k])
             cosine, sine = root[i, i] / length, root[i, k] / length
             for row in range(i, d):
                 left, right = root[row, i], root[row, k]

@@ -56,6 +56,8 @@ class Distribution(ABC):
         `cfust.marginal` for the density of its other cells), and an infinite point gives -inf.
         """
         y = self._as_points(y)
+        if np.isfinite(y).all():  # sorting out the other points takes longer than the density
+            return self._log_likelihood(y.reshape(-1, y.shape[-1]), None).reshape(y.shape[:-1])[()]
         result = np.where(np.isnan(y).any(axis=-1), np.nan, -np.inf)
         finite = np.isfinite(y).all(axis=-1)
         result[finite] = self._log_likelihood(y[finite], None)
