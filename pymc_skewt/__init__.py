@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from pymc_skewt.mixture.auto import AutoSkewTMixture
 from pymc_skewt.mixture.bootstrap import likelihood_ratio_test
+from pymc_skewt.mixture.classifier import SkewTClassifier
 from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.mixture.selection import compare_mixtures
 from pymc_skewt.model.prior import MixturePrior
@@ -38,6 +39,7 @@ __all__ = [
     "AutoSkewTMixture",
     "likelihood_ratio_test",
     "MixturePrior",
+    "SkewTClassifier",
     "SkewTMixture",
     "compare_mixtures",
     *_HOMES,

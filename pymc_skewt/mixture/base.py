@@ -64,6 +64,16 @@ class TableEstimator(BaseEstimator):
         self._check_columns(source)
         return source
 
+    def _scorer(self) -> Scorer:
+        raise NotImplementedError
+
+    def _rowwise(
+        self, method: Callable[[Scorer, np.ndarray], np.ndarray], X: Any, cells: bool = False
+    ) -> Any:
+        with Workers(self.n_jobs) as workers:
+            source, scorer = self._open(X, None, workers), self._scorer()
+            return source.rowwise(partial(method, scorer), scorer.chunk_rows, cells)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its options to a JSON file, atomically."""
         storage.save(self, path)
@@ -76,16 +86,6 @@ class TableEstimator(BaseEstimator):
 
 class MixtureBase(DensityMixin, TableEstimator):
     """What a fitted mixture says about rows."""
-
-    def _scorer(self) -> Scorer:
-        raise NotImplementedError
-
-    def _rowwise(
-        self, method: Callable[[Scorer, np.ndarray], np.ndarray], X: Any, cells: bool = False
-    ) -> Any:
-        with Workers(self.n_jobs) as workers:
-            source, scorer = self._open(X, None, workers), self._scorer()
-            return source.rowwise(partial(method, scorer), scorer.chunk_rows, cells)
 
     def _totals(self, X: Any, sample_weight: Any) -> likelihood.Totals:
         with Workers(self.n_jobs) as workers:

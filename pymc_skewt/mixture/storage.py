@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
@@ -23,14 +24,13 @@ FORMAT = "pymc-skewt mixture"
 # Raise this whenever an older reader would misread a new file, and keep reading the old ones.
 VERSION = 2
 
-# The fitted arrays, with their axes: g components, p features and q columns of Delta.
+# The fitted arrays, with their axes: g components, p features, q columns, i iterations.
 _ARRAY_AXES = {
     "weights_": "g",
     "mu_": "gp",
     "scale_": "gpp",
     "delta_": "gpq",
     "nu_": "g",
-    "scale_floor_": "p",
 }
 _SCALAR_TYPES = {
     "log_likelihood_": float,
@@ -40,7 +40,6 @@ _SCALAR_TYPES = {
     "n_features_in_": int,
     "converged_": bool,
 }
-_HISTORIES = ("history_", "nu_history_")
 # Far above the rounding error of a sum of weights, and far below a mistyped digit's effect.
 _WEIGHT_SUM_TOLERANCE = 1e-9
 
@@ -124,32 +123,39 @@ def _restore(cls: type[Estimator], content: dict[str, Any]) -> Estimator:
     parts = {name: content[name] for name in ("options", "fitted")}
     estimator = decode({"type": "estimator", "class": class_name(cls), **parts}, cls)
     state = vars(estimator)
-    if class_name(cls) == "SkewTMixture":
-        _check_state(state)
-    else:
-        _check_state(vars(state["mixture_"]))
-        _check_groups(state)
+    _CHECKS[class_name(cls)](state)
     return estimator
 
 
-def _check_groups(state: dict[str, Any]) -> None:
-    """Check an estimator that groups the components of a mixture into clusters or classes."""
-    classes, mixture = "classes_" in state, state["mixture_"]
-    name, count = (
-        ("class_of_", len(state["classes_"])) if classes else ("cluster_of_", state["n_clusters_"])
-    )
+def _check_groups(state: dict[str, Any], name: str, n_components: int, count: int) -> None:
     groups = np.asarray(state[name])
-    if groups.shape != mixture.weights_.shape or set(groups.tolist()) != set(range(count)):
+    if groups.shape != (n_components,) or set(groups.tolist()) != set(range(count)):
         raise ValueError(f"{name} must give each component one of {count} groups, and use all")
-    if state["n_features_in_"] != mixture.n_features_in_:
-        raise ValueError("n_features_in_ differs from that of mixture_")
-    if not classes and np.shape(state["wild_bounds_"]) != (2, mixture.n_features_in_):
-        raise ValueError("wild_bounds_ must have two numbers for each column")
-    if classes and not 0 < state["temperature_"] < np.inf:
+
+
+def _check_automatic(state: dict[str, Any]) -> None:
+    mixture = state["mixture_"]
+    _check_mixture(vars(mixture))
+    _check_groups(state, "cluster_of_", len(mixture.weights_), state["n_clusters_"])
+    _check_columns(state)
+    if (
+        not np.shape(state["wild_bounds_"])
+        == (2, state["n_features_in_"])
+        == (2, mixture.n_features_in_)
+    ):
+        raise ValueError("wild_bounds_, n_features_in_ and mixture_ must have the same columns")
+    if not isinstance(state["candidates_"], pd.DataFrame):
+        raise ValueError("candidates_ must be a data frame")
+
+
+def _check_classifier(state: dict[str, Any]) -> None:
+    _check_components(state)
+    _check_groups(state, "class_of_", len(state["weights_"]), len(state["classes_"]))
+    if not 0 < state["temperature_"] < np.inf:
         raise ValueError("temperature_ must be positive")
 
 
-def _check_state(state: dict[str, Any]) -> None:
+def _check_mixture(state: dict[str, Any]) -> None:
     """Check that the fitted values describe a mixture.
 
     They are not compared with the options, which `set_params` may have changed since the fit.
@@ -159,41 +165,57 @@ def _check_state(state: dict[str, Any]) -> None:
             state[name] = kind(state[name])
         if type(state[name]) is not kind:
             raise ValueError(f"{name} must be of type {kind.__name__}, not {state[name]!r:.40}")
-    for name in (*_ARRAY_AXES, *_HISTORIES):
-        if not isinstance(state[name], np.ndarray) or state[name].dtype != np.float64:
-            raise ValueError(f"{name} must be an array of float64")
-
-    sizes = {"p": state["n_features_in_"]}
-    for name, axes in _ARRAY_AXES.items():
-        array = state[name]
-        expected = tuple(sizes.setdefault(a, n) for a, n in zip(axes, array.shape, strict=False))
-        if array.ndim != len(axes) or array.shape != expected or array.size == 0:
-            raise ValueError(f"{name} has shape {array.shape}, which does not suit the others")
-        if not np.all(array > 0 if name == "nu_" else np.isfinite(array)):
-            raise ValueError(f"{name} must be {'positive' if name == 'nu_' else 'finite'}")
-
-    weights = state["weights_"]
-    if weights.min() < 0 or abs(weights.sum() - 1) > _WEIGHT_SUM_TOLERANCE:
-        raise ValueError("weights_ must not be negative, and must sum to 1")
-    check_scales(state["scale_"], "scale_")
-    if state["nu_history_"].shape != (*state["history_"].shape, sizes["g"]):
-        raise ValueError("nu_history_ must have one row for each entry of history_")
-    if "feature_names_in_" in state:
-        names = state["feature_names_in_"]
-        if np.shape(names) != (sizes["p"],) or not all(isinstance(name, str) for name in names):
-            raise ValueError(f"feature_names_in_ must be {sizes['p']} strings")
-    if "lower_" in state or "upper_" in state:
-        if not np.shape(state["lower_"]) == np.shape(state["upper_"]) == (sizes["p"],):
-            raise ValueError("lower_ and upper_ must have one number for each column")
-        if not np.all(state["lower_"] < state["upper_"]):
-            raise ValueError("lower_ must be below upper_")
+    _check_components(state, scale_floor_="p", history_="i", nu_history_="ig")
     if np.shape(state.get("unidentified_", state["scale_"])) != state["scale_"].shape:
         raise ValueError("unidentified_ must have the shape of scale_")
     prior = state["prior_"]
     if isinstance(prior, ResolvedPrior):
-        prior.resolve(state["mu_"], sizes["g"])
+        prior.resolve(state["mu_"], len(state["mu_"]))
     elif prior is not None:
         raise ValueError("prior_ must be a ResolvedPrior or null")
+
+
+def _check_components(state: dict[str, Any], **others: str) -> None:
+    sizes = {"p": state["n_features_in_"]}
+    for name, axes in (_ARRAY_AXES | others).items():
+        array = state[name]
+        if not isinstance(array, np.ndarray) or array.dtype != np.float64:
+            raise ValueError(f"{name} must be an array of float64")
+        expected = tuple(sizes.setdefault(a, n) for a, n in zip(axes, array.shape, strict=False))
+        if (
+            array.ndim != len(axes)
+            or array.shape != expected
+            or (array.size == 0 and "i" not in axes)
+        ):
+            raise ValueError(f"{name} has shape {array.shape}, which does not suit the others")
+        if "i" not in axes and not np.all(array > 0 if name == "nu_" else np.isfinite(array)):
+            raise ValueError(f"{name} must be {'positive' if name == 'nu_' else 'finite'}")
+    weights = state["weights_"]
+    if weights.min() < 0 or abs(weights.sum() - 1) > _WEIGHT_SUM_TOLERANCE:
+        raise ValueError("weights_ must not be negative, and must sum to 1")
+    check_scales(state["scale_"], "scale_")
+    _check_columns(state)
+
+
+def _check_columns(state: dict[str, Any]) -> None:
+    p = state["n_features_in_"]
+    if "feature_names_in_" in state:
+        names = state["feature_names_in_"]
+        if np.shape(names) != (p,) or not all(isinstance(name, str) for name in names):
+            raise ValueError(f"feature_names_in_ must be {p} strings")
+    if "lower_" in state or "upper_" in state:  # version 1 has neither
+        lower, upper = state["lower_"], state["upper_"]
+        if not (np.shape(lower) == np.shape(upper) == (p,) and np.all(lower < upper)):
+            raise ValueError(
+                f"lower_ and upper_ must be {p} numbers each, with lower_ below upper_"
+            )
+
+
+_CHECKS = {
+    "SkewTMixture": _check_mixture,
+    "AutoSkewTMixture": _check_automatic,
+    "SkewTClassifier": _check_classifier,
+}
 
 
 def _write_atomically(path: Path, text: str) -> None:

@@ -1,5 +1,6 @@
 """All that a fitted mixture can say about a chunk of rows, in one object that Dask can ship."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -81,7 +82,15 @@ class Scorer:
     def imputed(self, values: np.ndarray) -> np.ndarray:
         """Return the rows with each cell that is not known replaced by its conditional mean."""
         values = set_aside(self.wild, values)
-        return likelihood.imputed(self.parameters, self.n_points, values, limits=self.limits)
+        filled = likelihood.imputed(self.parameters, self.n_points, values, limits=self.limits)
+        if np.isnan(filled).any():
+            warnings.warn(
+                "Some rows have no observed cell, and a component with nu <= 1 has no mean, so "
+                "they stay NaN. A fit with a prior has nu > 1.",
+                UserWarning,
+                stacklevel=2,
+            )
+        return filled
 
     def outliers(self, level: float, values: np.ndarray) -> np.ndarray:
         """Tell which rows lie outside the densest region of probability 1 - level."""

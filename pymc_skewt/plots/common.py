@@ -2,6 +2,11 @@
 
 import numpy as np
 
+from pymc_skewt.mixture.auto import AutoSkewTMixture
+from pymc_skewt.mixture.estimator import SkewTMixture
+
+Fit = SkewTMixture | AutoSkewTMixture
+
 # An axis leaves out values this many 5%-to-95% ranges beyond that range: one wild outlier would
 # otherwise squeeze the rest of the data into a pixel.
 OUTLIER_RANGES = 3.0

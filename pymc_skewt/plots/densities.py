@@ -1,6 +1,6 @@
 """A fitted mixture's density, drawn over the data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -14,9 +14,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from pymc_skewt import stats
 from pymc_skewt.data.tables import read_table
-from pymc_skewt.mixture.estimator import SkewTMixture
+from pymc_skewt.mixture.auto import unwrap
 from pymc_skewt.plots.common import (
     DATA_GREY,
+    Fit,
     axis_range,
     component_color,
     histogram_density,
@@ -38,7 +39,7 @@ PANEL_INCHES = 2.4
 
 
 def contours(
-    fit: SkewTMixture,
+    fit: Fit,
     X: Any,
     *,
     ax: Axes | None = None,
@@ -50,12 +51,13 @@ def contours(
 
     Parameters
     ----------
-    fit : SkewTMixture
+    fit : SkewTMixture or AutoSkewTMixture
     X : table of shape (n, p)
         At most 20,000 of its rows are drawn, and far outliers lie outside the axes.
     ax : Axes, optional
     kind : {"components", "mixture"}
-        Contours of each component, or of their weighted sum.
+        Contours of each component (each cluster, for an automatic fit), or of their weighted
+        sum. Dashed lines mark detection limits, and censored cells are drawn on them.
     features : one or two column names or positions, optional
         The exact marginal to draw; by default that of the first two columns. One column gives
         density curves over a histogram.
@@ -84,7 +86,7 @@ def contours(
 
 
 def pairs(
-    fit: SkewTMixture,
+    fit: Fit,
     X: Any,
     *,
     ax: Any = None,
@@ -137,7 +139,7 @@ def pairs(
 class _Scene:
     """A fit and its data, checked and classified once for any number of panels."""
 
-    def __init__(self, fit: SkewTMixture, X: Any, kind: str, probabilities: Sequence[float]):
+    def __init__(self, fit: Fit, X: Any, kind: str, probabilities: Sequence[float]):
         check_is_fitted(fit)
         if kind not in KINDS:
             raise ValueError(f"kind must be one of {KINDS}, got {kind!r}.")
@@ -145,17 +147,29 @@ class _Scene:
         if not self.probabilities.size or not np.all(np.abs(self.probabilities - 0.5) < 0.5):
             raise ValueError(f"probabilities must lie between 0 and 1, got {probabilities!r}.")
         self.kind = kind
-        self.weights = fit.weights_
+        classify, self.cluster_of = fit.predict, getattr(fit, "cluster_of_", None)
+        fit, X = unwrap(fit, X)
+        self.weights, self.noun = (
+            fit.weights_,
+            "component" if self.cluster_of is None else "cluster",
+        )
+        if self.cluster_of is None:
+            self.cluster_of = np.arange(len(self.weights))
+        self.shares = np.bincount(self.cluster_of, self.weights)
         self.components = [
             stats.cfust(mu=mu, scale=scale, delta=delta, nu=nu)
             for mu, scale, delta, nu in zip(fit.mu_, fit.scale_, fit.delta_, fit.nu_, strict=True)
         ]
         self.values, names = read_table(X)
+        none = np.full(self.values.shape[1], np.inf)
+        self.limits = np.array([getattr(fit, "lower_", -none), getattr(fit, "upper_", none)])
+        if self.limits.shape[1] == len(none):  # if not, `predict` says so
+            self.values = self.values.clip(*self.limits)
         self.names = list(getattr(fit, "feature_names_in_", names or ()))
         n = len(self.values)
         shown = np.random.default_rng(0).choice(n, min(n, MAX_POINTS), replace=False)
         self.points = self.values[shown]
-        self.clusters = fit.predict(
+        self.clusters = classify(
             self.points if names is None else pd.DataFrame(self.points, columns=names)
         )
 
@@ -177,13 +191,21 @@ class _Scene:
 
     def legend_handles(self) -> list[Line2D]:
         return [
-            Line2D([], [], color=component_color(k), label=f"component {k} ({weight:.0%})")
-            for k, weight in enumerate(self.weights)
+            Line2D([], [], color=component_color(k), label=f"{self.noun} {k} ({weight:.0%})")
+            for k, weight in enumerate(self.shares)
         ]
 
+    def draw_limits(self, line: Callable[..., Any], column: int) -> None:
+        for limit in self.limits[np.isfinite(self.limits[:, column]), column]:
+            line(limit, color="0.4", linewidth=0.8, linestyle="dashed")
+
     def draw_curves(self, ax: Axes, column: int) -> None:
-        edges = histogram_edges(self.values[:, column])
-        heights = histogram_density(self.values[:, column], edges)
+        cells, (lower, upper) = self.values[:, column], self.limits[:, column]
+        # Censored cells have no place in a bin, but they count in the total, as in the density.
+        cells = np.where((cells <= lower) | (cells >= upper), np.inf, cells)
+        edges = histogram_edges(cells)
+        heights = histogram_density(cells, edges)
+        self.draw_limits(ax.axvline, column)
         ax.stairs(heights, edges, fill=True, color=DATA_GREY)
         limits = axis_range(self.values[:, column])
         grid = np.linspace(*limits, 2 * GRID_POINTS)
@@ -193,13 +215,13 @@ class _Scene:
         ]
         ax.plot(grid, np.sum(curves, axis=0), color="black", linewidth=1)
         if self.kind == "components":
-            for k, curve in enumerate(curves):
+            for k, curve in enumerate(np.eye(len(self.shares))[self.cluster_of].T @ curves):
                 ax.plot(grid, curve, color=component_color(k))
         ax.set_xlim(limits)
 
     def draw_contours(self, ax: Axes, columns: list[int], grid_points: int) -> None:
         n = len(self.points)
-        colors = to_rgba_array([component_color(k) for k in range(len(self.weights))])
+        colors = to_rgba_array([component_color(k) for k in range(len(self.shares))])
         # Marks shrink as they multiply, so that the contours stay visible.
         size = np.clip(3000 / n, 1, 14)
         x, y = self.points[:, columns].T
@@ -207,17 +229,19 @@ class _Scene:
 
         limits = np.array([axis_range(self.values[:, column]) for column in columns])
         marginals = [component.marginal(columns) for component in self.components]
-        groups = (
-            [(marginals, self.weights, np.array(to_rgba("black")))]
-            if self.kind == "mixture"
-            else [
-                ([part], np.ones(1), color) for part, color in zip(marginals, colors, strict=True)
+        groups = [(marginals, self.weights, np.array(to_rgba("black")))]
+        if self.kind == "components":
+            members = [np.flatnonzero(self.cluster_of == k) for k in range(len(colors))]
+            groups = [
+                ([marginals[k] for k in own], self.weights[own] / self.weights[own].sum(), color)
+                for own, color in zip(members, colors, strict=True)
             ]
-        )
         for parts, weights, color in groups:
             grid, logpdf, levels = _surface(parts, weights, limits, self.probabilities, grid_points)
             darker = color * (0.75, 0.75, 0.75, 1)
             ax.contour(*grid, logpdf, levels, colors=[darker], linewidths=1.1, linestyles="solid")
+        self.draw_limits(ax.axvline, columns[0])
+        self.draw_limits(ax.axhline, columns[1])
         ax.set(xlim=limits[0], ylim=limits[1])
 
 

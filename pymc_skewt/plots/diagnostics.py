@@ -1,27 +1,35 @@
-"""Plots that check a fit: the path of EM, and data simulated from the posterior."""
+"""Plots that check a fit: the path of EM, the models tried, and simulated data."""
 
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.ticker import LogFormatter, MaxNLocator
+from matplotlib.ticker import LogFormatter, MaxNLocator, ScalarFormatter
 from sklearn.utils.validation import check_is_fitted
 
-from pymc_skewt.mixture.estimator import SkewTMixture
-from pymc_skewt.plots.common import component_color, histogram_density, histogram_edges, literal
+from pymc_skewt.mixture.auto import AutoSkewTMixture, unwrap
+from pymc_skewt.plots.common import (
+    Fit,
+    component_color,
+    histogram_density,
+    histogram_edges,
+    literal,
+)
 
 PANEL_INCHES = (4.4, 3.2)
 PANELS_IN_A_ROW = 3
+MARKERS = {"full": "o", "tied": "s", "diag": "^"}
+CLOSE_SCORES = 10.0
 # The central intervals that a predictive check shades, each with its opacity.
 BANDS = {0.9: 0.2, 0.5: 0.4}
 
 
-def convergence(fit: SkewTMixture, *, ax: Any = None) -> np.ndarray:
+def convergence(fit: Fit, *, ax: Any = None) -> np.ndarray:
     """Draw the objective, and each component's nu, against the iteration.
 
     Parameters
     ----------
-    fit : SkewTMixture
+    fit : SkewTMixture or AutoSkewTMixture
     ax : two Axes, or one, optional
         With one, nu is drawn against a second y axis.
 
@@ -31,19 +39,20 @@ def convergence(fit: SkewTMixture, *, ax: Any = None) -> np.ndarray:
         That of the objective, and that of nu.
     """
     check_is_fitted(fit)
+    mixture = unwrap(fit)[0]
     axes = _panels(2, [ax, ax.twinx()] if isinstance(ax, plt.Axes) else ax)
     objective, tails = axes
-    iterations = np.arange(1, len(fit.history_) + 1)
+    iterations = np.arange(1, len(mixture.history_) + 1)
     ends = {"marker": "o", "markevery": slice(-1, None), "markersize": 4}
 
-    objective.plot(iterations, fit.history_, color="black", **ends)
-    plain = fit.prior_ is None and not np.any(fit.nu_penalty)
+    objective.plot(iterations, mixture.history_, color="black", **ends)
+    plain = mixture.prior_ is None and not np.any(mixture.nu_penalty)
     objective.set_ylabel("log-likelihood" if plain else "penalised log-likelihood")
-    objective.set_title("converged" if fit.converged_ else "not converged", fontsize="medium")
+    objective.set_title("converged" if mixture.converged_ else "not converged", fontsize="medium")
     objective.ticklabel_format(axis="y", useOffset=False)
 
-    if np.isfinite(fit.nu_history_).any():
-        for k, path in enumerate(fit.nu_history_.T):
+    if np.isfinite(mixture.nu_history_).any():
+        for k, path in enumerate(mixture.nu_history_.T):
             tails.plot(iterations, path, color=component_color(k), label=f"component {k}", **ends)
         tails.set_yscale("log")
         tails.yaxis.set_major_formatter(LogFormatter())
@@ -57,6 +66,39 @@ def convergence(fit: SkewTMixture, *, ax: Any = None) -> np.ndarray:
         panel.set_xlabel("iteration")
         panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     return axes
+
+
+def candidates(fit: AutoSkewTMixture, *, ax: Any = None) -> Any:
+    """Draw the score of each model that an automatic fit tried, against its number of components.
+
+    Parameters
+    ----------
+    fit : AutoSkewTMixture
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+        Its scale is linear within 10 of the best score, and logarithmic below.
+    """
+    if not isinstance(fit, AutoSkewTMixture):
+        raise TypeError(f"fit must be an AutoSkewTMixture, got {type(fit).__name__}.")
+    check_is_fitted(fit)
+    table = fit.candidates_.assign(score=fit.candidates_.score - fit.candidates_.score.max())
+    if ax is None:
+        _, ax = plt.subplots(layout="constrained")
+    for (q, scale_type), group in table.groupby(["q", "scale_type"]):
+        best = group.groupby("n_components").score.max()
+        style = {"color": component_color(q), "marker": MARKERS[scale_type], "linewidth": 0.8}
+        ax.plot(best.index, best, label=f"q = {q}, {scale_type} scale", **style)
+    chosen = table[table.chosen]
+    ax.scatter(chosen.n_components, chosen.score, 220, "none", edgecolors="black", label="chosen")
+    ax.set_yscale("symlog", linthresh=CLOSE_SCORES)
+    ax.yaxis.set_major_formatter(ScalarFormatter())
+    ax.set(xlabel="components", ylabel="score, less the best", ylim=(None, 0.2 * CLOSE_SCORES))
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    ax.legend(fontsize="small")
+    return ax
 
 
 def predictive_check(idata: Any, *, ax: Any = None, var_name: str = "y") -> np.ndarray:

@@ -44,13 +44,12 @@ def find_best(
         attempts, plan = attempts[1:], replace(plan, n_init=plan.n_init or 1)
     for floor, last_resort in attempts:
         search = Search(setting, plan, floor, last_resort, workers, report)
+        given = _given(setting, plan, floor)
         try:
-            run = search.best(_given(setting, plan, floor))
+            run = search.best(given)
         except KeyboardInterrupt:
             workers.stop()
-            if (run := search.best_so_far()) is None:
-                raise
-            return make_outcome(setting, plan, run, floor, None)
+            return make_outcome(setting, plan, search.best_so_far(given), floor, None)
         if run is not None:
             return make_outcome(setting, plan, run, floor, search.collapsed(), last_resort)
     raise ValueError(

@@ -66,11 +66,17 @@ class Growth:
     """The candidates for a setting whose prior is adaptive. They survive an interruption."""
 
     def __init__(
-        self, setting: Setting, seed: int, workers: Workers, report: Callable[[str], None]
+        self,
+        setting: Setting,
+        seed: int,
+        workers: Workers,
+        report: Callable[[str], None],
+        lean: bool = False,
     ) -> None:
         self._setting, self._workers, self._report = setting, workers, report
         self._schedule = Schedule("exact", "ecm", True, _TOLERANCE, seed, confirm=False, warm_up=0)
         self._rng, self._seconds = np.random.default_rng(seed), 0.0
+        self._always_lean = lean
         self._values = starts.uncensored(setting.sample.values, setting.sample_limits)
         self._weights = setting.sample.counted
         self._heat_rows = subsample(setting, _HEAT_ROWS, seed)
@@ -137,7 +143,7 @@ class Growth:
 
     @property
     def _lean(self) -> bool:
-        return self._seconds > _LEAN_SECONDS
+        return self._always_lean or self._seconds > _LEAN_SECONDS
 
     def clusters(self, labels: np.ndarray, g: int) -> list[starts.Cluster]:
         """Summarise the sample's rows of each label."""
@@ -182,7 +188,7 @@ class Growth:
                 if scale_type == "full" or self._resting.get((0, scale_type), 0) < g:
                     yield self.entry(self.structure(g, 0, scale_type), clusters)
 
-    def _reshape(self, g: int) -> None:
+    def reshape(self, g: int) -> None:
         """Try the other shapes from the clusters of this size's best."""
         leader = self.best(g, g)
         clusters = self.clusters(self._labels(leader), g)
@@ -195,7 +201,7 @@ class Growth:
             if g > 1 and (found is None or found.score < self.best(g, g).score - margin):
                 self._resting[shape] = g + _SITS_OUT
 
-    def widen(self, g: int, most_q: int = _MOST_Q) -> None:
+    def _widen(self, g: int, most_q: int) -> None:
         """Add skewing directions to this size's best while they pay, and can be afforded."""
         while (leader := self.best(g, g)).structure.q < min(leader.structure.n_features, most_q):
             old = leader.structure
@@ -211,7 +217,7 @@ class Growth:
                 return
             self.finish([self.entry(structure, self.clusters(self._labels(leader), g))])
 
-    def grow(self, fewest: int, most: int) -> None:
+    def grow(self, fewest: int, most: int, most_q: int = _MOST_Q) -> None:
         """Try sizes from 1 until the score stops rising, from `fewest` up to `most`."""
         whole = self.clusters(np.zeros(len(self._values), int), 1)
         self.finish([self.entry(self.structure(1, 0, "full"), whole)])
@@ -219,28 +225,28 @@ class Growth:
             raise ValueError(
                 "No fit has a finite likelihood on X. Look for placeholder values in X."
             )
-        self._reshape(1)
-        self.widen(1, 2)
+        self.reshape(1)
+        self._widen(1, min(2, most_q))
         for g in range(2, min(most, len(self._values)) + 1):
             self._race(list(self._fresh(g)))
             self._race(list(self._splits(self.best(g - 1, g - 1))))
             if all(structure.n_components < g for structure in self.candidates):
                 break
-            self._reshape(g)
+            self.reshape(g)
             tired = g - self.best().structure.n_components >= _PATIENCE
             if g >= fewest and (tired or self._seconds > _MOST_SECONDS):
                 break
-        self._refine()
+        self._refine(most_q)
 
-    def _refine(self) -> None:
+    def _refine(self, most_q: int) -> None:
         """Try a larger q at the best size and the one below it, and then one nu for all."""
         g, margin = (
             self.best().structure.n_components,
             _CONTENDER * max(1, self._weights.sum() / 1e3),
         )
-        self.widen(g)
+        self._widen(g, most_q)
         while g > 1 and self.best(g - 1, g - 1).score > self.best().score - margin:
-            self.widen(g := g - 1)
+            self._widen(g := g - 1, most_q)
             if self.best().structure.n_components != g:
                 break
         leader = self.best()

@@ -39,6 +39,7 @@ _SUBSAMPLE_FLOORS = 100.0
 _SAME_OPTIMUM = 1e-2  # runs that end this close are taken for the same
 # A run that only has to rank its start is rough, and while screening it is cut short as well.
 _SCREENING, _RANKING, _FINISHING = "starts", "best starts", "finishing"
+_HURRIED_ROWS = 200  # for a start after Ctrl-C
 _CHECK_EVERY = 10  # iterations between looks for a collapse
 
 
@@ -79,12 +80,16 @@ class Search:
             start = Start(run.state.parameters, guide=run.problem.rows)
         return self._finish(self._full, [start])
 
-    def best_so_far(self) -> Run | None:
-        """Return the best run of any family, among those on the most rows."""
-        runs = filter(self._usable, self._runs)
-        return max(
-            runs, key=lambda run: (run.problem.rows.source.n_rows, _merit(run)), default=None
-        )
+    def best_so_far(self, given: Parameters | Partition) -> Run:
+        """Return the best run of any family, among those on the most rows; or else a start."""
+        if runs := list(filter(self._usable, self._runs)):
+            return max(runs, key=lambda run: (run.problem.rows.source.n_rows, _merit(run)))
+        rows = subsample(self._setting, _HURRIED_ROWS, 0)
+        few = self._problem(self._full.structure, rows, costs.SCREEN_POINTS)
+        if not isinstance(given, Parameters):
+            given = Proposals(few, self._plan, given).hurried()
+        start = starts.conform(few, given)
+        return Run(replace(few.adapted(start), adapter=None), Start(start), self._plan.schedule)
 
     def collapsed(self) -> list[Run]:
         """Return the runs of the family asked for that were abandoned as spikes."""

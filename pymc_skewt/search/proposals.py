@@ -157,6 +157,12 @@ class Proposals:
         grown = grown[: n_starts - 1]
         return grown + [partial(self._fresh, number) for number in range(n_starts - len(grown))]
 
+    def hurried(self) -> Parameters:
+        """Return a start that costs no E-step."""
+        labels = starts.kmeans_labels(self._values, self._weights, len(self._nu), self._rng(0))
+        clusters = self._given or self._clusters(self._anchored(labels, nearest=True))
+        return starts.moment_start(self.problem, clusters, self._nu, starts.LIN_GRID[:1])
+
     def numbered(self, number: int, nested: list[Parameters]) -> Maker | None:
         """Return one start of an endless series, or None where a mutant of the best is due."""
         if self._init in FAMILIES and nested:

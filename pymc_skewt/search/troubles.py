@@ -16,8 +16,8 @@ from pymc_skewt.search.degeneracy import rows_held, spikes, too_small
 # Rounded measurements tie too, but their neighbours tie about as often.
 _PILE_ROWS, _PILE_RATIO, _NEIGHBOURS = 5, 6.0, 2
 _EXTREME_SHARE, _EXTREME_ROWS = 0.02, 10  # a smaller pile on a column's extreme changes little
-# A component is a spike with the first share of its rows on a pile, or the second on any one value.
-_SPIKE_SHARES = 0.5, 0.9
+# A component is a spike if one value has this share of its rows, and is a pile among them.
+_SPIKE_SHARE = 0.5
 _UNSEEN_ROWS = 0.5  # a component with fewer rows in a pair of columns has none
 _NEAR_LIMIT = 1.05
 
@@ -119,7 +119,8 @@ def _ties(setting: Setting, parameters: Parameters) -> Iterator[str]:
         for j, c in enumerate(columns):
             mass = np.bincount(c.level, shares[c.rows], 1)
             top = mass.argmax()
-            if mass[top] >= _PILE_ROWS and mass[top] > _SPIKE_SHARES[not c.piled[top]] * mass.sum():
+            beside = mass[max(top - 1, 0) : top + 2].sum() - mass[top]
+            if mass[top] > max(_PILE_ROWS, _SPIKE_SHARE * mass.sum(), _PILE_RATIO * beside):
                 yield (
                     f"Component {k} collapsed into a spike on tied values: "
                     f"{mass[top] / mass.sum():.0%} of its rows have {c.values[top]:g} in "

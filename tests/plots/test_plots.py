@@ -160,3 +160,19 @@ def test_a_predictive_check_says_what_it_lacks(idata):
         st.plots.predictive_check(idata, var_name="z")
     with pytest.raises(ValueError, match="ax must hold 2 Axes"):
         st.plots.predictive_check(idata, ax=plt.subplots()[1])
+
+
+def test_an_automatic_fit_with_limits():
+    X = st.datasets.load_ais()[["BMI", "Bfat"]]
+    auto = st.AutoSkewTMixture(2, lower={"Bfat": 7}, random_state=0, max_components=3).fit(X)
+    ax = st.plots.contours(auto, X)
+    assert [text.get_text()[:9] for text in ax.get_legend().get_texts()] == [
+        "cluster 0",
+        "cluster 1",
+    ]
+    assert ax.collections[0].get_offsets()[:, 1].min() == ax.lines[0].get_ydata()[0] == 7
+    heights, edges, _ = st.plots.pairs(auto, X)[1, 1].patches[0].get_data()
+    assert heights @ np.diff(edges) == pytest.approx((X.Bfat > 7).mean())
+    ring = st.plots.candidates(auto).collections[0].get_offsets()
+    assert ring[:, 0].tolist() == [auto.mixture_.n_components]
+    assert len(st.plots.convergence(auto)[0].lines[0].get_xdata()) == auto.mixture_.n_iter_

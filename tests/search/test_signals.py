@@ -5,7 +5,7 @@ import signal
 import children
 import pytest
 
-# Each call would take many minutes.
+# Each call would take far longer than the patience.
 CODE = """
     import warnings
     import numpy as np
@@ -22,6 +22,7 @@ CODE = """
     many = np.broadcast_to(X[0], (30_000_000, 3))
     for call in (
         lambda: st.SkewTMixture(8, n_init=500, n_jobs={n_jobs}, random_state=0).fit(X),
+        lambda: st.AutoSkewTMixture(20, n_jobs={n_jobs}).fit(X).mixture_,
         lambda: small.set_params(n_jobs={n_jobs}).standard_errors(np.tile(X, (30, 1))),
         lambda: small.score_samples(many),
     ):
@@ -37,9 +38,9 @@ CODE = """
 @pytest.mark.parametrize(
     ("number", "n_jobs", "expected"),
     [
-        (signal.SIGINT, 1, ["True True", "KeyboardInterrupt", "KeyboardInterrupt"]),
-        (signal.SIGINT, 2, ["True True", "KeyboardInterrupt", "KeyboardInterrupt"]),
-        (signal.SIGALRM, 1, ["TimeoutError"] * 3),
+        (signal.SIGINT, 1, ["True True"] * 2 + ["KeyboardInterrupt"] * 2),
+        (signal.SIGINT, 2, ["True True"] * 2 + ["KeyboardInterrupt"] * 2),
+        (signal.SIGALRM, 1, ["TimeoutError"] * 4),
     ],
 )
 def test_each_call_answers(number, n_jobs, expected):
