@@ -3,10 +3,11 @@
 The components' covariances, each divided by its volume, are pooled into one shape C. Then
 
     Sigma_k is drawn toward v_k C, where v_k is its own volume, drawn a little toward the others';
-    a column of Delta_k is normal, with the component's covariance, itself drawn toward the shape C.
+    a column of Delta_k is normal, with the component's covariance, itself drawn toward the shape C,
+    and narrower where the component's skewness is weak.
 
-Skewness grows as the cube of Delta and the prior's cost as its square, so Delta = 0 is always a
-mode, and a fit leaves it only where the rows insist. No number here has units.
+Skewness grows as the cube of Delta and the prior's cost as its square, so there is always a mode
+near Delta = 0, and a fit leaves it only where the rows insist. No number here has units.
 """
 
 from dataclasses import replace
@@ -24,6 +25,9 @@ _DIAGONAL_ROWS = 0.5
 _VOLUME_ROWS = 3.0  # rows with which a volume is drawn toward the others'
 # No volume is taken to be under this share of the typical one, or ties would shrink it for ever.
 _SMALLEST_VOLUME = 1e-4
+# Delta's prior has its full width from this squared Mahalanobis length on, a skewness of about 0.5.
+# Below, its variance narrows with the square of the length, down to this share.
+_CLEAR_SKEW, _NARROWEST_SKEW = 1.8, 0.1
 _POOLING_ROUNDS = 2
 _FEWEST_HEAPS = 5
 _ROUNDED_SHARE = (
@@ -86,12 +90,15 @@ def adapt(
         psi = np.tile(psi.sum(0), (g, 1, 1))
     elif structure.scale_type == "spherical":
         psi = psi * p
+    center_sd = np.maximum(base.center_sd[0], np.sqrt(spread.diagonal(0, 1, 2)))
+    strength = (at.delta * np.linalg.solve(covariance, at.delta)).sum(1).max(1, initial=0)
+    spread *= np.clip((strength / _CLEAR_SKEW) ** 2, _NARROWEST_SKEW, 1)[:, None, None]
     sd = np.sqrt(spread.diagonal(0, 1, 2))
     return replace(
         base,
         concentration=np.full(g, base.concentration[0]),
         center_mean=at.center,
-        center_sd=np.maximum(base.center_sd[0], sd),
+        center_sd=center_sd,
         delta_sd=sd,
         delta_correlation=spread / sd[:, None] / sd[..., None],
         scale_dof=float(p),

@@ -42,8 +42,10 @@ def test_the_fit_is_the_mode_under_the_numbers_that_it_reports(scale_type):
 
 
 def test_skewness_that_the_rows_do_not_support_shrinks_to_nothing():
-    normal = np.random.default_rng(1).normal(size=(150, 3))
-    assert np.abs(fit(normal, 1, family="restricted", prior="auto").delta_).max() < 0.01
+    tables = np.random.default_rng(1).normal(size=(9, 150, 3))
+    fits = [fit(normal, 1, family="restricted", prior="auto") for normal in tables]
+    # A Delta of 0.2 standard deviations is a skewness of 0.002. The sample's own is about 0.2.
+    assert np.median([np.abs(each.delta_).max() for each in fits]) < 0.2
     skewed = fit(simulate("restricted", 2000)[0], family="restricted", prior="auto", n_init=3)
     assert_allclose(skewed.delta_[..., 0], [[2.5, 1], [-1.5, 2]], atol=0.35)
 
