@@ -26,6 +26,9 @@ _QUICK_SECONDS, _LOOSE_TOLERANCE = 2.0, 10.0
 # With the number of clusters given, each further component costs this much, and candidates vote
 # with a weight that falls by a factor e for this much less merit a row.
 _EXTRA_COMPONENT, _VOTE_WIDTH = 7.0, 0.03
+# Information favours clusters of equal size, as a prior would. It counts for at most this many
+# rows, so that on larger data the density decides.
+_MOST_VOTING_ROWS = 1000
 _DISTINCT = 0.05  # clusters that overlap less are beyond dispute
 
 
@@ -77,7 +80,7 @@ def _pick(setting: Setting, growth: Growth, n_clusters: int | None) -> Candidate
         raise ValueError(f"X's rows do not support n_clusters={n_clusters}. Use fewer clusters.")
     found = [_merge(setting, c.parameters, n_clusters, rough=True) for c in sized]
     merit = np.array([c.score - _EXTRA_COMPONENT * c.structure.n_components for c in sized])
-    merit = merit / weights.sum() + [each.information for each in found]
+    merit = merit / min(weights.sum(), _MOST_VOTING_ROWS) + [each.information for each in found]
     strays = np.array([each.strays for each in found])
     votes = softmax(np.where(strays == strays.min(), merit / _VOTE_WIDTH, -np.inf))
     voters = np.flatnonzero(votes > 1e-3 * votes.max())
