@@ -8,6 +8,7 @@ import math
 import numpy as np
 from numba import types
 
+from .angles import by_angles
 from .bivariate import bivariate
 from .block import (
     BLOCK,
@@ -24,11 +25,13 @@ from .block import (
     part,
     spend,
 )
+from .edges import COARSE, STANDARD
 from .faces import make_faces, write_faces
 from .jit import compiled, inlined, separate
 from .lattice import BASE_POINTS, ROUGH_CORRELATIONS, ROUGH_LIMITS, lattice
 from .sequential import sequential
 from .simd import LANES
+from .subsets import MOST_VARIABLES
 from .trivariate import trivariate
 from .univariate import univariate
 
@@ -57,6 +60,8 @@ def _run(block: Block, job: Job) -> None:
         bivariate(block)
     elif q == 3:
         trivariate(block)
+    elif q <= MOST_VARIABLES:
+        by_angles(block, COARSE if 0 < job.n_points <= BASE_POINTS else STANDARD)
     else:
         _by_lattice(block, job)
         return

@@ -23,17 +23,17 @@ from .simd import LANES, Real, absolute, aligned, load, maximum, minimum, sqrt, 
 from .student import Student, tail_factor
 from .univariate import log_survival
 
-# Two rules: errors of about 1e-12, and of rounding alone. Each has a step in v and the logarithm
-# of the factor by which the integrand must have fallen at the last node.
-STANDARD, FINE = 0, 1
-_STEPS = np.array([1 / 6, 1 / 9])
-_DECAYS = np.array([27.0, 36.0])
-_FIRST_V = np.array([-3.15, -3.5])
+# Three rules: errors of about 1e-12, of rounding alone, and of 1e-5. Each has a step in v and the
+# logarithm of the factor by which the integrand must have fallen at the last node.
+STANDARD, FINE, COARSE = range(3)
+STEPS = np.array([1 / 6, 1 / 9, 0.4])
+_DECAYS = np.array([27.0, 36.0, 11.0])
+_FIRST_V = np.array([-3.15, -3.5, -2.2])
 MOST_NODES = 1024  # reaches 1e47 s, which spans the smallest nudge and the heaviest tail
-_V = _FIRST_V[:, None] + _STEPS[:, None] * np.arange(MOST_NODES)
+_V = _FIRST_V[:, None] + STEPS[:, None] * np.arange(MOST_NODES)
 #: For each rule, in units of s. The weights include the integrals' factor 1 / (2 pi).
 NODES = np.exp(_V - np.exp(-_V))
-WEIGHTS = NODES * (1 + np.exp(-_V)) * _STEPS[:, None] / (2 * np.pi)
+WEIGHTS = NODES * (1 + np.exp(-_V)) * STEPS[:, None] / (2 * np.pi)
 
 # A sum this much smaller than its terms is done again with the fine rule.
 _REFINE_BELOW = 1e-2
@@ -45,7 +45,7 @@ NEGLIGIBLE = 1e-30
 
 # Which terms appear depends on the signs of distances, so none may be exactly zero. Each limit
 # is moved by far less than its rounding error, in a direction that no symmetry is likely to share.
-_NUDGES = (1.0e-22, 0.7390851332151607e-22, 0.5671432904097838e-22)
+_NUDGES = 1e-22 * np.array([1.0, 0.7390851332151607, 0.5671432904097838, 0.915965594, 0.662743419])
 
 
 @inlined
@@ -75,7 +75,7 @@ def place_nodes(
     scale = 0.5 * minimum(sqrt(width * width + start * start), decay_length)
     growth = extent * spread
     length = growth / (start + sqrt(start * start + growth))
-    count = (log(length / scale) + 0.25 - _FIRST_V[rule]) / _STEPS[rule] + 1.0
+    count = (log(length / scale) + 0.25 - _FIRST_V[rule]) / STEPS[rule] + 1.0
     return scale, minimum(count, MOST_NODES - 1.0)
 
 

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from .jit import compiled, inlined
 from .simd import (
     Real,
@@ -28,6 +30,15 @@ _EXP_RANGE = 708.0  # exp stays a normal double within it
 _EXPM1_OVER_X = tuple(1 / math.factorial(k + 1) for k in range(13))
 _TWO_ATANH_OVER_X = tuple(2 / (2 * k + 1) for k in range(10))
 _QUICK_EXPM1_OVER_X, _QUICK_TWO_ATANH_OVER_X = _EXPM1_OVER_X[:7], _TWO_ATANH_OVER_X[:5]
+_TAN_EIGHTH = math.tan(math.pi / 8)
+# atan(x) / x up to that tangent, as a polynomial in x^2: its Taylor series, economised to 1e-17.
+_ATAN_OVER_X = tuple(
+    np.polynomial.Polynomial([(-1) ** k / (2 * k + 1) for k in range(24)])
+    .convert([0, _TAN_EIGHTH**2], np.polynomial.Chebyshev)
+    .truncate(12)
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
 # B_2k / (2k (2k - 1)): Stirling's series, good to 1e-16 from _STIRLING_FROM on.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _STIRLING_SLOPE = tuple(-(2 * k + 1) * term for k, term in enumerate(_STIRLING))
@@ -88,6 +99,18 @@ def quick_log(x: Real) -> Real:
 def log1p(x: Real) -> Real:
     """Return log(1 + x), for x above -1 and up to 1e307."""
     return _log(1.0 + x, x, _TWO_ATANH_OVER_X)
+
+
+@inlined
+def atan2(y: Real, x: Real) -> Real:
+    """Return the angle of the point (x, y), which is not the origin."""
+    small, large = minimum(absolute(x), absolute(y)), maximum(absolute(x), absolute(y))
+    turned = small > _TAN_EIGHTH * large
+    z = where(turned, small - large, small) / where(turned, small + large, large)
+    angle = z * polynomial(_ATAN_OVER_X, z * z) + where(turned, 0.25 * math.pi, 0.0)
+    angle = where(absolute(y) > absolute(x), 0.5 * math.pi - angle, angle)
+    angle = where(x < 0.0, math.pi - angle, angle)
+    return where(y < 0.0, -angle, angle)
 
 
 @compiled

@@ -33,6 +33,49 @@ def factor_logcdf(x, loadings, noise, nu, step=0.2, reach=12):
     return special.logsumexp(log_radial + inner)
 
 
+def log_integral(log_function, low, high, tolerance=1e-11):
+    """The log of an integral, by Lobatto's rule on panels that are halved until they agree."""
+    legendre = np.polynomial.Legendre.basis(8)
+    nodes = np.r_[-1, legendre.deriv().roots().real, 1]
+    log_weights = -np.log(36 * legendre(nodes) ** 2)
+
+    def rule(middles, radii):
+        values = log_function((middles[:, None] + radii[:, None] * nodes).ravel())
+        return special.logsumexp(values.reshape(-1, 9) + log_weights, axis=1) + np.log(radii)
+
+    radii = np.full(40, (high - low) / 80)
+    middles = low + (2 * np.arange(40) + 1) * radii
+    whole, halves = rule(middles, radii), np.empty((0, 2))
+    for _ in range(60):
+        new, radius = middles[len(halves) :], radii[len(halves) :] / 2
+        halves = np.r_[halves, np.c_[rule(new - radius, radius), rule(new + radius, radius)]]
+        total = special.logsumexp(halves)
+        gap = np.exp(np.minimum(whole - total, 1)) - np.exp(halves - total).sum(1)
+        split = np.abs(gap) > tolerance * (1 + abs(total))
+        if not split.any():
+            return total
+        new, radius = middles[split], radii[split] / 2
+        middles = np.r_[middles[~split], new - radius, new + radius]
+        radii = np.r_[radii[~split], radius, radius]
+        whole, halves = np.r_[whole[~split], halves[split].T.ravel()], halves[~split]
+        assert len(whole) < 5000, "the integrand is too rough"
+    raise AssertionError("the integral did not converge")
+
+
+def by_conditioning(smaller_logcdf, x, scale, nu, tolerance=1e-11):
+    """log T for any matrix, as an integral over the first variable of log T in the others."""
+    sd, slope = np.sqrt(scale[0, 0]), scale[0, 1:] / np.sqrt(scale[0, 0])
+    rest = scale[1:, 1:] - np.outer(slope, slope)
+
+    def integrand(s):
+        y = x[0] / sd - np.exp(s)
+        stretch = np.sqrt((1 + 1 / nu) / (1 + y * y / nu))[:, None]
+        inner = smaller_logcdf((x[1:] - np.outer(y, slope)) * stretch, rest, nu + 1)
+        return s + stats.t.logpdf(y, nu) + inner
+
+    return log_integral(integrand, -45, 12 + 30 / nu, tolerance)
+
+
 def random_scale(rng, q, condition):
     """A scale matrix with this condition number, in a random orientation."""
     rotation = np.linalg.qr(rng.normal(size=(q, q)))[0]
