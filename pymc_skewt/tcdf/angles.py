@@ -46,6 +46,7 @@ from .simd import (
     broadcast,
     lane_sum,
     load,
+    maximum,
     minimum,
     sqrt,
     store,
@@ -85,7 +86,7 @@ def _lay_nodes(
     """Fill in `nodes` for (start, width, extent, rho^2 at t = 0); return how many vectors."""
     start, width, extent, square = line
     scale, count = edges.place_nodes(student, rule, extent, start, width, origin.spread)
-    first, vectors = rule * (MOST_NODES // LANES), int((count - 1.0) / LANES) + 1
+    first, vectors = rule * (MOST_NODES // LANES), int(maximum(count - 1.0, 0.0) / LANES) + 1
     for v in range(vectors):
         edges.begin_node(student, scratch, v, scale * load(NODES, first + v), start, origin)
     for v in range(vectors):
@@ -297,6 +298,7 @@ def _add_up(
                 continue
             if square + start * start > _LARGEST_SQUARE:
                 sums[_TERMS * LANES] = math.nan
+                return
             line, count = (start, width, extent, square), 2.0 if half else -1.0 if passes else 1.0
             vectors = _lay_nodes(student, scratch, nodes, q, rule, line, origin)
             _add_half_line(sums, table, nodes, scratch, vectors, q, subset, start, count)

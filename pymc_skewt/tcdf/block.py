@@ -12,6 +12,8 @@ from .signals import check_signals
 #: as good for the moments, because multiplying by the matrix cancels their spikes.
 EXACT, SEQUENTIAL, PATHWISE = 0, 1, 2
 
+WORK, DOUBTS = range(2)
+
 # Nanoseconds of work between two looks for a signal. Each takes the GIL, which can mean a wait.
 _PATIENCE = 1e8
 
@@ -40,7 +42,7 @@ class Job(NamedTuple):
 
     method: int
     n_points: int  # a power of two, or 0 to choose it row by row
-    clock: np.ndarray  # (1,): the work since the last look for a signal
+    tally: np.ndarray  # at WORK, that since the last look for a signal; at DOUBTS, unsure rows
 
 
 VECTOR, MATRIX, STACK = (types.Array(types.float64, rank, "C") for rank in (1, 2, 3))
@@ -71,7 +73,7 @@ def part(block: Block, start: int, stop: int) -> Block:
 @inlined
 def spend(job: Job, nanoseconds: float) -> None:
     """Count work, roughly. After enough of it, a signal's handler gets to run, and may raise."""
-    job.clock[0] += nanoseconds
-    if job.clock[0] > _PATIENCE:
-        job.clock[0] = 0.0
+    job.tally[WORK] += nanoseconds
+    if job.tally[WORK] > _PATIENCE:
+        job.tally[WORK] = 0.0
         check_signals()

@@ -12,14 +12,15 @@ from .angles import by_angles
 from .bivariate import bivariate
 from .block import (
     BLOCK,
+    DOUBTS,
     EXACT,
     INDICES,
     JOB,
     MATRIX,
-    PATHWISE,
     SEQUENTIAL,
     STACK,
     VECTOR,
+    WORK,
     Block,
     Job,
     part,
@@ -30,6 +31,7 @@ from .faces import make_faces, write_faces
 from .jit import compiled, inlined, separate
 from .lattice import BASE_POINTS, ROUGH_CORRELATIONS, ROUGH_LIMITS, lattice
 from .sequential import sequential
+from .signals import warner
 from .simd import LANES
 from .subsets import MOST_VARIABLES
 from .trivariate import trivariate
@@ -41,10 +43,14 @@ from .univariate import univariate
 _LOWEST, _HIGHEST = -1e40, 1e120
 _FALLBACK_POINTS = 1 << 14  # about as accurate as the edge integrals where they give up
 _NORMAL_ABOVE = 1e60  # degrees of freedom that no limit in range can tell from infinity
-# Above this q, faces cost tens of times the lattice, and wait until more points are asked for.
-_MOST_FACES_BY_DEFAULT = 5
 _BLOCK_ROWS = 64 * LANES  # a block stays in the processor's cache
 _ROW_COST = 30.0  # nanoseconds, times q^3; the lattice counts its points too
+
+_warn_of_doubts = warner(
+    "The multivariate t-CDF is unsure of some rows: their log T may be off by 0.05 or more, or "
+    "their gradient by a tenth of its size. This happens when the scale matrix is nearly singular, "
+    "mostly far in a tail. Raise n_points, or use a matrix that is better conditioned."
+)
 
 
 @compiled
@@ -75,18 +81,15 @@ def _try_again(block: Block, row: int, job: Job) -> None:
     """Give a row on which its kernel failed to the next most general one."""
     alone = part(block, row, row + 1)
     if job.method == SEQUENTIAL:
-        _run(alone, Job(EXACT, job.n_points, job.clock))
+        _run(alone, Job(EXACT, job.n_points, job.tally))
     else:
-        _by_lattice(alone, Job(PATHWISE, max(job.n_points, _FALLBACK_POINTS), job.clock))
+        _by_lattice(alone, Job(job.method, max(job.n_points, _FALLBACK_POINTS), job.tally))
 
 
 @separate(BLOCK, JOB)
 def _by_lattice(block: Block, job: Job) -> None:
-    n, q = block.limits.shape
-    affordable = q <= _MOST_FACES_BY_DEFAULT or job.n_points > BASE_POINTS
-    screen = block.derivatives and job.method != PATHWISE and affordable
-    grades = lattice(block, job, screen)
-    for row in range(n):
+    grades = lattice(block, job)
+    for row in range(grades.size):
         if grades[row] >= ROUGH_CORRELATIONS:
             _from_faces(block, row, 2, job)
         if grades[row] >= ROUGH_LIMITS:
@@ -97,7 +100,8 @@ def _by_lattice(block: Block, job: Job) -> None:
 def _from_faces(block: Block, row: int, given: int, job: Job) -> None:
     """Redo a row's derivatives in the limits (`given` is 1) or in the correlations (2)."""
     faces, pairs, offset = make_faces(block, row, given)
-    _run(faces, job)
+    coarse = job.n_points == 0 and faces.limits.shape[1] <= MOST_VARIABLES  # that is enough here
+    _run(faces, Job(job.method, BASE_POINTS if coarse else job.n_points, job.tally))
     write_faces(block, row, faces, pairs, offset)
 
 
@@ -283,8 +287,8 @@ def evaluate(
     (n, q), inputs = x.shape, (x, scale, nu, group)
     size = n if n < _BLOCK_ROWS else _BLOCK_ROWS
     limits, inverse_sd, groups = np.empty((size, q)), np.empty((size, q)), np.empty(size, np.int64)
-    correlation, m, job = np.empty((size, q, q)), np.empty(size), Job(method, n_points, np.empty(1))
-    job.clock[0] = 0.0
+    correlation, m, job = np.empty((size, q, q)), np.empty(size), Job(method, n_points, np.empty(2))
+    job.tally[WORK] = job.tally[DOUBTS] = 0.0
     for first in range(0, n, _BLOCK_ROWS):
         rows, own = slice(first, first + size), slice(0, n - first)
         outputs = value[rows], d_x[rows], d_scale[rows], d_nu[rows]
@@ -304,3 +308,5 @@ def evaluate(
         else:
             _to_scale(block, inverse_sd, q)
         spend(job, _ROW_COST * size * q * q * q)
+    if job.tally[DOUBTS]:
+        _warn_of_doubts()

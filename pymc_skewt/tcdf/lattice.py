@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .block import Block, Job, spend
+from .block import DOUBTS, PATHWISE, Block, Job, spend
 from .cholesky import pull_back
 from .elementary import LOG_2PI, exp, expm1, log, quick_exp, quick_log, stirling_remainder
 from .jit import compiled, inlined
@@ -47,18 +47,22 @@ SMOOTH, ROUGH_CORRELATIONS, ROUGH_LIMITS = range(3)
 # only as exp(m s) there. Both make the weights vanish at the ends, which the lattice needs.
 _WIDTH = 0.75
 _SKEW = 1.5
-# By default a row gets BASE_POINTS. If the standard error that the lanes' sums suggest (about six
-# times the true error) is above _ROUGH, it is done again with 4 or 16 times as many. Beyond five
-# dimensions the stated accuracy is lower: the threshold is doubled, and the growth halved.
-BASE_POINTS = 512
-_ROUGH = 3e-3
-# The same for the derivatives, relative to their norm; the largest errors that pass are about
-# as large. One point on a spike adds about _SPIKE / pivot to the sum for a limit, and
-# _SPIKE / pivot^2 to that for a correlation.
-_ROUGH_DERIVATIVES, _SPIKE = 1e-2, 0.3
-# Faces divide other probabilities by T. Below this log T, or above this standard error of it, that
-# ratio can be wild, while the lattice's own derivatives remain weighted means.
-_FAR_TAIL, _UNSURE = -1e3, 0.25
+# By default a row gets BASE_POINTS. Its roughness is the standard error that the lanes' sums
+# suggest, commonly six times the true error. Above _ROUGH it is done again with 2 or 8 times as
+# many, and above _VERY_ROUGH it first tries another order. While it stays above that, the points
+# go on growing fourfold, up to _LAST_POINTS. A row that ends above _UNSURE is reported.
+BASE_POINTS, _LAST_POINTS = 2**9, 2**17
+_ROUGH, _VERY_ROUGH, _UNSURE = 6e-3, 2.4e-2, 0.1
+# An error that is this share of log T is not worth more points, or a report. The second is for
+# PATHWISE: a row that far in a component's tail has no part in its moments.
+_RELATIVE, _RELATIVE_PATHWISE = 1e-10, 1e-4
+# The same for the derivatives, relative to their norm, by default and at BASE_POINTS when more are
+# asked for; the largest errors that pass are about as large. One point on a spike adds about
+# _SPIKE / pivot to the sum for a limit, and _SPIKE / pivot^2 to that for a correlation.
+_ROUGH_BY_DEFAULT, _ROUGH_DERIVATIVES, _SPIKE = 4e-2, 1e-2, 0.3
+# Faces divide other probabilities by T. Below this log T that ratio can be wild, while the
+# lattice's own derivatives remain weighted means.
+_FAR_TAIL = -1e4
 # Vectors of points in one batch. A point's variables depend on each other in a long chain, so
 # each variable is done for a whole batch, whose vectors the processor can overlap.
 _BATCH = 8
@@ -78,6 +82,16 @@ class Noise(NamedTuple):
     error: float
     limits_norm: float  # the same for the derivatives in the limits alone
     limits_error: float
+
+
+class Estimate(NamedTuple):
+    """What one lattice says of a row. The constant of the radius's density is left out."""
+
+    value: float
+    roughness: float
+    total: Real  # the lanes' sums of weights
+    d_m: float
+    score: float  # d_m with the points held still
 
 
 @inlined
@@ -320,13 +334,12 @@ def _integrate(
 
 
 @inlined
-def _grade(p: Proposal, noise: Noise, n_points: int) -> int:
+def _grade(p: Proposal, noise: Noise, n_points: int, allowed: float) -> int:
     """Tell where the lanes disagree on the derivatives, or a spike may lie between the points."""
     pivot = 1.0
     for i in range(p.limits.size):
         pivot = min(pivot, p.factor[i, i])
     steepness = math.sqrt(max(0.0, 1.0 - pivot * pivot)) / pivot
-    allowed = _ROUGH_DERIVATIVES * math.sqrt(BASE_POINTS / n_points)
     if not max(noise.error, _SPIKE * steepness**2 / n_points) > allowed * noise.norm:
         return SMOOTH
     # An error in the limits' derivatives reaches the scale's diagonal too, times the limits.
@@ -336,37 +349,77 @@ def _grade(p: Proposal, noise: Noise, n_points: int) -> int:
 
 
 @compiled
-def lattice(block: Block, job: Job, screen: bool) -> np.ndarray:
-    """Fill in a block with any q. Returns its rows' grades, which are SMOOTH unless `screen`."""
-    (n, q), n_points = block.limits.shape, job.n_points
-    p = make_proposal(q)
+def _estimate(
+    p: Proposal,
+    work: tuple[np.ndarray, np.ndarray, np.ndarray],
+    job: Job,
+    n_points: int,
+    m: float,
+    saddle: tuple[float, float],
+    derivatives: bool,
+) -> Estimate:
+    reference, total, d_m, score = _integrate(p, work, n_points, m, saddle, derivatives)
+    spend(job, _POINT_COST * n_points * p.limits.size)
+    mass = lane_sum(total)
+    deviation, value = total / mass - 1.0 / LANES, reference + log(mass / n_points)
+    relative = _RELATIVE_PATHWISE if job.method == PATHWISE else _RELATIVE
+    roughness = math.sqrt(lane_sum(deviation * deviation)) + relative * min(value, 0.0)
+    return Estimate(value, roughness, total, lane_sum(d_m) / mass, lane_sum(score) / mass)
+
+
+@compiled
+def _refine(
+    p: Proposal, work: tuple[np.ndarray, np.ndarray, np.ndarray], block: Block, row: int, job: Job
+) -> tuple[Estimate, int]:
+    """Integrate a row, as well as it needs. Returns the last estimate and its number of points."""
+    h, m = block.limits[row], block.m[block.group[row]]
+    correlation, count = block.correlation[block.group[row]], job.n_points or BASE_POINTS
+    saddle = fit_proposal(p, h, correlation, 1.0 / m, False)
+    found = _estimate(p, work, job, count, m, saddle, block.derivatives)
+    if job.n_points or not found.roughness > _ROUGH:
+        return found, count
+    if found.roughness > _VERY_ROUGH:
+        saddle = fit_proposal(p, h, correlation, 1.0 / m, True)
+        other = _estimate(p, work, job, count, m, saddle, False)
+        if other.roughness < found.roughness:
+            found = other
+        else:
+            saddle = fit_proposal(p, h, correlation, 1.0 / m, False)
+    count *= 8 if found.roughness > _VERY_ROUGH else 2
+    while True:
+        found = _estimate(p, work, job, count, m, saddle, block.derivatives)
+        if count >= _LAST_POINTS or not found.roughness > _VERY_ROUGH:
+            return found, count
+        count = min(4 * count, _LAST_POINTS)
+
+
+@compiled
+def lattice(block: Block, job: Job) -> np.ndarray:
+    """Fill in a block with any q, and return the grades of the rows that `faces` should redo."""
+    n, q = block.limits.shape
+    p, grades = make_proposal(q), np.zeros(n, np.intp)
     gradient, factor = np.empty((q, q, LANES)), np.empty((q, q, LANES))
-    variable, point = aligned(q * _FIELDS * _BATCH * LANES), aligned(_POINT_FIELDS * _BATCH * LANES)
-    work = variable, point, gradient
-    threshold, growth = (_ROUGH, 4) if q <= 5 else (2.0 * _ROUGH, 2)
-    grades = np.zeros(n, np.intp)
+    work = aligned(q * _FIELDS * _BATCH * LANES), aligned(_POINT_FIELDS * _BATCH * LANES), gradient
+    screen = job.method != PATHWISE
+    affordable = q > 3 and not 0 < job.n_points <= BASE_POINTS
 
     for row in range(n):
-        m, correlation = block.m[block.group[row]], block.correlation[block.group[row]]
+        m = block.m[block.group[row]]
         remainder, remainder_slope = stirling_remainder(0.5 * m)
         constant = 0.0 if m == math.inf else 0.5 * (log(2.0 * m) - LOG_2PI) - remainder
-        saddle = fit_proposal(p, block.limits[row], correlation, 1.0 / m)
-        count = n_points or BASE_POINTS
-        while True:
-            reference, total, d_m, score = _integrate(p, work, count, m, saddle, block.derivatives)
-            spend(job, _POINT_COST * count * q)
-            mass = lane_sum(total)
-            deviation = total / mass - 1.0 / LANES
-            roughness = math.sqrt(lane_sum(deviation * deviation))
-            if n_points or count > BASE_POINTS or not roughness > threshold:
-                break
-            count *= growth if roughness < 4.0 * threshold else 4 * growth
-        block.value[row] = min(0.0, reference + log(mass / count) + constant)
+        found, count = _refine(p, work, block, row, job)
+        block.value[row] = min(0.0, found.value + constant)
+        unsure = found.roughness > _UNSURE
         if block.derivatives:
-            block.d_m[row] = lane_sum(d_m) / mass - 0.5 * remainder_slope
-            noise = _write_derivatives(block, row, p, gradient, factor, total)
-            if screen and block.value[row] > _FAR_TAIL and roughness < _UNSURE:
-                grades[row] = _grade(p, noise, count)
-                if grades[row] == ROUGH_LIMITS:
-                    block.d_m[row] = lane_sum(score) / mass + 0.5 / m - 0.5 * remainder_slope
+            noise = _write_derivatives(block, row, p, gradient, factor, found.total)
+            if screen and affordable and found.value > _FAR_TAIL and not unsure:
+                allowed = _ROUGH_DERIVATIVES * math.sqrt(BASE_POINTS / count)
+                grades[row] = _grade(
+                    p, noise, count, allowed if job.n_points else _ROUGH_BY_DEFAULT
+                )
+            elif screen:
+                unsure |= _grade(p, noise, count, _UNSURE) != SMOOTH
+            d_m = found.score + 0.5 / m if grades[row] == ROUGH_LIMITS else found.d_m
+            block.d_m[row] = d_m - 0.5 * remainder_slope
+        job.tally[DOUBTS] += unsure and (screen or not job.n_points)
     return grades

@@ -1,4 +1,4 @@
-"""Ctrl-C, and any other signal that has a Python handler, while compiling and in compiled code."""
+"""Signals such as Ctrl-C, while compiling and in compiled code, and warnings from the latter."""
 
 import signal
 import threading
@@ -77,3 +77,21 @@ def check_signals(_context: Any) -> Any:
         )
 
     return types.none(), codegen
+
+
+def warner(message: str) -> Any:
+    """Return a function with which compiled code gives this RuntimeWarning."""
+
+    def codegen(context: Any, builder: Any, _signature: Any, _values: Any) -> None:
+        def emit(api: Any) -> Any:
+            kind = ir.FunctionType(ir.IntType(32), [api.pyobj, api.cstring, api.py_ssize_t])
+            warn = cgutils.get_or_insert_function(builder.module, kind, "PyErr_WarnEx")
+            text = context.insert_const_string(builder.module, message)
+            category = api.get_c_object("PyExc_RuntimeWarning")
+            return cgutils.is_not_null(
+                builder, builder.call(warn, [category, text, api.py_ssize_t(1)])
+            )
+
+        emit_with_gil(context, builder, emit)
+
+    return intrinsic(lambda _context: (types.none(), codegen))

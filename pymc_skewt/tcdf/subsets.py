@@ -108,6 +108,7 @@ def regress(table: np.ndarray, correlation: np.ndarray) -> bool:
         inverse = 1.0 / pivot
         slope = high * inverse
         store(table, at + _SLOPE, slope)
+        store(table, at + _INVERSE_SD, broadcast(0.0))
         rest = _less_product(high, low, slope, broadcast(0.0), pivot, pivot_low)[0]
         store(table, at + _SLOPE + 1, rest * inverse)
         for a in range(q):

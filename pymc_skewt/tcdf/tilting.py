@@ -35,6 +35,7 @@ class Proposal(NamedTuple):
     limits: np.ndarray  # u
     tilt: np.ndarray  # mu at the saddle point's r
     tilt_slope: np.ndarray  # d mu / dr
+    slack: np.ndarray  # for each column, its mean distance below its limit there
     vectors: np.ndarray  # scratch
     matrices: np.ndarray
 
@@ -54,17 +55,24 @@ def make_proposal(q: int) -> Proposal:
         np.zeros(q),
         np.zeros(q),
         np.zeros(q),
+        np.zeros(q),
         np.zeros((8, q)),
         np.zeros((2, q, q)),
     )
 
 
 @inlined
-def _choose_order(p: Proposal, h: np.ndarray, correlation: np.ndarray, radius: float) -> None:
-    """Factorise, taking next the variable that is least likely to meet its limit (Genz)."""
+def _choose_order(
+    p: Proposal, h: np.ndarray, correlation: np.ndarray, radius: float, by_slack: bool
+) -> None:
+    """Factorise, taking next the variable that is least likely to meet its limit (Genz).
+
+    That greedy choice can put late, with a tiny pivot, a limit that binds only once others do.
+    `by_slack` takes the one that the last fit left nearest to its limit, given the earlier ones.
+    """
     q, factor, v = h.size, p.factor, p.vectors
     for i in range(q):
-        p.order[i], v[_WORK, i], v[_VARIANCE, i] = i, radius * h[i], 1.0
+        p.order[i], v[_WORK, i], v[_VARIANCE, i] = i, p.slack[i] if by_slack else radius * h[i], 1.0
     for j in range(q):
         best, lowest = j, math.inf
         for i in range(j, q):
@@ -79,10 +87,14 @@ def _choose_order(p: Proposal, h: np.ndarray, correlation: np.ndarray, radius: f
             factor[j, k], factor[best, k] = factor[best, k], factor[j, k]
         factor[j, j] = math.sqrt(v[_VARIANCE, j])
         inverse = 1.0 / factor[j, j]
-        v[_A, j], p.limits[j] = lowest, h[p.order[j]] * inverse
+        # Either way, Newton's method starts from each variable at its truncated mean.
+        v[_A, j], p.limits[j] = radius * h[p.order[j]], h[p.order[j]] * inverse
+        for k in range(j):
+            v[_A, j] += factor[j, k] * v[_HAZARD, k]
+        v[_A, j] *= inverse
         for k in range(j + 1):
             p.unit[j, k] = factor[j, k] * inverse
-        hazard = truncated_moments(lowest)[0]
+        v[_HAZARD, j] = truncated_moments(v[_A, j])[0]
         for i in range(j + 1, q):
             total = correlation[p.order[i], p.order[j]]
             for k in range(j):
@@ -90,7 +102,7 @@ def _choose_order(p: Proposal, h: np.ndarray, correlation: np.ndarray, radius: f
             bound = math.sqrt(v[_VARIANCE, i])
             factor[i, j] = max(-bound, min(bound, total * inverse))
             v[_VARIANCE, i] -= factor[i, j] ** 2
-            v[_WORK, i] += factor[i, j] * hazard
+            v[_WORK, i] += 0.0 if by_slack else factor[i, j] * v[_HAZARD, j]
 
 
 @inlined
@@ -140,7 +152,7 @@ def _solve(v: np.ndarray, m: np.ndarray, right: np.ndarray, out: int) -> None:
 
 @compiled
 def fit_proposal(
-    p: Proposal, h: np.ndarray, correlation: np.ndarray, e: float
+    p: Proposal, h: np.ndarray, correlation: np.ndarray, e: float, by_slack: bool
 ) -> tuple[float, float]:
     """Fit the proposal to limits h and e = 1/m.
 
@@ -151,7 +163,7 @@ def fit_proposal(
     for i in range(q):
         lowest = min(lowest, h[i])
     radius = 1.0 / math.sqrt(1.0 + e * lowest * lowest)
-    _choose_order(p, h, correlation, radius)
+    _choose_order(p, h, correlation, radius, by_slack)
     for i in range(q):
         for j in range(i + 1):
             total = 0.0
@@ -195,7 +207,8 @@ def fit_proposal(
             break
 
     for i in range(q):
-        v[_HAZARD, i] = truncated_moments(v[_A, i])[0]
+        v[_HAZARD, i], gap, _ = truncated_moments(v[_A, i])
+        p.slack[p.order[i]] = gap * p.factor[i, i]
     for j in range(q):
         p.tilt[j] = p.tilt_slope[j] = 0.0
         for i in range(j + 1, q):
