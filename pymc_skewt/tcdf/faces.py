@@ -90,7 +90,9 @@ def make_faces(block: Block, row: int, given: int) -> tuple[Block, np.ndarray, n
             _write(block, row, i, j, 0.0)
             pairs[n, 0], pairs[n, 1] = i, j
             # A probability is at most that of its lowest limit, which is below S(lowest^2).
-            n += offset[n] + _log_survival(dof, lowest * lowest) > _LOG_NEGLIGIBLE
+            bound = offset[n] + _log_survival(dof, lowest * lowest)
+            # The derivative in a limit reaches the scale's diagonal too, times that limit.
+            n += bound + math.log1p(abs(first) * (i == j)) > _LOG_NEGLIGIBLE
     unused = np.empty((0, 0)), np.empty((0, 0, 0)), np.empty(0)
     faces = Block(
         limits[:n], np.arange(n), correlation, np.full(n, dof), False, np.empty(n), *unused

@@ -47,6 +47,7 @@ SMOOTH, ROUGH_CORRELATIONS, ROUGH_LIMITS = range(3)
 # only as exp(m s) there. Both make the weights vanish at the ends, which the lattice needs.
 _WIDTH = 0.75
 _SKEW = 1.5
+_FASTEST_FADING = 4.0  # in units of 1 / r; a tilt that falls faster is about to change its sign
 # By default a row gets BASE_POINTS. Its roughness is the standard error that the lanes' sums
 # suggest, commonly six times the true error. Above _ROUGH it is done again with 2 or 8 times as
 # many, and above _VERY_ROUGH it first tries another order. While it stays above that, the points
@@ -106,7 +107,7 @@ def _draw_radius(
     """Start a batch: draw r, and set the weights to its density over the proposal's."""
     deviation = 1.0 / math.sqrt(m * curvature)
     right = _WIDTH * deviation
-    left = right * (1.0 + _SKEW / math.sqrt(m))
+    left = max(right * (1.0 + _SKEW / math.sqrt(m)), 1.0 / m)
     center = log(radius) + right * math.log(2.0) * _SKEW / math.sqrt(m)
     for b in range(_BATCH):
         u = coordinate(0, first + b, n_points)
@@ -133,10 +134,15 @@ def _meet_limit(
     p: Proposal, variable: np.ndarray, point: np.ndarray, i: int, radius: float, derivatives: bool
 ) -> float:
     """Find Phi(a), the probability of limit i under the tilt. Returns the lowest a."""
-    lowest = broadcast(0.0)
+    lowest, tilt, slope = broadcast(0.0), p.tilt[i], p.tilt_slope[i]
+    # Across a thin slab, whose width grows with r, the tilt fades as 1 / r and keeps its sign.
+    fading = minimum(-slope / tilt, _FASTEST_FADING / radius) if slope * tilt < 0.0 else 0.0
     for b in range(_BATCH):
         r = load(point, _RADIUS * _BATCH + b)
-        store(variable, _at(i, _TILT, b), p.tilt[i] + p.tilt_slope[i] * (r - radius))
+        change = slope * (r - radius)
+        if fading:
+            change /= 1.0 + fading * maximum(r - radius, 0.0)
+        store(variable, _at(i, _TILT, b), tilt + change)
         store(variable, _at(i, _Y, b), r * p.limits[i])
     for j in range(i):
         slope = -p.unit[i, j]
