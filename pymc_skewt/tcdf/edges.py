@@ -1,4 +1,4 @@
-"""Integration along the edges of the region, shared by the kernels for q = 2 and q = 3.
+"""Integration along the edges of the region, shared by the kernels for q from 2 to 5.
 
 After whitening, the t distribution is spherical and the region {X <= x} is a wedge or a cone.
 Its probability is then a signed sum of integrals along its edges. Each integrand involves only
@@ -7,7 +7,7 @@ points of the region, so no term is exponentially larger than the sum, however f
 An edge is integrated from a point t0 >= 0 (measured from the foot of the perpendicular from the
 origin) to infinity, by the trapezoid rule in v for t = t0 + s exp(v - exp(-v)). Nodes spread
 geometrically, so one table serves every scale, and only the number of nodes varies. The lanes of
-a vector hold different rows for q = 2, and different nodes of one row for q = 3.
+a vector hold different rows for q = 2, and different nodes of one row above that.
 
 Terms are held relative to S(rho^2) = (1 + e rho^2)^(-m/2), e = 1/m, at the region's nearest point.
 """

@@ -70,11 +70,14 @@ def check_signals(_context: Any) -> Any:
     """In compiled code, run the handlers of pending signals, and raise what they raise."""
 
     def codegen(context: Any, builder: Any, _signature: Any, _values: Any) -> None:
-        kind = ir.FunctionType(ir.IntType(32), [])
-        check = cgutils.get_or_insert_function(builder.module, kind, "PyErr_CheckSignals")
-        emit_with_gil(
-            context, builder, lambda _api: cgutils.is_not_null(builder, builder.call(check, []))
-        )
+        def call(name: str, result: Any) -> Any:
+            kind = ir.FunctionType(result, [])
+            function = cgutils.get_or_insert_function(builder.module, kind, name)
+            return cgutils.is_not_null(builder, builder.call(function, []))
+
+        # A thread that Python does not know gets no signals, and its owner may hold the GIL.
+        with builder.if_then(call("PyGILState_GetThisThreadState", cgutils.voidptr_t)):
+            emit_with_gil(context, builder, lambda _api: call("PyErr_CheckSignals", ir.IntType(32)))
 
     return types.none(), codegen
 

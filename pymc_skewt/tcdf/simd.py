@@ -247,6 +247,21 @@ def load(_context: Any, array: Any, block: Any) -> Real:
     return (_vector(array, types.intp), codegen) if _holds_vectors(array) else None
 
 
+def constant_vectors(name: str, array: np.ndarray) -> Any:
+    """Return a `load` for a fixed array. Numba would not align it, which doubles a load's cost."""
+    content = bytearray(np.asarray(array, float).tobytes())
+
+    def codegen(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        data = builder.module.globals.get(name)
+        if data is None:
+            data = cgutils.global_constant(builder.module, name, cgutils.make_bytearray(content))
+            data.align = LANES * 8
+        address = builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), values)
+        return builder.load(address, align=data.align)
+
+    return intrinsic(lambda _context, block: (_vector(types.intp), codegen))
+
+
 def _lane_addresses(context: Any, builder: Any, kind: Any, values: Any) -> list[Any]:
     data, (start, stride, last) = (
         context.make_array(kind)(context, builder, values[0]).data,

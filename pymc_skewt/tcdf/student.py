@@ -25,6 +25,7 @@ from .simd import (
     LANES,
     Real,
     absolute,
+    constant_vectors,
     floor,
     lane_max,
     load,
@@ -80,10 +81,10 @@ def _tabulate() -> np.ndarray:
     nodes = _chebyshev_nodes(_ORDER)
     v = (np.arange(_PIECES)[:, None] + 0.5 + 0.5 * nodes) / _PIECES
     records = _collocate(v.ravel()).reshape(_PIECES, _ORDER, RECORD)
-    return np.ascontiguousarray(np.linalg.solve(np.vander(nodes, increasing=True), records))
+    return np.linalg.solve(np.vander(nodes, increasing=True), records)
 
 
-_TABLE = _tabulate()
+_load_table = constant_vectors("student_table", _tabulate())
 _polynomial = stored_polynomial(_TERMS)
 
 
@@ -105,9 +106,9 @@ def _interpolate(records: np.ndarray, at: int, v: float) -> None:
     piece = minimum(floor(v * _PIECES), _PIECES - 1.0)
     place, first = 2.0 * (v * _PIECES - piece) - 1.0, int(piece) * _ORDER * _VECTORS
     for k in range(_VECTORS):
-        total = load(_TABLE, first + (_ORDER - 1) * _VECTORS + k)
+        total = _load_table(first + (_ORDER - 1) * _VECTORS + k)
         for power in range(_ORDER - 2, -1, -1):
-            total = total * place + load(_TABLE, first + power * _VECTORS + k)
+            total = total * place + _load_table(first + power * _VECTORS + k)
         store(records, at + k, total * (v * v if _TERMS <= k * LANES < _PEAK else 1.0))
 
 

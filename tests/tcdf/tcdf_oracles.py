@@ -1,7 +1,7 @@
-"""Values of log T by dense quadrature, sharing no code or method with the kernels."""
+"""Values of log T by dense quadrature, by other methods than the kernel that they check."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 
 def radial_rule(nu, step=0.04):
@@ -74,6 +74,43 @@ def by_conditioning(smaller_logcdf, x, scale, nu, tolerance=1e-11):
         return s + stats.t.logpdf(y, nu) + inner
 
     return log_integral(integrand, -45, 12 + 30 / nu, tolerance)
+
+
+def by_blocks(logcdf, x, blocks, nu):
+    """log T and its flat gradient for a block-diagonal scale.
+
+    Given the radius, the blocks are independent normals, each small enough for the edge integrals.
+    """
+    parts = np.split(x, np.cumsum([len(block) for block in blocks[:-1]]))
+
+    def given(radii):
+        pairs = zip(parts, blocks, strict=True)
+        return [logcdf(np.outer(radii, a), b, np.inf, derivatives=True) for a, b in pairs]
+
+    def log_density(s, nu):
+        return stats.chi.logpdf(np.exp(s), nu, scale=nu**-0.5) + s
+
+    s, log_weights, score = np.zeros(1), 0.0, np.zeros(1)
+    if np.isfinite(nu):
+        s, width = np.arange(-16, 2, 0.5), nu**-0.5
+        peak = s[np.argmax(log_density(s, nu) + sum(part.value for part in given(np.exp(s))))]
+        s = peak + np.arange(-0.5 - 4 * width - 14 / nu, 0.5 + 4 * width, 0.3 * min(width, 1))
+        log_weights = log_density(s, nu) + np.log(s[1] - s[0])
+        score = (log_density(s, nu + 1e-5) - log_density(s, nu - 1e-5)) / 2e-5
+    results = given(np.exp(s))
+    terms = log_weights + sum(part.value for part in results)
+    share, d_x = special.softmax(terms), np.hstack([part.d_x for part in results])
+    within = linalg.block_diag(*[np.tensordot(share, part.d_scale, 1) for part in results])
+    same = linalg.block_diag(*map(np.ones_like, blocks)) > 0
+    d_scale = np.where(same, within, (share * d_x.T) @ d_x / 2)
+    return special.logsumexp(terms), np.r_[
+        (share * np.exp(s)) @ d_x, d_scale.ravel(), share @ score
+    ]
+
+
+def random_limits(rng, scale):
+    """Limits in the bulk or in a tail, most of them far from a thin distribution's plane."""
+    return rng.normal(rng.choice([1, 0, -2]), 1, len(scale)) * np.sqrt(np.diag(scale))
 
 
 def random_scale(rng, q, condition):

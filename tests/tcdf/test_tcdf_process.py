@@ -40,7 +40,7 @@ for q, n, gap, n_points in [(3, 10**7, 0.5, None), (8, 10**4, 0.5, 2**20), (32, 
     ("number", "name"), [(signal.SIGINT, "KeyboardInterrupt"), (signal.SIGALRM, "TimeoutError")]
 )
 def test_a_signal_ends_a_long_call(number, name):
-    lines = children.interrupt(LONG_CALLS, after=0.7, number=number)
+    lines = children.interrupt(LONG_CALLS, after=0.7, number=number, patience=15)
     assert [line for line in lines if NOTICE not in line] == [name] * 3
 
 

@@ -6,6 +6,7 @@ from tcdf_oracles import flat_gradient, random_scale
 
 from pymc_skewt.tcdf import METHODS, logcdf
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*is unsure")  # as it is on some extreme rows
 methods = st.sampled_from(METHODS)
 
 
@@ -27,7 +28,7 @@ def problems(draw, dimensions=(1, 6), extreme=False):
 
 
 def slack(x, value):
-    return (1e-8 if len(x) <= 3 else 1e-2) + 1e-11 * abs(value)
+    return (1e-8 if len(x) <= 5 else 1e-2) + 1e-11 * abs(value)
 
 
 @settings(max_examples=600)
@@ -55,7 +56,7 @@ def test_permuting_and_rescaling_change_nothing(problem, seed):
     assert abs(logcdf(change @ x, change @ scale @ change.T, nu).value - value) <= slack(x, value)
 
 
-@given(problems((2, 5)))
+@given(problems((2, 6)))
 def test_a_receding_limit_meets_the_kernel_of_one_dimension_less(problem):
     x, scale, nu = problem
     x[-1] = 1e30

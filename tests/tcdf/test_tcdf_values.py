@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import special, stats
-from tcdf_oracles import factor_logcdf, factor_scale, random_scale
+from scipy import linalg, special, stats
+from tcdf_oracles import by_conditioning, factor_logcdf, factor_scale, random_limits, random_scale
 
 from pymc_skewt.tcdf import MAX_DIM, logcdf
 
@@ -15,7 +15,7 @@ DATA = Path(__file__).parents[1] / "data"
 
 
 def tolerance(q):
-    return 1e-8 if q <= 3 else 5e-3 if q <= 5 else 2e-2
+    return 1e-8 if q <= 5 else 2e-2
 
 
 def test_reference_table():
@@ -23,7 +23,7 @@ def test_reference_table():
     for case in json.loads((DATA / "tcdf.json").read_text()):
         error = abs(logcdf(case["x"], case["scale"], float(case["nu"])).value - case["logcdf"])
         assert error <= tolerance(len(case["x"])), case
-        errors += [error] * (len(case["x"]) >= 4)
+        errors += [error] * (len(case["x"]) >= 6)
     assert np.median(errors) < 5e-4
 
 
@@ -74,6 +74,35 @@ def test_fresh_cases_in_more_dimensions(q, nu):
         assert abs(logcdf(x, scale, nu, n_points=2**16).value - expected) < tolerance(q) / 50
 
 
+@pytest.mark.parametrize("q", [4, 5])
+@pytest.mark.parametrize("condition", [1e2, 1e6])
+def test_four_and_five_dimensions_are_integrals_of_one_less(q, condition):
+    rng = np.random.default_rng(q)
+    for nu in [0.7, 4.5, 50, np.inf] * 3:
+        scale = random_scale(rng, q, condition)
+        x = random_limits(rng, scale)
+        expected = by_conditioning(lambda *point: logcdf(*point).value, x, scale, nu)
+        assert_allclose(logcdf(x, scale, nu).value, expected, rtol=1e-9, atol=1e-8)
+        assert_allclose(logcdf(x, scale, nu, n_points=128).value, expected, rtol=1e-9, atol=1e-3)
+
+
+@pytest.mark.parametrize("q", [4, 5])
+def test_four_and_five_dimensions_are_smooth(q):
+    rng = np.random.default_rng(q)
+    x = np.linspace(rng.normal(1, 1, q), rng.normal(-1, 1, q), 3000)
+    values = logcdf(x, random_scale(rng, q, 30), 6.0).value
+    assert np.abs(np.diff(values, 5)).max() < 1e-8
+
+
+def test_the_lattice_finds_the_mass_of_a_thin_slab_with_heavy_tails():
+    rng = np.random.default_rng(1)
+    for _ in range(600):
+        scale = random_scale(rng, 5, 10 ** rng.uniform(3, 8))
+        x, wider = rng.normal(size=5) * np.sqrt(np.diag(scale)), linalg.block_diag(scale, 1)
+        found = logcdf(np.r_[x, 1e100], wider, 0.3).value  # the last limit never binds
+        assert abs(found - logcdf(x, scale, 0.3).value) < 0.04
+
+
 @pytest.mark.parametrize("condition", [1, 1e3, 1e6])
 @pytest.mark.parametrize("nu", [0.3, 5, np.inf])
 def test_orthant_probabilities_have_closed_forms(condition, nu):
@@ -87,14 +116,16 @@ def test_orthant_probabilities_have_closed_forms(condition, nu):
 
 
 def test_independent_normals_multiply_where_distances_tie_or_vanish():
-    x = np.array(list(itertools.product([-1e4, -2, -1e-30, 0, 1e-12, 2, 1e9], repeat=3)))
-    for q in (2, 3):
-        expected = special.log_ndtr(x[:, :q]).sum(1)
-        assert_allclose(logcdf(x[:, :q], np.eye(q), np.inf).value, expected, 1e-13, 1e-10)
+    x = np.array(list(itertools.product([-1e4, -2, -1e-30, 0, 1e-12, 2, 1e9], repeat=5)))
+    for q in (2, 3, 4, 5):
+        rows = np.unique(x[:, :q], axis=0)[:: 1 if q < 5 else 11]
+        expected = special.log_ndtr(rows).sum(1)
+        assert_allclose(logcdf(rows, np.eye(q), np.inf).value, expected, 1e-13, 1e-10)
 
 
-def test_a_foot_exactly_on_the_vertex():
-    loadings, noise = np.array([[1.0], [0.5], [0.5]]), np.array([1.0, 1.0, 1.0])
+@pytest.mark.parametrize("q", [3, 4, 5])
+def test_a_foot_exactly_on_the_vertex(q):
+    loadings, noise = np.array([[1.0], [0.5], [0.5], [-0.25], [1.0]])[:q], np.ones(q)
     scale = factor_scale(loadings, noise)
     for x in (scale[0], -scale[0], scale[1] - scale[2], -scale[0] - scale[1]):
         expected = factor_logcdf(x, loadings, noise, 4.0, step=0.05)
@@ -125,7 +156,7 @@ def test_the_farthest_tail_is_a_power_or_a_square():
 
 
 @pytest.mark.parametrize("method", ["exact", "sequential"])
-@pytest.mark.parametrize("q", [1, 2, 3, 5])
+@pytest.mark.parametrize("q", [1, 2, 3, 5, 6])
 def test_a_row_has_the_same_bits_in_any_batch(q, method):
     rng = np.random.default_rng(q)
     x, nu = rng.normal(size=(11, 1, q)), np.array([2.5, np.inf, 9])
