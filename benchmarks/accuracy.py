@@ -1,20 +1,38 @@
-"""Errors of the t-CDF: on the reference table, and of the lattice as matrices near singularity.
+"""Errors of the t-CDF: on the reference table, and against other methods near singularity.
 
 Run as `python -m benchmarks.accuracy`.
 """
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
-from scipy.stats import ortho_group
+from scipy.linalg import block_diag
 
 from benchmarks.report import table
 from pymc_skewt import tcdf
+from tests.tcdf.tcdf_oracles import (
+    by_blocks,
+    by_conditioning,
+    flat_gradient,
+    random_limits,
+    random_scale,
+)
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "data" / "tcdf.json"
-CASES = 200
-MORE_POINTS, DENSE_POINTS = 2**11, 2**16
+CASES = 100
+NUS = (0.7, 4.5, 10, 50, np.inf)
+CONDITIONS = (1e2, 1e6)
+# The blocks of each kind of matrix, and the values of n_points to try on it.
+KINDS = {
+    (4,): (None, 128),
+    (5,): (None, 128),
+    (3, 2): (None, 128),
+    (3, 3): (None, 2048),
+    (5, 5): (None, 2048),
+    (5, 5, 5, 5): (None,),
+}
 
 
 def summary(errors):
@@ -32,24 +50,33 @@ def reference_rows():
         yield row
 
 
-def lattice_rows(q, condition):
+def random_case(rng, sizes, condition):
+    """Return a problem, its log T, and its gradient if the matrix has blocks."""
+    blocks = [random_scale(rng, size, condition) for size in sizes]
+    scale = block_diag(*blocks)
+    x, nu = random_limits(rng, scale), rng.choice(NUS)
+    if len(blocks) > 1:
+        return (x, scale, nu), *by_blocks(tcdf.logcdf, x, blocks, nu)
+    value = by_conditioning(lambda *point: tcdf.logcdf(*point).value, x, scale, nu)
+    return (x, scale, nu), value, None
+
+
+def singular_rows(sizes, condition):
     rng = np.random.default_rng(0)
-    axes = ortho_group.rvs(q, CASES, random_state=rng)
-    scale = axes * np.geomspace(1, 1 / condition, q) @ axes.mT
-    x = rng.normal(rng.choice([1, 0, -2], (CASES, 1)), 1, (CASES, q))
-    x *= np.sqrt(scale.diagonal(0, 1, 2))
-    nu = rng.choice([4.5, 10, 50, np.inf], CASES)
-
-    def evaluate(n_points):
-        result = tcdf.logcdf(x, scale, nu, "exact", n_points, True)
-        return result.value, np.c_[result.d_x, result.d_scale.reshape(CASES, -1), result.d_nu]
-
-    dense_value, expected = evaluate(DENSE_POINTS)
-    for n_points in (None,) if q <= 5 else (None, MORE_POINTS):
-        value, found = evaluate(n_points)
-        gradient = np.linalg.norm(found - expected, axis=1) / np.linalg.norm(expected, axis=1)
-        errors = *summary(np.abs(value - dense_value)), *summary(gradient)
-        yield [q, f"{condition:g}", n_points or "default", *errors]
+    cases = [random_case(rng, sizes, condition) for _ in range(CASES)]
+    for n_points in KINDS[sizes]:
+        values, gradients = [], []
+        for problem, value, gradient in cases:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                found = tcdf.logcdf(*problem, "exact", n_points, gradient is not None)
+            if not caught:
+                values.append(abs(found.value - value))
+            if not caught and gradient is not None:
+                error = np.linalg.norm(flat_gradient(found) - gradient)
+                gradients.append(error / np.linalg.norm(gradient))
+        kind = " + ".join(map(str, sizes)), f"{condition:g}", n_points or "default"
+        yield [*kind, CASES - len(values), *summary(values), *(gradients and summary(gradients))]
 
 
 if __name__ == "__main__":
@@ -59,8 +86,11 @@ if __name__ == "__main__":
         reference_rows(),
     )
     table(
-        f"The lattice against {DENSE_POINTS} points, on {CASES} random cases each. The "
-        "gradient's error is relative to its norm.",
-        ["q", "Condition", "Points", "log T: median", "Largest", "Gradient: median", "Largest"],
-        (row for q in (4, 5, 10) for c in (10, 1e2, 1e3, 1e6) for row in lattice_rows(q, c)),
+        f"Errors on {CASES} random cases a line, without those that warned. The gradient's is "
+        "relative to its norm.",
+        [
+            *("q", "Condition", "Points", "Warned"),
+            *("log T: median", "Largest", "Gradient: median", "Largest"),
+        ],
+        (row for sizes in KINDS for c in CONDITIONS for row in singular_rows(sizes, c)),
     )

@@ -1,4 +1,7 @@
-"""The t-CDF beside SciPy, mvtnorm and mnormt: time per row, and error."""
+"""The t-CDF beside SciPy, mvtnorm and mnormt: time per row, and error.
+
+To measure without AVX-512, set NUMBA_CPU_NAME=haswell and NUMBA_CPU_FEATURES=+avx2,+fma.
+"""
 
 import json
 from functools import partial
@@ -23,6 +26,7 @@ SMALLEST_EIGENVALUES = (0.3, 0.03, 0.001)
 NU = 6
 ROWS = 1000
 SMALL_ROWS = 100
+FEW_POINTS = 128
 
 
 def fit_like_blocks(q):
@@ -88,6 +92,7 @@ def speed_row(q):
         full,
         our_microseconds(first_rows(blocks, SMALL_ROWS), derivatives=True),
         our_microseconds(blocks),
+        our_microseconds(blocks, derivatives=True, n_points=FEW_POINTS),
         sequential,
     )
     peers, cells = {}, []
@@ -111,6 +116,20 @@ def speed_row(q):
         ratio(peers["SciPy"] / full, SCIPY_TARGETS),
         ratio(full / sequential, SEQUENTIAL_TARGET),
     ]
+
+
+def group_row(q):
+    """The cost of a row as fewer and fewer rows share a scale matrix and nu."""
+    rng = np.random.default_rng(q)
+    x, group = rng.normal(size=(ROWS, q)), np.arange(ROWS)
+    scale = (0.5 + 0.5 * np.eye(q)) * rng.uniform(0.5, 2, (ROWS, 1, 1))
+    same, varied = np.full(ROWS, float(NU)), rng.uniform(NU - 2, NU + 2, ROWS)
+    costs = []
+    for nu, groups in [(same, 0 * group), (same, group), (varied, group)]:
+        call = partial(tcdf.logcdf_rows, x, scale, nu, groups, tcdf.EXACT, 0, True)
+        call()
+        costs.append(1e6 * timed(call)[0] / ROWS)
+    return [q, number(costs[0]), *(f"{number(cost / costs[0])}x" for cost in costs[1:])]
 
 
 def error_row(q, cases):
@@ -138,10 +157,16 @@ def run(options):
         "marked. The peers give the value alone, at their default tolerances, on the first 50 "
         "rows of each block (10 for q >= 4). Ratios are to our first column.",
         [
-            *("q", "Exact", f"Exact, {SMALL_ROWS} rows a call", "Exact, value only", "Sequential"),
+            *("q", "Exact", f"Exact, {SMALL_ROWS} rows a call", "Exact, value only"),
+            *(f"Exact, {FEW_POINTS} points", "Sequential"),
             *(*PEERS, "Fastest peer / exact", "SciPy / exact", "Exact / sequential"),
         ],
         map(speed_row, TARGETS),
+    )
+    table(
+        f"Microseconds a row with derivatives, on {ROWS} rows, and ratios to that.",
+        ["q", "All shared", "A scale for each row", "A scale and nu for each row"],
+        map(group_row, range(1, 6)),
     )
     cases = json.loads(REFERENCE.read_text())
     table(

@@ -4,10 +4,12 @@ from .api import METHODS, LogCDF, check_dimension, check_options, logcdf
 from .block import EXACT, PATHWISE
 from .native import as_doubles, jitted_logcdf_rows, logcdf_rows
 from .points import MAX_DIM
+from .subsets import MAX_QUADRATURE_DIM
 
 __all__ = [
     "EXACT",
     "MAX_DIM",
+    "MAX_QUADRATURE_DIM",
     "METHODS",
     "PATHWISE",
     "LogCDF",

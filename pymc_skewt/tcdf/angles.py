@@ -54,7 +54,7 @@ from .simd import (
 from .student import RECORD, Student, make_student
 from .subsets import (
     FIRST,
-    MOST_VARIABLES,
+    MAX_QUADRATURE_DIM,
     SIZE,
     Subsets,
     angle,
@@ -70,7 +70,7 @@ _FIELDS = 6
 _T, _EXCESS, _VALUE, _SLOPE, _DENSITY, _SURVIVAL = range(_FIELDS)
 # A row's sums, lane by lane. The derivative for h_i or r_ij is at _GRADIENT + its subset.
 _TERMS, _SIZE, _D_M, _GRADIENT = range(4)
-_SUMS = _GRADIENT + (1 << MOST_VARIABLES)
+_SUMS = _GRADIENT + (1 << MAX_QUADRATURE_DIM)
 
 
 @inlined

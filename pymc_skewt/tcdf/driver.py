@@ -33,7 +33,7 @@ from .lattice import BASE_POINTS, ROUGH_CORRELATIONS, ROUGH_LIMITS, lattice
 from .sequential import sequential
 from .signals import warner
 from .simd import LANES
-from .subsets import MOST_VARIABLES
+from .subsets import MAX_QUADRATURE_DIM
 from .trivariate import trivariate
 from .univariate import univariate
 
@@ -66,7 +66,7 @@ def _run(block: Block, job: Job) -> None:
         bivariate(block)
     elif q == 3:
         trivariate(block)
-    elif q <= MOST_VARIABLES:
+    elif q <= MAX_QUADRATURE_DIM:
         by_angles(block, COARSE if 0 < job.n_points <= BASE_POINTS else STANDARD)
     else:
         _by_lattice(block, job)
@@ -100,7 +100,9 @@ def _by_lattice(block: Block, job: Job) -> None:
 def _from_faces(block: Block, row: int, given: int, job: Job) -> None:
     """Redo a row's derivatives in the limits (`given` is 1) or in the correlations (2)."""
     faces, pairs, offset = make_faces(block, row, given)
-    coarse = job.n_points == 0 and faces.limits.shape[1] <= MOST_VARIABLES  # that is enough here
+    coarse = (
+        job.n_points == 0 and faces.limits.shape[1] <= MAX_QUADRATURE_DIM
+    )  # that is enough here
     _run(faces, Job(job.method, BASE_POINTS if coarse else job.n_points, job.tally))
     write_faces(block, row, faces, pairs, offset)
 

@@ -379,11 +379,13 @@ def _refine(
 ) -> tuple[Estimate, int]:
     """Integrate a row, as well as it needs. Returns the last estimate and its number of points."""
     h, m = block.limits[row], block.m[block.group[row]]
-    correlation, count = block.correlation[block.group[row]], job.n_points or BASE_POINTS
+    correlation, fixed = block.correlation[block.group[row]], job.n_points > 0
+    count = min(job.n_points, BASE_POINTS) if fixed else BASE_POINTS
     saddle = fit_proposal(p, h, correlation, 1.0 / m, False)
-    found = _estimate(p, work, job, count, m, saddle, block.derivatives)
-    if job.n_points or not found.roughness > _ROUGH:
+    found = _estimate(p, work, job, count, m, saddle, block.derivatives and job.n_points <= count)
+    if job.n_points == count or not (fixed or found.roughness > _ROUGH):
         return found, count
+    earlier = found.value
     if found.roughness > _VERY_ROUGH:
         saddle = fit_proposal(p, h, correlation, 1.0 / m, True)
         other = _estimate(p, work, job, count, m, saddle, False)
@@ -391,12 +393,14 @@ def _refine(
             found = other
         else:
             saddle = fit_proposal(p, h, correlation, 1.0 / m, False)
-    count *= 8 if found.roughness > _VERY_ROUGH else 2
+    count = job.n_points or count * (8 if found.roughness > _VERY_ROUGH else 2)
     while True:
         found = _estimate(p, work, job, count, m, saddle, block.derivatives)
-        if count >= _LAST_POINTS or not found.roughness > _VERY_ROUGH:
+        # The lanes can all share one error, which then shows only against another lattice.
+        moved = found.roughness > 0.0 and abs(found.value - earlier) > 2.0 * _VERY_ROUGH
+        if fixed or count >= _LAST_POINTS or not (moved or found.roughness > _VERY_ROUGH):
             return found, count
-        count = min(4 * count, _LAST_POINTS)
+        count, earlier = min(4 * count, _LAST_POINTS), found.value
 
 
 @compiled

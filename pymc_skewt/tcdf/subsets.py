@@ -13,15 +13,20 @@ from .edges import nudge
 from .jit import compiled, inlined
 from .simd import LANES, Real, aligned, broadcast, fma, gather, load, sqrt, store
 
-MOST_VARIABLES = 5
-_COUNT = 1 << MOST_VARIABLES
+#: Above this q, the t-CDF comes from the lattice.
+MAX_QUADRATURE_DIM = 5
+_COUNT = 1 << MAX_QUADRATURE_DIM
 #: For each subset, its first variable and its number of variables.
 FIRST = np.array([max((s & -s).bit_length() - 1, 0) for s in range(_COUNT)])
 SIZE = np.array([s.bit_count() for s in range(_COUNT)])
 
+# A limit that vanishes is left with its nudge alone, of which the regressions must keep enough
+# digits. This one is still a hundredth of a rounding error.
+_LONGER_NUDGE = 1e4
+
 # A subset's vectors. Those in twice the precision take two places.
 _LIMIT, _INVERSE_SD, _RESIDUAL, _SLOPE, _COVARIANCE = 0, 1, 2, 4, 6
-_FIELDS = _COVARIANCE + 2 * MOST_VARIABLES
+_FIELDS = _COVARIANCE + 2 * MAX_QUADRATURE_DIM
 
 
 class Subsets(NamedTuple):
@@ -128,7 +133,7 @@ def place_feet(subsets: Subsets, limits: np.ndarray, row: int) -> None:
     store(table, _RESIDUAL, gather(limits, row * q, 1, q - 1))
     store(table, _RESIDUAL + 1, broadcast(0.0))
     for a in range(q):
-        low, high = nudge(limits[row, a], a), limits[row, a]
+        low, high = _LONGER_NUDGE * nudge(limits[row, a], a), limits[row, a]
         table[_RESIDUAL * LANES + a] = high + low
         table[(_RESIDUAL + 1) * LANES + a] = low - ((high + low) - high)
     subsets.square[0] = subsets.deficit[whole] = 0.0

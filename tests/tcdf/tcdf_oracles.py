@@ -94,7 +94,7 @@ def by_blocks(logcdf, x, blocks, nu):
     if np.isfinite(nu):
         s, width = np.arange(-16, 2, 0.5), nu**-0.5
         peak = s[np.argmax(log_density(s, nu) + sum(part.value for part in given(np.exp(s))))]
-        s = peak + np.arange(-0.5 - 4 * width - 14 / nu, 0.5 + 4 * width, 0.3 * min(width, 1))
+        s = peak + np.arange(-0.5 - 5 * width - 24 / nu, 0.5 + 5 * width, 0.3 * min(width, 0.6))
         log_weights = log_density(s, nu) + np.log(s[1] - s[0])
         score = (log_density(s, nu + 1e-5) - log_density(s, nu - 1e-5)) / 2e-5
     results = given(np.exp(s))
