@@ -15,7 +15,7 @@ EXACT, SEQUENTIAL, PATHWISE = 0, 1, 2
 WORK, DOUBTS = range(2)
 
 # Nanoseconds of work between two looks for a signal. Each takes the GIL, which can mean a wait.
-_PATIENCE = 1e8
+_PATIENCE = 5e7
 
 
 class Block(NamedTuple):

@@ -44,7 +44,7 @@ _LOWEST, _HIGHEST = -1e40, 1e120
 _FALLBACK_POINTS = 1 << 14  # about as accurate as the edge integrals where they give up
 _NORMAL_ABOVE = 1e60  # degrees of freedom that no limit in range can tell from infinity
 _BLOCK_ROWS = 64 * LANES  # a block stays in the processor's cache
-_ROW_COST = 30.0  # nanoseconds, times q^3; the lattice counts its points too
+_ROW_COST = 200.0  # nanoseconds, times q^3; the lattice counts its points too
 
 _warn_of_doubts = warner(
     "The multivariate t-CDF is unsure of some rows: their log T may be off by 0.05 or more, or "

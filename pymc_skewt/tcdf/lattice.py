@@ -47,6 +47,7 @@ SMOOTH, ROUGH_CORRELATIONS, ROUGH_LIMITS = range(3)
 # only as exp(m s) there. Both make the weights vanish at the ends, which the lattice needs.
 _WIDTH = 0.75
 _SKEW = 1.5
+_LARGEST_S = 12.0  # a point beyond it has no weight for any m above 1e-7, and could overflow
 _FASTEST_FADING = 4.0  # in units of 1 / r; a tilt that falls faster is about to change its sign
 # By default a row gets BASE_POINTS. Its roughness is the standard error that the lanes' sums
 # suggest, commonly six times the true error. Above _ROUGH it is done again with 2 or 8 times as
@@ -115,7 +116,8 @@ def _draw_radius(
         store(point, _FACTOR * _BATCH + b, (left + (right - left) * u) / (u * (1.0 - u)))
     for b in range(_BATCH):
         u = load(point, _U * _BATCH + b)
-        store(point, _LOG * _BATCH + b, center + left * quick_log(u) - right * quick_log(1.0 - u))
+        s = center + left * quick_log(u) - right * quick_log(1.0 - u)
+        store(point, _LOG * _BATCH + b, minimum(s, _LARGEST_S))
     for b in range(_BATCH):
         store(point, _RADIUS * _BATCH + b, quick_exp(load(point, _LOG * _BATCH + b)))
     for b in range(_BATCH):

@@ -89,6 +89,15 @@ def test_a_rough_gradient_on_a_small_fixed_lattice_is_reported():
     assert_allclose(logcdf(x, scale, 5.0, derivatives=True).d_x, expected, rtol=1e-2)
 
 
+@pytest.mark.filterwarnings("ignore:.*is unsure")
+def test_the_lattice_has_a_gradient_for_very_few_degrees_of_freedom():
+    rng = np.random.default_rng(0)
+    x, nu = rng.normal(size=(100, 6)), 10 ** rng.uniform(-3, -2, 100)
+    found = logcdf(x, 1 + np.eye(6), nu, derivatives=True)
+    assert all(np.isfinite(array).all() for array in found)
+    assert_allclose(found.value, -np.log(7), atol=0.2)  # next to such tails, any limit is zero
+
+
 def test_a_far_limit_keeps_its_part_in_the_gradient_of_the_scale():
     # Scaling the matrix by c^2 is dividing the limits by c, and the tail is a power.
     rng = np.random.default_rng(0)
