@@ -224,6 +224,8 @@ class OnDask:
         (blocks, lengths), empty = self._parts, apply([])
         parts, name = list(map(_task(apply), blocks)), f"skewt-rows-{uuid.uuid4().hex}"
         # Not `da.concatenate`, which drops empty blocks.
-        layer = {(name, i, *[0] * (empty.ndim - 1)): part.key for i, part in enumerate(parts)}
+        layer: dict[Any, Any] = {
+            (name, i, *[0] * (empty.ndim - 1)): part.key for i, part in enumerate(parts)
+        }
         graph = HighLevelGraph.from_collections(name, layer, dependencies=parts)
         return da.Array(graph, name, (tuple(lengths), *((n,) for n in empty.shape[1:])), meta=empty)

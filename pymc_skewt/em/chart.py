@@ -20,7 +20,7 @@ class Chart:
 
     def __init__(self, problem: Problem, origin: Parameters) -> None:
         structure, identity = problem.structure, np.eye(problem.structure.n_features)
-        self._origin, self._center, self._fits_nu = origin, origin.center, structure.fits_nu
+        self.origin, self._center, self._fits_nu = origin, origin.center, structure.fits_nu
         self._floor = problem.floor * identity
         self._padding = 1 + _PADDING * identity
         self._free = structure.free if structure.held else None
@@ -68,17 +68,17 @@ class Chart:
     def parameters(self, point: np.ndarray) -> Parameters:
         """Return the parameters at a point."""
         logits, shift, factor, skew, angle = self._spread(point)
-        weights = self._origin.weights * np.exp(logits - logits.max())
-        delta = self._origin.delta + self._delta_frame @ skew
+        weights = self.origin.weights * np.exp(logits - logits.max())
+        delta = self.origin.delta + self._delta_frame @ skew
         center = self._center + (self._frame @ shift[..., None])[..., 0]
         root = self._scale_frame @ (self._factor + factor)
-        nu = self._origin.nu
+        nu = self.origin.nu
         if self._fits_nu:
             nu = 1 / (self._lowest + self._width * np.sin(self._angle + angle) ** 2)
         scale = self._floor + root @ root.mT * self._padding
         mu = center - HALF_NORMAL_MEAN * delta.sum(-1)
         parameters = Parameters(weights / weights.sum(), mu, scale, delta, nu)
-        return parameters if self._free is None else parameters.holding(self._origin, self._free)
+        return parameters if self._free is None else parameters.holding(self.origin, self._free)
 
     def gradient(self, point: np.ndarray, at: Parameters, slope: Parameters) -> np.ndarray:
         """Carry a gradient in the parameters `at` this point over to the coordinates."""

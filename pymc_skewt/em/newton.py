@@ -4,6 +4,7 @@ SciPy's BFGS runs to its own end, and each update costs a product of matrices. T
 take steps one at a time, and to replace the estimated curvature by a measured one.
 """
 
+import copy
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
@@ -46,6 +47,15 @@ class Ascent:
         dense = chart.size <= min(_DENSE_UP_TO, _BRIEF_DENSE_UP_TO if brief else np.inf)
         self._inverse = np.diag(1 / chart.information) if dense else None
         self._pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
+
+    def moved_to(self, problem: Problem) -> "Ascent":
+        """Go on from here in a like problem, such as one with more rows, with what was learnt."""
+        other, ratio = copy.copy(self), self._problem.rows.total_weight / problem.rows.total_weight
+        other._problem, other._chart = problem, Chart(problem, self._chart.origin)
+        other._inverse = None if self._inverse is None else self._inverse * ratio
+        other._pairs = deque(((step, change / ratio) for step, change in self._pairs), _MEMORY)
+        other._here = other._visit(self._here.position)
+        return other
 
     @property
     def state(self) -> State:

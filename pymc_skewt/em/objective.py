@@ -43,7 +43,9 @@ class Problem:
     censored: costs.Censored = (1,)
     held: Parameters | None = None  # the values of `structure.held`
     adapter: Adapter | None = None  # for a prior that follows the fit
-    rough: bool = False  # whether a quicker, approximate E-step will do
+    rough_from: int = (
+        0  # if not 0, the E-step is rough, with a sequential t-CDF from this dimension
+    )
 
     def adapted(self, parameters: Parameters) -> "Problem":
         """Return the problem with the prior that suits these parameters, if it is adaptive."""
@@ -53,12 +55,11 @@ class Problem:
 
     @cached_property
     def _recipe(self) -> Recipe:
-        recipe = Recipe(n_points=self.n_points)
-        if not self.rough:
-            return recipe
-        recipe = replace(recipe, negligible=_ROUGH_NEGLIGIBLE)
-        # Only censored rows get the sequential t-CDF: it is poor for skewing directions alone.
-        return replace(recipe, rough_from=max(2, self.structure.q + 1))
+        if not self.rough_from:
+            return Recipe(n_points=self.n_points)
+        return Recipe(
+            "exact", self.n_points, negligible=_ROUGH_NEGLIGIBLE, rough_from=self.rough_from
+        )
 
     @cached_property
     def density(self) -> PriorDensity | None:

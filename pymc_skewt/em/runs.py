@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,23 +79,19 @@ def _confirm(ascent: Ascent, limit: float) -> Steps:
 
 
 def _settle(
-    problem: Problem,
-    state: State,
-    tol: float,
-    guide: Standardised | None = None,
-    measure: bool = True,
+    problem: Problem, state: State, tol: float, ascent: Ascent | None = None, measure: bool = True
 ) -> Steps:
-    """Climb by quasi-Newton steps, from fresh coordinates each time, until the optimum.
+    """Climb by quasi-Newton steps, from `ascent` and then from fresh coordinates, to the optimum.
 
     Without a Hessian, the test of the optimum is that a whole new climb gains nothing.
     """
     while True:
-        ascent, limit = Ascent(problem, state, brief=not measure), tolerance(problem, state, tol)
-        # The lattice rule has small jumps, so its Hessian cannot be measured this closely.
-        measurable = not problem.lattice_share and ascent.can_measure
-        if measurable and guide is not None:
-            ascent.borrow_curvature(guide)
-        measurable &= measure
+        ascent, limit = (
+            ascent or Ascent(problem, state),
+            tolerance(problem, state, tol),
+        )
+        # The t-CDF's coarser rules have small jumps, so their Hessian cannot be measured closely.
+        measurable = measure and not problem.lattice_share and ascent.can_measure
         yield from ascent.climb(limit)
         confirmed = measurable and (yield from _confirm(ascent, limit))
         if confirmed and not problem.penalised:  # a penalty must be renewed with the new sizes
@@ -103,25 +99,7 @@ def _settle(
         if ascent.state.objective - state.objective < limit:
             return confirmed or not measurable
         state = problem.evaluate(ascent.state.parameters) if problem.penalised else ascent.state
-
-
-def accelerated(
-    problem: Problem, state: State, schedule: Schedule, guide: Standardised | None
-) -> Steps:
-    """Take a few EM steps, then quasi-Newton ones. No step lowers the exact objective."""
-    for iteration in range(schedule.warm_up if guide is None else 0):
-        stepped = _em_step(problem, state, schedule, iteration)
-        if stepped is state:
-            break
-        state = stepped
-        yield state
-    if not schedule.confirm:
-        ascent = Ascent(problem, state, brief=guide is None)
-        if guide is not None and ascent.can_measure and not problem.lattice_share:
-            ascent.borrow_curvature(guide)
-        yield from ascent.climb(tolerance(problem, state, schedule.tol))
-        return False
-    return (yield from _settle(problem, state, schedule.tol, guide, schedule.measure))
+        ascent = None
 
 
 def _is_optimum(problem: Problem, parameters: Parameters, tol: float) -> bool:
@@ -165,6 +143,7 @@ class Start(NamedTuple):
     parameters: Parameters
     trace: Sequence[tuple[float, np.ndarray]] = ()
     guide: Standardised | None = None  # a sample of the rows, for which this start is the optimum
+    ascent: Ascent | None = None  # the climb that ended here, to go on with
 
 
 def _adapt(problem: Problem, start: Start) -> tuple[Problem, Start]:
@@ -175,9 +154,8 @@ def _adapt(problem: Problem, start: Start) -> tuple[Problem, Start]:
         state = problem.evaluate(parameters)
         if state.objective == -np.inf:
             break
-        for step in islice(
-            Ascent(problem, state, brief=True).climb(_ADAPTING_TOLERANCE), _ADAPTING_STEPS
-        ):
+        climb = Ascent(problem, state, brief=True).climb(_ADAPTING_TOLERANCE)
+        for step in islice(climb, _ADAPTING_STEPS):
             parameters = step.parameters
     return problem.adapted(parameters), Start(parameters, guide=start.guide)
 
@@ -188,15 +166,35 @@ class Run:
     def __init__(self, problem: Problem, start: Start, schedule: Schedule) -> None:
         if problem.adapter is not None:
             problem, start = _adapt(problem, start)
-        self.problem = problem
-        recipe = None if schedule.accelerate else _recipe(problem, schedule, len(start.trace))
-        self.state = problem.evaluate(start.parameters, recipe)
-        self.trace = list(start.trace)  # the objective and nu of each iteration
+        self.problem, self.trace = problem, list(start.trace)  # each iteration's objective and nu
+        self.ascent = start.ascent and start.ascent.moved_to(problem)
+        recipe = None if schedule.accelerate else _recipe(problem, schedule, len(self.trace))
+        self.state = (
+            self.ascent.state if self.ascent else problem.evaluate(start.parameters, recipe)
+        )
         self.converged, self.ended = False, self.state.objective == -np.inf
         if schedule.accelerate:
-            self._steps = accelerated(problem, self.state, schedule, start.guide)
+            self._steps = self._accelerated(schedule, start.guide)
         else:
             self._steps = plain(problem, self.state, schedule, len(self.trace))
+
+    def _accelerated(self, schedule: Schedule, guide: Standardised | None) -> Steps:
+        """Take a few EM steps, then quasi-Newton ones. No step lowers the exact objective."""
+        problem, state = self.problem, self.state
+        for iteration in range(schedule.warm_up if guide is None and self.ascent is None else 0):
+            stepped = _em_step(problem, state, schedule, iteration)
+            if stepped is state:
+                break
+            yield (state := stepped)
+        if self.ascent is None:
+            brief = guide is None and not schedule.confirm
+            self.ascent = Ascent(problem, state, brief)
+            if guide is not None and self.ascent.can_measure and not problem.lattice_share:
+                self.ascent.borrow_curvature(guide)
+        if not schedule.confirm:
+            yield from self.ascent.climb(tolerance(problem, state, schedule.tol))
+            return False
+        return (yield from _settle(problem, state, schedule.tol, self.ascent, schedule.measure))
 
     def step(self) -> None:
         """Do one iteration, or find that the run has ended."""
@@ -206,14 +204,11 @@ class Run:
         except StopIteration as end:
             self.converged, self.ended = end.value, True
 
-    def advance(self, limit: int, report: Callable[[], None]) -> "Run":
-        """Iterate to the end, or to `limit` iterations, and close."""
+    def advance(self, limit: int, going_on: Callable[[], Any]) -> "Run":
+        """Iterate until the end, `limit` iterations, or `going_on` returns False after one."""
         while not self.ended and len(self.trace) < limit:
             self.step()
-            report()
-        self.close()
-        return self
-
-    def close(self) -> None:
-        """Free the run's working memory, and keep its results."""
+            if going_on() is False:
+                break
         self._steps.close()
+        return self

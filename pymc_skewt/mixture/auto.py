@@ -17,13 +17,13 @@ from pymc_skewt.data.wild import count_wild, find_wild, set_aside
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.mixture.base import MixtureBase
 from pymc_skewt.mixture.estimator import SkewTMixture
-from pymc_skewt.mixture.knowns import read_limits
+from pymc_skewt.mixture.knowns import limit_arrays, read_limits
 from pymc_skewt.mixture.options import check_flags, read_seed
 from pymc_skewt.mixture.summary import Captioned
 from pymc_skewt.model.scorer import Scorer
 from pymc_skewt.model.setting import prepare
 from pymc_skewt.model.structure import Structure, check_count
-from pymc_skewt.search.choice import Choice, choose
+from pymc_skewt.search.automatic.choice import Choice, choose
 from pymc_skewt.search.progress import progress_bar
 
 _LIGHT_WEIGHTS = 0.5  # a mean weight below this was probably normalised, not meant as a count
@@ -118,7 +118,7 @@ class AutoSkewTMixture(MixtureBase, saved=True):
             mixture._report(choice.outcome, choice.setting, workers)
         self.mixture_, self.candidates_ = mixture, choice.candidates
         self.cluster_of_, self.n_clusters_ = choice.clusters, int(choice.clusters.max()) + 1
-        self.wild_bounds_ = np.array(wild or np.outer([-1, 1], np.full(source.n_features, np.inf)))
+        self.wild_bounds_ = np.array(limit_arrays(wild, source.n_features))
         self._adopt_columns(source)
         return self
 

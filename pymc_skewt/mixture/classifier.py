@@ -14,13 +14,13 @@ from pymc_skewt.data.survey import SAMPLE_ROWS
 from pymc_skewt.data.tables import read_table, read_weights
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.mixture.base import TableEstimator
-from pymc_skewt.mixture.knowns import read_limits
+from pymc_skewt.mixture.knowns import limit_arrays, read_limits
 from pymc_skewt.mixture.options import read_seed
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.scorer import Scorer
 from pymc_skewt.model.setting import prepare
 from pymc_skewt.model.structure import Structure
-from pymc_skewt.search.classes import fit_classes
+from pymc_skewt.search.automatic.classes import fit_classes
 
 
 def _read_classes(y: Any, weights: np.ndarray, unlabelled: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -129,7 +129,7 @@ class SkewTClassifier(ClassifierMixin, TableEstimator, saved=True):
         at = replace(at, weights=at.weights * shares[class_of]).restore(setting.units)
         self.weights_, self.mu_, self.scale_, self.delta_, self.nu_ = vars(at).values()
         self.classes_, self.class_of_, self.temperature_ = classes, class_of, temperature
-        self.lower_, self.upper_ = limits or (np.full(p, -np.inf), np.full(p, np.inf))
+        self.lower_, self.upper_ = limit_arrays(limits, p)
         self._adopt_columns(source)
         return self
 

@@ -15,9 +15,9 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
 
-from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
+from pymc_skewt.model.prior import AdaptedPrior, MixturePrior, ResolvedPrior
 
-_PRIORS = {"MixturePrior": MixturePrior, "ResolvedPrior": ResolvedPrior}
+_PRIORS = {cls.__name__: cls for cls in (MixturePrior, ResolvedPrior, AdaptedPrior)}
 _BIT_GENERATORS = {
     name: getattr(np.random, name) for name in ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 }
@@ -139,7 +139,7 @@ def decode(data: Any, estimator_class: type) -> Any:
             return estimator
         case {"type": "FrozenEstimator", "estimator": inner}:
             return FrozenEstimator(decode(inner, estimator_class))
-        case {"type": "MixturePrior" | "ResolvedPrior" as name, "fields": items}:
+        case {"type": str(name), "fields": items} if name in _PRIORS:
             return _PRIORS[name](**fields(items))
         case {"type": "RandomState", "state": encoded}:
             state = decode(encoded, estimator_class)

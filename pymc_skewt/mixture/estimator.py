@@ -19,7 +19,7 @@ from pymc_skewt.density import Limits
 from pymc_skewt.em import curvature
 from pymc_skewt.mixture import summary
 from pymc_skewt.mixture.base import MixtureBase, total_scores
-from pymc_skewt.mixture.knowns import read_fixed, read_limits
+from pymc_skewt.mixture.knowns import limit_arrays, read_fixed, read_limits
 from pymc_skewt.mixture.options import per_component, read_options
 from pymc_skewt.model import costs
 from pymc_skewt.model.edges import find_edges
@@ -75,7 +75,7 @@ class SkewTMixture(MixtureBase, saved=True):
         The smallest eigenvalue of Sigma, on standardised columns. By default 1e-6, or less
         where clusters are very narrow.
     n_points : int, optional
-        Lattice points of the t-CDF for q >= 4. More are slower and more accurate.
+        Lattice points of the t-CDF for q >= 6. More are slower and more accurate.
     warm_start : bool, default False
         Start from this estimator's last fit, if it has one.
     n_jobs : int, optional
@@ -244,8 +244,7 @@ class SkewTMixture(MixtureBase, saved=True):
         self.history_, self.nu_history_ = outcome.history, outcome.nu_history
         self.n_iter_, self.converged_ = len(outcome.history), bool(outcome.converged)
         self.prior_, self.scale_floor_ = outcome.prior, outcome.floor
-        none = np.full(setting.source.n_features, np.inf)
-        self.lower_, self.upper_ = setting.limits or (-none, none)
+        self.lower_, self.upper_ = limit_arrays(setting.limits, setting.source.n_features)
         self.unidentified_ = outcome.unidentified
         self.n_samples_ = setting.survey.total_weight
         self.n_parameters_ = setting.structure.n_parameters

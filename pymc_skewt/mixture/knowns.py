@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_skewt.data.survey import Bounds
 from pymc_skewt.data.tables import column_label
 from pymc_skewt.density import Limits
 from pymc_skewt.model.parameters import Parameters
@@ -49,6 +50,11 @@ def read_limits(lower: Any, upper: Any, p: int, names: Sequence[str] | None) -> 
             f"{column_label(names, j)}."
         )
     return Limits(low, high) if np.isfinite([low, high]).any() else None
+
+
+def limit_arrays(limits: Bounds | None, p: int) -> Bounds:
+    """Return lower and upper limits for p columns, infinite if there are none."""
+    return limits or (np.full(p, -np.inf), np.full(p, np.inf))
 
 
 def _read_value(name: str, label: str, value: Any, structure: Structure) -> np.ndarray:

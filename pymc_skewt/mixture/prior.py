@@ -1,5 +1,5 @@
 """The priors, under the names that pickles refer to."""
 
-from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
+from pymc_skewt.model.prior import AdaptedPrior, MixturePrior, ResolvedPrior
 
-__all__ = ["MixturePrior", "ResolvedPrior"]
+__all__ = ["AdaptedPrior", "MixturePrior", "ResolvedPrior"]

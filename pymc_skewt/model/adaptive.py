@@ -1,4 +1,4 @@
-"""`prior="auto"`: the numbers of a `ResolvedPrior`, read from a fit that is under way.
+"""`prior="auto"`: the numbers of an `AdaptedPrior`, read from a fit that is under way.
 
 The components' covariances, each divided by its volume, are pooled into one shape C. Then
 
@@ -10,13 +10,11 @@ Skewness grows as the cube of Delta and the prior's cost as its square, so there
 near Delta = 0, and a fit leaves it only where the rows insist. No number here has units.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from pymc_skewt.data.sources import Chunk
 from pymc_skewt.model.parameters import Parameters
-from pymc_skewt.model.prior import ResolvedPrior
+from pymc_skewt.model.prior import AdaptedPrior, ResolvedPrior
 from pymc_skewt.model.prior_density import scale_count
 from pymc_skewt.model.structure import Structure
 
@@ -70,7 +68,7 @@ def _moderated(volumes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 def adapt(
     base: ResolvedPrior, rounding: np.ndarray, structure: Structure, at: Parameters, n: float
-) -> ResolvedPrior:
+) -> AdaptedPrior:
     """Return the prior for parameters that are fitted to n rows. `base` gives the other numbers."""
     (g, p, _), sizes = structure.shape, at.weights * n
     covariance, scale = at.covariance + np.diag(rounding), at.scale + np.diag(rounding)
@@ -94,8 +92,10 @@ def adapt(
     strength = (at.delta * np.linalg.solve(covariance, at.delta)).sum(1).max(1, initial=0)
     spread *= np.clip((strength / _CLEAR_SKEW) ** 2, _NARROWEST_SKEW, 1)[:, None, None]
     sd = np.sqrt(spread.diagonal(0, 1, 2))
-    return replace(
-        base,
+    return AdaptedPrior(
+        nu_shape=base.nu_shape,
+        nu_rate=base.nu_rate,
+        nu_lower=base.nu_lower,
         concentration=np.full(g, base.concentration[0]),
         center_mean=at.center,
         center_sd=center_sd,

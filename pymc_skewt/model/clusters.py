@@ -58,7 +58,7 @@ def merge(
     """Merge to `n_clusters`, or until the groups stand apart. `shares` are rows' memberships."""
     stray, cluster_of = _strays(at, weights.sum()), np.arange(len(at.weights))
     shares, weights = shares.copy(), weights / weights.sum()
-    overlaps = np.array([_overlaps(shares, weights, k) for k in cluster_of])
+    overlaps = np.array([_overlaps(shares, weights, k) for k in range(len(stray))])
     while len(stray) > (n_clusters or 1):
         eligible = np.where(
             stray[:, None] & ~stray if stray.any() > stray.all() else True, overlaps, -1

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from math import ceil
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -35,10 +35,6 @@ class ResolvedPrior:
 
     For ``g`` components and ``p`` features, ``concentration`` has shape ``(g,)``, ``center_mean``
     and ``center_sd`` have ``(g, p)``, and ``delta_sd`` and ``scale_psi`` have ``(p,)``.
-
-    Those of ``prior="auto"`` differ between components and follow their correlations: ``scale_psi``
-    holds matrices ``(g, p, p)``, and a column of Delta has the standard deviations ``delta_sd``
-    ``(g, p)`` and the correlations ``delta_correlation`` ``(g, p, p)``.
     """
 
     concentration: NDArray[np.float64]
@@ -50,7 +46,8 @@ class ResolvedPrior:
     nu_shape: float
     nu_rate: float
     nu_lower: float
-    delta_correlation: NDArray[np.float64] | None = None
+
+    adapted: ClassVar[bool] = False  #: whether these are the numbers of ``prior="auto"``
 
     def resolve(
         self, values: NDArray[np.float64], n_components: int, weights: ArrayLike | None = None
@@ -66,25 +63,16 @@ class ResolvedPrior:
         return all(bool(np.all(part == part[0])) for part in (*parts, *matrices))
 
     @property
-    def adapted(self) -> bool:
-        """Whether these are the numbers of ``prior="auto"``."""
-        return self.delta_correlation is not None
-
-    @property
     def psi_matrices(self) -> NDArray[np.float64]:
         """Each component's inverse Wishart matrix, of shape ``(g, p, p)``."""
-        if self.adapted:
-            return self.scale_psi
         return np.tile(np.diag(self.scale_psi), (len(self.concentration), 1, 1))
 
     @property
     def delta_covariance(self) -> NDArray[np.float64]:
         """The covariance of a column of each component's Delta, of shape ``(g, p, p)``."""
-        sd = np.broadcast_to(self.delta_sd, self.center_sd.shape)
-        correlation = self.delta_correlation if self.adapted else np.eye(sd.shape[1])
-        return sd[:, None] * correlation * sd[..., None]
+        return np.tile(np.diag(self.delta_sd**2), (len(self.concentration), 1, 1))
 
-    def rescaled(self, factor: NDArray[np.float64], shift: ArrayLike) -> "ResolvedPrior":
+    def rescaled(self, factor: np.ndarray, shift: np.ndarray) -> Self:
         """Return the prior for the data ``y * factor + shift``."""
         return replace(
             self,
@@ -94,11 +82,32 @@ class ResolvedPrior:
             scale_psi=self.scale_psi * (np.outer(factor, factor) if self.adapted else factor**2),
         )
 
-    def reorder(self, order: NDArray[np.intp]) -> "ResolvedPrior":
+
+@dataclass(frozen=True, eq=False)
+class AdaptedPrior(ResolvedPrior):
+    """The numbers of ``prior="auto"``, which differ between components and follow correlations.
+
+    ``scale_psi`` holds matrices ``(g, p, p)``. A column of Delta has the standard deviations
+    ``delta_sd`` ``(g, p)`` and the correlations ``delta_correlation`` ``(g, p, p)``.
+    """
+
+    delta_correlation: NDArray[np.float64]
+
+    adapted: ClassVar[bool] = True
+
+    @property
+    def psi_matrices(self) -> NDArray[np.float64]:
+        """Each component's inverse Wishart matrix, of shape ``(g, p, p)``."""
+        return self.scale_psi
+
+    @property
+    def delta_covariance(self) -> NDArray[np.float64]:
+        """The covariance of a column of each component's Delta, of shape ``(g, p, p)``."""
+        return self.delta_sd[:, None] * self.delta_correlation * self.delta_sd[..., None]
+
+    def reorder(self, order: NDArray[np.intp]) -> Self:
         """Return the prior for the components in another order."""
-        names = ["concentration", "center_mean", "center_sd"]
-        names += ["delta_sd", "scale_psi", "delta_correlation"] * self.adapted
-        return replace(self, **{name: getattr(self, name)[order] for name in names})
+        return replace(self, **{n: v[order] for n, v in vars(self).items() if n not in _SCALARS})
 
 
 @dataclass(frozen=True)
@@ -237,21 +246,17 @@ def _shaped(parts: dict[str, object], n_components: int, n_features: int) -> Res
             f"The prior's scale_dof must exceed {n_features - 1}, the number of features less "
             f"one, for the prior to be proper; got {parts['scale_dof']!r}."
         )
-    own: dict[str, Any] = {}
-    if parts.get("delta_correlation") is None:
-        own = {name: array(name, n_features) for name in ("delta_sd", "scale_psi")}
-    else:
-        for name in _MATRICES:
-            own[name] = array(name, n_components, n_features, n_features)
-            check_scales(own[name], f"The prior's {name}")
-        own["delta_sd"] = array("delta_sd", n_components, n_features)
-    return ResolvedPrior(
-        concentration=array("concentration", n_components),
-        center_mean=array("center_mean", n_components, n_features),
-        center_sd=array("center_sd", n_components, n_features),
-        scale_dof=number("scale_dof"),
-        nu_shape=number("nu_shape"),
-        nu_rate=number("nu_rate"),
-        nu_lower=number("nu_lower"),
-        **own,
-    )
+    g, p, adapted = n_components, n_features, "delta_correlation" in parts
+    shapes: dict[str, tuple[int, ...]] = {
+        "concentration": (g,),
+        "center_mean": (g, p),
+        "center_sd": (g, p),
+    }
+    shapes |= dict.fromkeys(("delta_sd", "scale_psi"), (p,))
+    if adapted:
+        shapes |= {"delta_sd": (g, p)} | dict.fromkeys(_MATRICES, (g, p, p))
+    values: dict[str, Any] = {name: array(name, *shape) for name, shape in shapes.items()}
+    for name in _MATRICES if adapted else ():
+        check_scales(values[name], f"The prior's {name}")
+    values |= {name: number(name) for name in _SCALARS}
+    return AdaptedPrior(**values) if adapted else ResolvedPrior(**values)

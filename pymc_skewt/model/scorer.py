@@ -121,6 +121,6 @@ class Scorer:
                 self.parameters, self.n_points, rows, limits=self.limits
             )
             order = np.argsort(scores)
-            rank = min(np.searchsorted(np.cumsum(weights[order]), level), len(order) - 1)
+            rank = min(int(np.searchsorted(np.cumsum(weights[order]), level)), len(order) - 1)
             self._cutoffs[key] = scores[order[rank]]
         return self._cutoffs[key]

@@ -1,1 +1,1 @@
-"""Which starts and models to try. mixture/ takes `plan`, `fitting` and `progress`."""
+"""Which starts and models to try. mixture/ takes `plan`, `fitting`, `progress`, `automatic`."""

@@ -9,12 +9,13 @@ from pymc_skewt.data.survey import SAMPLE_ROWS, take_rows
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.em.runs import Run
 from pymc_skewt.model.parameters import Parameters
-from pymc_skewt.model.prior import ResolvedPrior
+from pymc_skewt.model.prior import AdaptedPrior, ResolvedPrior
 from pymc_skewt.model.prior_density import check_has_mode, log_jacobian
 from pymc_skewt.model.setting import Setting
 from pymc_skewt.search import degeneracy, starts, troubles
 from pymc_skewt.search.multistart import Search
 from pymc_skewt.search.plan import Plan
+from pymc_skewt.search.stages import Stages
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ def find_best(
     if setting.wide:
         attempts, plan = attempts[1:], replace(plan, n_init=plan.n_init or 1)
     for floor, last_resort in attempts:
-        search = Search(setting, plan, floor, last_resort, workers, report)
+        search = Search(Stages(setting, plan, floor, last_resort, workers, report))
         given = _given(setting, plan, floor)
         try:
             run = search.best(given)
@@ -103,7 +104,7 @@ def make_outcome(
     prior = setting.prior
     if run.problem.prior is not None and run.problem.density is not None:
         offset += run.problem.density.normaliser - log_jacobian(run.problem.structure, units)
-        if setting.adaptive:
+        if setting.adaptive and isinstance(run.problem.prior, AdaptedPrior):
             prior = run.problem.prior.reorder(order).rescaled(*reversed(units))
     # A start that is already the optimum counts as one iteration, which found that out.
     trace = run.trace or [(run.state.objective, run.state.parameters.nu)]

@@ -13,16 +13,24 @@ from pymc_skewt.em.objective import Problem
 from pymc_skewt.model.costs import SCREEN_POINTS
 from pymc_skewt.model.likelihood import log_joint
 from pymc_skewt.model.parameters import Parameters
-from pymc_skewt.model.structure import FAMILIES
+from pymc_skewt.model.structure import FAMILIES, Structure
 from pymc_skewt.search import starts
 from pymc_skewt.search.plan import Plan
 
 Maker = Callable[[], Parameters]
 Partition = list[starts.Cluster] | None  # from labels that the user gave
 
+# With n_init="auto". On the AIS data, about one CFUST start in five finds the best optimum.
+# Beyond three components, the numbers grow in proportion.
+_MOST_STARTS = {"cfust": 30, "unrestricted": 10, "restricted": 18, "symmetric": 6}
 _KMEANS_RESTARTS = 10  # for the first start, which may be the only one
 _KMEANS_EVERY = 4  # k-means keeps finding one partition, so most starts use random ones
 _MUTANT_EVERY = 3
+
+
+def most_starts(structure: Structure) -> int:
+    """Return the number of starts that n_init="auto" aims at."""
+    return int(_MOST_STARTS[structure.family] * max(1, structure.n_components / 3))
 
 
 class Proposals:
@@ -167,11 +175,12 @@ class Proposals:
         """Return one start of an endless series, or None where a mutant of the best is due."""
         if self._init in FAMILIES and nested:
             return partial(self._grown, number, nested[0])
-        if number <= len(nested):
-            return partial(self._grown, number - 1, nested[number - 1])
-        if self.mutants_among(number + 1) > self.mutants_among(number):
+        if self.mutants_among(number) > self.mutants_among(number - 1):
             return None
-        return partial(self._fresh, number)
+        rank = number - self.mutants_among(number)  # among the starts that are not mutants
+        if rank <= len(nested):
+            return partial(self._grown, rank - 1, nested[rank - 1])
+        return partial(self._fresh, rank - len(nested))
 
     def mutants_among(self, n_starts: int) -> int:
         """Return how many of the starts to hold back for `mutants`."""

@@ -29,7 +29,7 @@ def mvt_logcdf(
     method : {"exact", "sequential"}
         "sequential" is the fast but biased approximation of Kim (2020).
     n_points : int, optional
-        Lattice points of the exact method at q >= 4. More are slower and more accurate.
+        Lattice points of the exact method at q >= 6. More are slower and more accurate.
 
     Returns
     -------

@@ -33,7 +33,7 @@ class cfust(Distribution):
     method : {"exact", "sequential"}
         How the density's t-CDF is computed. With "sequential" it does not integrate to one.
     n_points : int, optional
-        Lattice points of the exact method at q >= 4. More are slower and more accurate.
+        Lattice points of the exact method at q >= 6. More are slower and more accurate.
     """
 
     def __init__(

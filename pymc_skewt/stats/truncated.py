@@ -23,8 +23,6 @@ from pymc_skewt.stats.checks import as_floats, as_nu, as_scale, as_vector
 MAX_TWO_SIDED = 8
 # One box needs few evaluations, and its covariance is a difference, so it gets a dense lattice.
 DEFAULT_POINTS = 1 << 16
-# The kernel uses quadrature up to this dimension, and a lattice above it.
-MAX_QUADRATURE_DIM = 3
 # The quadrature's relative error at one corner, which cancellation then multiplies.
 QUADRATURE_ERROR = 1e-12
 # A lattice's error is estimated from a second one with this many times fewer points.
@@ -63,7 +61,7 @@ def truncated_mvt_moments(
     lower, upper : float or array of shape (q,)
         The limits, which may be infinite. At most 8 variables may have two finite ones.
     n_points : int
-        Lattice points where four or more variables are limited.
+        Lattice points where six or more variables are limited.
 
     Returns
     -------
@@ -92,7 +90,7 @@ def truncated_mvt_moments(
     corners, parity = _corners(lower, upper)
 
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        on_lattice = np.isfinite(upper).sum() > MAX_QUADRATURE_DIM
+        on_lattice = np.isfinite(upper).sum() > tcdf.MAX_QUADRATURE_DIM
         (mean, cov, log_probability), cancellation = _sum_corners(
             corners, parity, scale, nu, n_points, on_lattice
         )

@@ -17,10 +17,6 @@ Rows = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 _TOO_WIDE = f"q is above the limit of {MAX_DIM} dimensions of the t-CDF; use a smaller q"
 
 
-def load() -> None:
-    """Do nothing: each kernel loads itself when a call first needs it."""
-
-
 @intrinsic
 def _lent(_context: Any, array: Any) -> Any:
     """Return a view that holds no reference. Numba leaks those that an exception passes."""

@@ -78,9 +78,9 @@ def test_cancellation_is_announced():
 
 
 def test_a_lattice_that_is_too_coarse_is_refused():
-    box = {"lower": [-3, -3, -INF, -INF, -INF], "upper": [-2.7, -2.7, 0, 1, -1]}
+    box = {"lower": [-3, -3, *[-INF] * 4], "upper": [-2.9, -2.9, 0, 1, -1, 1]}
     with pytest.raises(ValueError, match="too narrow.*raise n_points"):
-        truncated_mvt_moments(mu=np.zeros(5), scale=np.eye(5) + 1, nu=5, n_points=4096, **box)
+        truncated_mvt_moments(mu=np.zeros(6), scale=np.eye(6) + 1, nu=5, n_points=4096, **box)
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from pymc_skewt.model import costs, likelihood
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.setting import Setting
 from pymc_skewt.search import starts
-from pymc_skewt.search.growth import SHAPES, Candidate, Growth
+from pymc_skewt.search.automatic.growth import SHAPES, Candidate, Growth
 
 _VOTE_WIDTH = 0.15  # a fit's share falls by a factor e for this much less score a row
 _NEGLIGIBLE = 0.02  # a smaller share, of a fit or of an unlabelled row, is left out
@@ -58,14 +58,15 @@ def _growth(setting: Setting, weights: np.ndarray, labelled: bool, seed: int) ->
 
 
 def _average(members: list[_Member], n_classes: int) -> Classes:
-    parts, class_of = [], []
+    parts: list[Parameters] = []
+    class_of: list[int] = []
     for member in members:
         at = starts.widen(member.fit.parameters, 1)
         joint = member.own is None
         parts.append(
             replace(at, weights=member.share * (np.ones(n_classes) if joint else at.weights))
         )
-        class_of += range(n_classes) if joint else [member.own] * len(at.nu)
+        class_of += range(n_classes) if member.own is None else [member.own] * len(at.nu)
     merged = Parameters(
         *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
     )

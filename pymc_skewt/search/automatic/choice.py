@@ -14,8 +14,8 @@ from pymc_skewt.model import clusters, costs, evidence, likelihood
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.setting import Setting
 from pymc_skewt.search import starts
+from pymc_skewt.search.automatic.growth import FLOOR, Candidate, Growth
 from pymc_skewt.search.fitting import Outcome, make_outcome
-from pymc_skewt.search.growth import FLOOR, Candidate, Growth
 from pymc_skewt.search.plan import Plan
 from pymc_skewt.search.posing import pose
 

@@ -103,7 +103,8 @@ class Growth:
             problem = pose(
                 self._setting, structure, rows, self._workers, FLOOR, costs.SCREEN_POINTS, none
             )
-            self._posed[structure, heat] = replace(problem, rough=True)
+            # Only censored rows get the sequential t-CDF, whose bias would favour a larger q.
+            self._posed[structure, heat] = replace(problem, rough_from=max(2, structure.q + 1))
         return self._posed[structure, heat]
 
     def _run(self, heat: bool, entry: Entry) -> Candidate:

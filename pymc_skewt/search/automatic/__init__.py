@@ -1,0 +1,1 @@
+"""Searches that choose the model too. mixture/ takes `choice` and `classes`."""
