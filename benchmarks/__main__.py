@@ -12,7 +12,7 @@ from pathlib import Path
 from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
-from benchmarks import fits, kernels, patterns, scale
+from benchmarks import fits, kernels, patterns, revision, scale
 from benchmarks.peers import r_version
 
 SECTIONS = {
@@ -21,6 +21,7 @@ SECTIONS = {
     "iterations": fits.run_iterations,
     "restricted": fits.run_restricted,
     "defaults": fits.run_defaults,
+    "revision": revision.run,
     "patterns": patterns.run,
     "growth": scale.run_growth,
     "memory": scale.run_memory,
@@ -41,6 +42,7 @@ def parse_options():
         flag = "--" + name.replace("_", "-")
         parser.add_argument(flag, type=existing_file, metavar="CSV", help=f"the {name} data")
     parser.add_argument("--rows", type=int, default=10_000_000, help="rows of the memory section")
+    parser.add_argument("--revision", help="the git revision of the revision section")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown sections {sorted(unknown)}; choose from {list(SECTIONS)}")

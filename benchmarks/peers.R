@@ -40,6 +40,33 @@ time_fit <- function(fit) {
   report("iterations", if (is.null(result$iter)) sum(result$lk != 0) else result$iter)
 }
 
+# The table's columns are a label, a fold, and the data. `measure` gets a fold's rows as a mask.
+over_folds <- function(measure) {
+  Reduce(`+`, lapply(unique(table[, 2]), function(k) measure(table[, 2] == k))) / nrow(table)
+}
+
+run_mclust <- function(classes) {
+  suppressMessages(library(mclust))
+  labels <- table[, 1]
+  X <- table[, -(1:2), drop = FALSE]
+  if (classes) {
+    figures <- over_folds(function(out) {
+      fit <- MclustDA(X[!out, ], labels[!out], modelType = "EDDA", verbose = FALSE)
+      z <- predict(fit, X[out, ])$z
+      true <- match(labels[out], colnames(z))
+      c(sum(max.col(z, "first") != true), -sum(log(pmax(1e-15, z[cbind(seq_along(true), true)]))))
+    })
+    report("error", figures[1])
+    return(report("log_loss", figures[2]))
+  }
+  report("score", over_folds(function(out) {
+    sum(predict(densityMclust(X[!out, ], plot = FALSE, verbose = FALSE), X[out, ], logarithm = TRUE))
+  }))
+  agreement <- function(...) adjustedRandIndex(labels, Mclust(X, ..., verbose = FALSE)$classification)
+  report("ari_free", agreement())
+  report("ari_given", agreement(G = length(unique(labels))))
+}
+
 set.seed(1)
 if (task == "mvtnorm") {
   time_cdf(function(limits, corr, nu) {
@@ -63,6 +90,8 @@ if (task == "mvtnorm") {
 } else if (task == "EMMIXskew") {
   suppressMessages(library(EMMIXskew))
   time_fit(function() EmSkew(table, numbers[1], distr = "mst", debug = FALSE))
+} else if (startsWith(task, "mclust")) {
+  run_mclust(task == "mclust classes")
 } else {
   stop("unknown task: ", task)
 }

@@ -60,6 +60,12 @@ def r_fit(package, X, n_components, max_iter=100):
     )
 
 
+def r_mclust(task, X, labels, folds):
+    """Return mclust's figures for `clusters` or `classes`, as benchmarks.tables defines them."""
+    results, _ = _run(f"mclust {task}", np.c_[labels, folds, X])
+    return {name: values[0] for name, values in results.items()}
+
+
 def _run(task, table, *numbers):
     """Return the script's results by name, and when each iteration's progress line arrived."""
     package = task.split()[0]

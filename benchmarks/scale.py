@@ -27,9 +27,9 @@ print(imported - start, time.perf_counter() - imported)
 """
 
 
-def simulate(n):
+def simulate(n, seed=0):
     """Draw from two restricted components with p = 3, in blocks, to leave no peak in memory."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     parts = [
         st.stats.restricted_mst(mu=[0, 0, 0], scale=np.eye(3), delta=[2, 1, -1], nu=6),
         st.stats.restricted_mst(mu=[5, -3, 2], scale=np.eye(3) + 0.4, delta=[-1, 2, 1], nu=10),

@@ -1,12 +1,10 @@
 """Starting values from a partition of the rows, by the method of moments."""
 
-import threading
-import warnings
 from dataclasses import replace
 
 import numpy as np
-from sklearn.cluster import KMeans, kmeans_plusplus
-from sklearn.exceptions import ConvergenceWarning
+from scipy.cluster.vq import vq
+from scipy.spatial.distance import cdist
 
 from pymc_skewt.data.units import robust_scale
 from pymc_skewt.density import HALF_NORMAL_MEAN, Limits
@@ -24,7 +22,7 @@ _FEWEST_CELLS = 3
 _CENSORED_DEPTH = 0.5  # a first guess, in robust standard deviations
 _NEW_SKEW = 0.5  # size of a column of Delta that was zero, in standard deviations
 _LOOSE_NU = 100.0  # EM moves a larger nu very slowly
-_KMEANS_LOCK = threading.Lock()  # warning filters and thread limits belong to the whole process
+_KMEANS_STEPS, _KMEANS_TOLERANCE = 300, 1e-4  # the second for the squared shift of the centres
 _POWER_STEPS = 5
 _ROTATIONS = 8  # random directions tried, of which the most skewed are kept
 
@@ -41,6 +39,20 @@ def uncensored(values: np.ndarray, limits: Limits | None) -> np.ndarray:
     return values + depth * (1.0 * (values >= limits.upper) - (values <= limits.lower))
 
 
+def _seeds(points: np.ndarray, weights: np.ndarray, g: int, rng: np.random.Generator) -> np.ndarray:
+    """Choose g spread-out rows by greedy k-means++ (Arthur and Vassilvitskii 2007)."""
+    legacy = np.random.RandomState(rng.integers(2**31))  # its stream never changes
+    rows = [legacy.choice(len(points), p=weights / weights.sum())]
+    nearest = cdist(points[rows], points, "sqeuclidean")[0]
+    for _ in range(g - 1):
+        mass = np.cumsum(weights * nearest)
+        tried = np.searchsorted(mass, legacy.uniform(size=2 + int(np.log(g))) * mass[-1])
+        distances = np.minimum(nearest, cdist(points[tried], points, "sqeuclidean"))
+        best = (distances @ weights).argmin()
+        rows, nearest = [*rows, tried[best]], distances[best]
+    return points[rows]
+
+
 def kmeans_labels(
     values: np.ndarray, weights: np.ndarray, g: int, rng: np.random.Generator
 ) -> np.ndarray:
@@ -51,9 +63,17 @@ def kmeans_labels(
     points -= np.average(points, 0, weights)
     sd = np.sqrt(np.average(points**2, 0, weights))
     points /= np.where(sd > 0, sd, 1)
-    with _KMEANS_LOCK, warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        kmeans = KMeans(g, n_init=1, random_state=rng.integers(2**31))
-        return kmeans.fit(points, sample_weight=weights).labels_
+    # Not scikit-learn's KMeans, whose set-up takes most of a small fit's time.
+    centers = _seeds(points, weights, g, rng)
+    weighted = np.ascontiguousarray(points.T * weights)
+    for _ in range(_KMEANS_STEPS):
+        labels, old = vq(points, centers, check_finite=False)[0], centers
+        sizes = np.bincount(labels, weights, g)[:, None]
+        sums = np.array([np.bincount(labels, column, g) for column in weighted]).T
+        centers = np.divide(sums, sizes, out=old.copy(), where=sizes > 0)
+        if np.sum((centers - old) ** 2) <= _KMEANS_TOLERANCE:
+            break
+    return vq(points, centers, check_finite=False)[0].astype(int)
 
 
 def random_labels(
@@ -61,7 +81,7 @@ def random_labels(
 ) -> np.ndarray:
     """Give each row to the nearest of g spread-out random rows, with columns weighted at random."""
     points = _filled(values, np.zeros(1), _CLIP) * rng.exponential(size=values.shape[1])
-    seeds, _ = kmeans_plusplus(points, g, sample_weight=weights, random_state=rng.integers(2**31))
+    seeds = _seeds(points, weights, g, rng)
     return np.argmin((seeds**2).sum(1) - 2 * points @ seeds.T, axis=1)
 
 
