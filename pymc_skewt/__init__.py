@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from pymc_skewt.bayes import sample_posterior as sample_posterior
     from pymc_skewt.distributions import CFUST as CFUST
     from pymc_skewt.distributions import RestrictedMST as RestrictedMST
+    from pymc_skewt.distributions import SkewT as SkewT
     from pymc_skewt.distributions import UnrestrictedMST as UnrestrictedMST
     from pymc_skewt.ops import mvt_logcdf as mvt_logcdf
 
@@ -28,6 +29,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "CFUST": "distributions",
     "RestrictedMST": "distributions",
+    "SkewT": "distributions",
     "UnrestrictedMST": "distributions",
     "mvt_logcdf": "ops",
     "mixture_model": "bayes",

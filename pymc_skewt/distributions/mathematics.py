@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_skewt.compat import draw
-from pymc_skewt.density import HALF_NORMAL_MEAN
+from pymc_skewt.density import HALF_NORMAL_MEAN, OBSERVED
 from pymc_skewt.ops.layout import GroupedLayout, length_of
 from pymc_skewt.ops.logcdf import grouped_logcdf
 from pymc_skewt.ops.split import SplitDensity
@@ -33,14 +33,15 @@ def log_density(
     delta: TensorVariable,
     method: str = "exact",
     n_points: int | None = None,
-    observed: Any = None,
+    code: Any = OBSERVED,
 ) -> tuple[TensorVariable, TensorVariable]:
     """Return log f(value), broadcast over batch dimensions, and whether the parameters are valid.
 
-    With a mask ``observed`` of shape ``(..., p)``, it is the marginal density of those coordinates.
+    With a ``code`` of BELOW or ABOVE, or a batch of those, it is the log probability that every
+    coordinate lies on that side of the value.
     """
     layout, (log_t, limits, latent_scale, dof) = _split(
-        value.astype("float64") - mu, scale, delta, nu, observed
+        value.astype("float64") - mu, scale, delta, nu, code
     )
     log_cdf = grouped_logcdf(limits, latent_scale, dof, method, n_points)
     return layout.restore(log_t + log_cdf).astype(pytensor.config.floatX), pt.all(dof > 0)
@@ -49,7 +50,7 @@ def log_density(
 def normal_log_density(value: TensorVariable, scale: TensorVariable) -> TensorVariable:
     """Return log N(value; 0, scale) by the same Op, or NaN if scale is not positive definite."""
     no_skewness = pt.zeros((length_of(scale, -1), 0))
-    layout, (log_t, *_) = _split(value, scale, no_skewness, pt.as_tensor(np.inf), None)
+    layout, (log_t, *_) = _split(value, scale, no_skewness, pt.as_tensor(np.inf), OBSERVED)
     return layout.restore(log_t).astype(pytensor.config.floatX)
 
 
@@ -58,11 +59,11 @@ def _split(
     scale: TensorVariable,
     delta: TensorVariable,
     nu: TensorVariable,
-    observed: Any,
+    code: Any,
 ) -> tuple[GroupedLayout, list[TensorVariable]]:
-    mask = pt.ones((length_of(scale, -1),)) if observed is None else pt.as_tensor(observed)
-    layout = GroupedLayout(residual, (scale, 2), (delta, 2), (nu, 0), (mask, 1))
-    return layout, SplitDensity()(layout.vectors, *layout.parameters)
+    codes = np.asarray(code, float)[..., None] * pt.ones((length_of(scale, -1),))
+    layout = GroupedLayout(residual, (scale, 2), (delta, 2), (nu, 0), (codes, 1))
+    return layout, SplitDensity(bool(np.any(code != OBSERVED)))(layout.vectors, *layout.parameters)
 
 
 def mean(nu: TensorVariable, mu: TensorVariable, delta: TensorVariable) -> TensorVariable:
@@ -81,17 +82,17 @@ def draws(
     size: Any,
     nu: TensorVariable,
     mu: TensorVariable,
-    scale: TensorVariable,
+    chol: TensorVariable,
     delta: TensorVariable,
 ) -> tuple[Any, TensorVariable]:
     """Return the generator's next state, and draws of shape ``(*size, p)``."""
-    p, q = length_of(scale, -1), length_of(delta, -1)
+    p, q = length_of(chol, -1), length_of(delta, -1)
     normal = pt.isinf(nu) & (nu > 0)
     nu = pt.switch(normal, 1.0, nu).astype(pytensor.config.floatX)
     rng, chi_square = draw(pt.random.chisquare, nu, size=size, rng=rng)
     rng, noise = draw(pt.random.normal, size=(*size, p), rng=rng)
     rng, latent = draw(pt.random.normal, size=(*size, q), rng=rng)
-    skew_normal = (pt.linalg.cholesky(scale) * noise[..., None, :]).sum(axis=-1)
+    skew_normal = (chol * noise[..., None, :]).sum(axis=-1)
     skew_normal += (delta * pt.abs(latent)[..., None, :]).sum(axis=-1)
     spread = pt.switch(normal, 1.0, pt.sqrt(nu / chi_square))
     return rng, (mu + spread[..., None] * skew_normal).astype(pytensor.config.floatX)

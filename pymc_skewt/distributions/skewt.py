@@ -12,12 +12,14 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_skewt import tcdf
-from pymc_skewt.compat import register_logp, register_support_point
+from pymc_skewt.compat import register_logcdf, register_logp, register_support_point
+from pymc_skewt.density import BELOW, OBSERVED
 from pymc_skewt.distributions import mathematics
 from pymc_skewt.ops.arguments import (
     as_cholesky,
     as_scale,
     as_tensor,
+    check_size,
     common_length,
     void_if_asymmetric,
 )
@@ -62,34 +64,19 @@ class SkewTRV(SymbolicRandomVariable):
         parameters = (nu, mu, scale, delta)
         if rv_size_is_none(size):
             size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
-        _check_size(size, parameters, cls.ndims_params)
+        names = ("nu", "mu", "scale", "delta")
+        check_size(size, dict(zip(names, parameters, strict=True)), cls.ndims_params)
         # Fresh inputs keep the inner graph right when one tensor serves as two parameters.
         inner_nu, inner_mu, inner_scale, inner_delta = inner = [p.type() for p in parameters]
+        chol = pt.linalg.cholesky(inner_scale)
         outputs = mathematics.draws(
-            rng, size, inner_nu, inner_mu, inner_scale, cls.delta_matrix(inner_delta)
+            rng, size, inner_nu, inner_mu, chol, cls.delta_matrix(inner_delta)
         )
         op = cls([rng, size, *inner], list(outputs), method=method, n_points=n_points)
         return op(rng, size, *parameters)
 
     def rebuild_rv(self, *args: Any, **kwargs: Any) -> TensorVariable:
         return self.rv_op(*args, **(self.cdf_options | kwargs))
-
-
-def _check_size(size: TensorVariable, parameters: tuple[TensorVariable, ...], cores: Any) -> None:
-    """Refuse a size that would make several draws share their random numbers."""
-    _, static_size = pt.basic.infer_static_shape(tuple(size))
-    for name, parameter, core in zip(
-        ("nu", "mu", "scale", "delta"), parameters, cores, strict=True
-    ):
-        batch = parameter.type.shape[: parameter.ndim - core]
-        pairs = zip(reversed(batch), reversed(static_size), strict=False)
-        if len(batch) > len(static_size) or any(
-            None not in (have, want) and have not in (1, want) for have, want in pairs
-        ):
-            raise ValueError(
-                f"{name} has batch shape {batch}, which does not broadcast to the variable's "
-                f"size {static_size}."
-            )
 
 
 class CFUSTRV(SkewTRV):
@@ -118,16 +105,31 @@ class UnrestrictedMSTRV(SkewTRV):
         return delta[..., None] * pt.eye(length_of(delta, -1), dtype=delta.dtype)
 
 
+def _log_likelihood(op: SkewTRV, value: Any, inputs: Any, code: int) -> TensorVariable:
+    """Return the log likelihood of rows whose cells all have one code."""
+    _, size, nu, mu, scale, delta = inputs
+    value = as_tensor(value, "value", ("p",))
+    p = common_length(value=(value, -1), scale=(scale, -1), mu=(mu, -1))
+    nu, delta = void_if_asymmetric(nu, scale), op.delta_matrix(delta)
+    if code != OBSERVED and (width := (p or 1) + (delta.type.shape[-1] or 1)) > tcdf.MAX_DIM:
+        raise ValueError(
+            f"logcdf needs a t-CDF in p + q = {width} dimensions; the limit is {tcdf.MAX_DIM}."
+        )
+    result, valid = mathematics.log_density(
+        value, nu, mu, scale, delta, **op.cdf_options, code=code
+    )
+    checked = check_parameters(result, valid, msg="scale is symmetric and posdef, nu > 0")
+    return maybe_resize(checked, size)
+
+
 @register_logp(SkewTRV)
 def _skewt_logp(op: SkewTRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
-    _, size, nu, mu, scale, delta = inputs
-    value = as_tensor(values[0], "value", ("p",))
-    common_length(value=(value, -1), scale=(scale, -1))
-    nu, delta = void_if_asymmetric(nu, scale), op.delta_matrix(delta)
-    logp, valid = mathematics.log_density(value, nu, mu, scale, delta, **op.cdf_options)
-    return maybe_resize(
-        check_parameters(logp, valid, msg="scale is symmetric and posdef, nu > 0"), size
-    )
+    return _log_likelihood(op, values[0], inputs, OBSERVED)
+
+
+@register_logcdf(SkewTRV)
+def _skewt_logcdf(op: SkewTRV, value: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+    return _log_likelihood(op, value, inputs, BELOW)
 
 
 @register_support_point(SkewTRV)
@@ -211,6 +213,8 @@ class CFUST(_SkewT):
     | Support | all of `R^p` |
     | Mean | `mu + sqrt(nu/pi) Gamma((nu-1)/2) / Gamma(nu/2) Delta 1`, if `nu > 1` |
     | Variance | finite if `nu > 2` |
+
+    ``pm.logcdf`` gives log P(Y <= y in every coordinate), by a t-CDF in ``p + q`` dimensions.
 
     Parameters
     ----------

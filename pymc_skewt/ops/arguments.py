@@ -73,3 +73,18 @@ def common_length(**axes: tuple[TensorVariable, int]) -> int | None:
         shapes = ", ".join(f"{name} has shape {t.type.shape}" for name, (t, _) in axes.items())
         raise ValueError(f"The arguments disagree on the dimension: {shapes}.")
     return known.pop() if known else None
+
+
+def check_size(size: TensorVariable, parameters: dict[str, TensorVariable], cores: Any) -> None:
+    """Refuse a size that would make several draws share their random numbers."""
+    _, static_size = pt.basic.infer_static_shape(tuple(size))
+    for (name, parameter), core in zip(parameters.items(), cores, strict=True):
+        batch = parameter.type.shape[: parameter.ndim - core]
+        pairs = zip(reversed(batch), reversed(static_size), strict=False)
+        if len(batch) > len(static_size) or any(
+            None not in (have, want) and have not in (1, want) for have, want in pairs
+        ):
+            raise ValueError(
+                f"{name} has batch shape {batch}, which does not broadcast to the variable's "
+                f"size {static_size}."
+            )
