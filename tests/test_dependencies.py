@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_skewt import compat
-from pymc_skewt.ops.linking import linked
+from pymc_skewt.ops.backends.linking import linked
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -55,7 +55,7 @@ def test_private_names_are_imported_in_one_place():
 
 def test_numbas_internals_stay_beside_the_kernels():
     users = {path for path, name in imports() if re.match(r"numba\.(core|np)|llvmlite", name)}
-    assert {path for path in users if not path.startswith(("tcdf/", "ops/"))} == set()
+    assert {path for path in users if not path.startswith(("tcdf/", "ops/backends/"))} == set()
 
 
 def test_pymcs_private_registries_still_serve_its_public_functions():

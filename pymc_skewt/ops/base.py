@@ -1,9 +1,10 @@
 """What the Ops around the compiled kernels have in common, and their directional derivative."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from importlib import import_module
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -22,33 +23,39 @@ NO_THIRD_DERIVATIVES = "The skew-t densities and the t log-CDF have two derivati
 
 
 class KernelOp(DifferentiableOp):
-    """An Op on float64 arrays, whose ``gufunc_signature`` gives all their shapes.
-
-    The first axis of each array counts independent groups.
-    """
+    """An Op on float64 arrays, whose ``gufunc_signature`` gives all their shapes."""
 
     gufunc_signature: str
     #: How many of the inputs, from the first, a `Directional` derivative moves.
     n_moving: int
+    #: Output axes that no input has, and the inputs' axes whose lengths add up to each.
+    summed_axes: Mapping[str, tuple[str, ...]] = MappingProxyType({})
+    #: A compiled function of the inputs and then the outputs, which arrive as zeros.
+    into: Any = None
     #: Set by the JAX back end, so that a process that unpickles this Op loads that back end.
     compiled_for_jax = False
 
     def kernel(self, *arrays: Array) -> Sequence[Array]:
         """Return the outputs, given C-contiguous, writable inputs."""
-        raise NotImplementedError
+        outputs = [np.zeros(shape) for shape in self.output_shapes([a.shape for a in arrays])]
+        self.into(*arrays, *outputs)
+        return outputs
 
     def steps_to_cross(self, inputs: Sequence[Array], tangents: Sequence[Array]) -> Array:
-        """Return, for each group, how many differencing steps the tangents are long."""
+        """Return how many differencing steps long the tangents are, along the first axis."""
         raise NotImplementedError
 
     def evaluate(self, *inputs: Any) -> Sequence[Array]:
         """Return the outputs, given any arrays."""
         return self.kernel(*(tcdf.as_doubles(array) for array in inputs))
 
+    def shapes(self) -> list[list[str]]:
+        """Return the signature's entries for the inputs, and for the outputs."""
+        return [re.findall(r"\(.*?\)", side) for side in self.gufunc_signature.split("->")]
+
     def axes(self) -> list[list[list[str]]]:
         """Return the names of each input's axes, and of each output's."""
-        sides = self.gufunc_signature.split("->")
-        return [[names.split(",") for names in re.findall(r"\((.*?)\)", side)] for side in sides]
+        return [[shape.strip("()").split(",") for shape in side] for side in self.shapes()]
 
     def output_shapes(self, input_shapes: Sequence[Sequence[Any]]) -> list[tuple[Any, ...]]:
         """Return the outputs' shapes. Lengths may be numbers, tensors, or None for unknown."""
@@ -58,6 +65,9 @@ class KernelOp(DifferentiableOp):
             if len(names) != len(shape):
                 raise TypeError(f"{self} takes inputs of the ranks in {self.gufunc_signature}.")
             lengths |= {n: v for n, v in zip(names, shape, strict=True) if lengths.get(n) is None}
+        for name, parts in self.summed_axes.items():
+            terms = [lengths[part] for part in parts]
+            lengths[name] = None if any(term is None for term in terms) else sum(terms)
         return [tuple(lengths[name] for name in names) for names in outputs]
 
     def make_node(self, *inputs: Any) -> Apply:
@@ -83,7 +93,7 @@ class KernelOp(DifferentiableOp):
         self.__dict__.update(state)
         if self.compiled_for_jax:
             with suppress(ImportError):  # another back end's function may share this Op
-                import_module("pymc_skewt.ops.jax_backend")
+                import_module("pymc_skewt.ops.backends.for_jax")
 
 
 class Directional(KernelOp):
@@ -96,8 +106,8 @@ class Directional(KernelOp):
 
     def __init__(self, op: KernelOp) -> None:
         self.op = op
-        inputs, outputs = ([f"({','.join(names)})" for names in side] for side in op.axes())
-        self.n_inputs = len(inputs)
+        inputs, outputs = op.shapes()
+        self.n_inputs, self.summed_axes = len(inputs), dict(op.summed_axes)
         self.gufunc_signature = f"{','.join(inputs + inputs[: op.n_moving])}->{','.join(outputs)}"
 
     def kernel(self, *arrays: Array) -> Sequence[Array]:
@@ -122,6 +132,76 @@ class Directional(KernelOp):
         raise NotImplementedError(NO_THIRD_DERIVATIVES)
 
 
+class ReversibleOp(KernelOp):
+    """An Op whose gradient is another kernel, in a `PullbackOp`."""
+
+    #: The positions of inputs, such as codes, that take whole numbers.
+    discrete: tuple[int, ...] = ()
+
+    def reverse(self) -> "PullbackOp":
+        """Return the Op for the gradient."""
+        raise NotImplementedError
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[i not in self.discrete] * len(node.outputs) for i in range(len(node.inputs))]
+
+    def for_constants(self, inputs: Sequence[Any]) -> list[Any]:
+        """Return what stands for the gradients of the inputs that do not move."""
+        return [
+            disconnected_type() if i in self.discrete else grad_not_implemented(self, i, inputs[i])
+            for i in range(self.n_moving, len(inputs))
+        ]
+
+    def pullback(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
+    ) -> list[Any]:
+        gradients = self.reverse().make_node(*inputs, *or_zeros(cotangents, outputs)).outputs
+        return gradients[: self.n_moving] + self.for_constants(inputs)
+
+
+class PullbackOp(KernelOp):
+    """The gradient J' c of a `ReversibleOp`, given its inputs and its outputs' cotangents c."""
+
+    __props__ = ("forward",)
+    #: The shapes of further outputs, which only rewrites use.
+    by_products: tuple[str, ...] = ()
+
+    def __init__(self, forward: ReversibleOp) -> None:
+        inputs, outputs = forward.shapes()
+        self.forward, self.n_moving, self.n_shared = forward, forward.n_moving, len(inputs)
+        results = [*inputs[: self.n_moving], *self.by_products]
+        self.gufunc_signature = f"{','.join(inputs + outputs)}->{','.join(results)}"
+
+    def steps_to_cross(self, inputs: Sequence[Array], tangents: Sequence[Array]) -> Array:
+        return self.forward.steps_to_cross(inputs[: self.n_shared], tangents)
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return self.forward.connection_pattern(node)
+
+    def pullback(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
+    ) -> list[Any]:
+        if any(map(is_connected, cotangents[self.n_moving :])):
+            raise NotImplementedError(f"Differentiate a graph before {self} is rewritten into it.")
+        # A Hessian is symmetric, so both gradients are derivatives along the same direction.
+        shared, direction = inputs[: self.n_shared], or_zeros(cotangents, outputs)[: self.n_moving]
+        return [
+            *Directional(self)(*inputs, *direction)[: self.n_moving],
+            *self.forward.for_constants(shared),
+            *Directional(self.forward).make_node(*shared, *direction).outputs,
+        ]
+
+    def pushforward(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], tangents: Sequence[Any]
+    ) -> list[Any]:
+        linear = self(*inputs[: self.n_shared], *or_zeros(tangents, inputs)[self.n_shared :])
+        return self.join(super().pushforward(inputs, outputs, tangents), linear)
+
+    def join(self, curved: Sequence[Any], linear: Sequence[Any]) -> list[Any]:
+        """Add the outputs' tangents from the inputs that move, and from the cotangents."""
+        return [part + linear[i] if i < self.n_moving else part for i, part in enumerate(curved)]
+
+
 def is_connected(derivative: Any) -> bool:
     """Tell whether a tangent or cotangent has a value."""
     return not isinstance(derivative.type, DisconnectedType)
@@ -133,8 +213,3 @@ def or_zeros(derivatives: Sequence[Any], like: Sequence[Any]) -> list[Any]:
         derivative if is_connected(derivative) else value.zeros_like()
         for derivative, value in zip(derivatives, like, strict=True)
     ]
-
-
-def disconnected(count: int) -> list[Any]:
-    """Return the gradients of inputs that have none."""
-    return [disconnected_type() for _ in range(count)]

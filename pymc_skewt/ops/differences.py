@@ -17,7 +17,14 @@ Array = NDArray[np.float64]
 SMOOTH_STEP = 2e-3
 # The same for a lattice rule, whose gradient is good to about 1e-3 and has jumps of that size.
 ROUGH_STEP = 0.1
+# Above this dimension, a lattice rule may give the t-CDF.
+MOST_SMOOTH_DIMENSIONS = 3
 _RULE = ((1, 8 / 12), (2, -1 / 12))
+
+
+def step_for(dimension: int) -> float:
+    """Return the step for a t-CDF of this dimension."""
+    return SMOOTH_STEP if dimension <= MOST_SMOOTH_DIMENSIONS else ROUGH_STEP
 
 
 def directional_derivative(
@@ -68,3 +75,11 @@ def largest(*changes: Array) -> Array:
 def relative_change(nu: Array, tangent: Array) -> Array:
     """Return the change in log(nu), or zero where nu is invalid."""
     return np.divide(tangent, nu, out=np.zeros(nu.shape), where=nu > 0)
+
+
+def parameter_change(scale: Array, delta: Array, nu: Array, *tangents: Array) -> Array:
+    """Measure tangents of residuals, scale, delta and nu in each group's own units."""
+    y_dot, scale_dot, delta_dot, nu_dot = tangents
+    inner, outer = whitener(scale), whitener(scale + delta @ delta.mT)
+    changes = y_dot @ outer.mT, inner @ scale_dot @ inner.mT, outer @ delta_dot
+    return largest(*changes, relative_change(nu, nu_dot))

@@ -13,18 +13,10 @@ from pytensor.tensor.rewriting.basic import register_specialize
 from pymc_skewt import tcdf
 from pymc_skewt.ops.arguments import as_scale, as_tensor, common_length, void_if_asymmetric
 from pymc_skewt.ops.base import Array, Directional, KernelOp, is_connected, or_zeros
-from pymc_skewt.ops.differences import (
-    ROUGH_STEP,
-    SMOOTH_STEP,
-    largest,
-    relative_change,
-    whitener,
-)
+from pymc_skewt.ops.differences import largest, relative_change, step_for, whitener
 from pymc_skewt.ops.layout import GroupedLayout
 
 SHAPE_MISMATCH = "mvt_logcdf needs x of shape (..., q) and scale of shape (..., q, q)."
-# Above this q, a lattice rule may give the result.
-MOST_SMOOTH_DIMENSIONS = 3
 
 
 class MvtLogCDF(KernelOp):
@@ -69,8 +61,7 @@ class MvtLogCDF(KernelOp):
         with np.errstate(all="ignore"):
             reach = np.sqrt(1 + np.abs(x) / np.sqrt(np.diagonal(scale, axis1=1, axis2=2))[:, None])
         changes = (x_dot / reach) @ white.mT, white @ scale_dot @ white.mT
-        step = SMOOTH_STEP if x.shape[-1] <= MOST_SMOOTH_DIMENSIONS else ROUGH_STEP
-        return largest(*changes, relative_change(nu, nu_dot)) / step
+        return largest(*changes, relative_change(nu, nu_dot)) / step_for(x.shape[-1])
 
     def pullback(
         self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]

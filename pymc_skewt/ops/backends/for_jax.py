@@ -6,9 +6,9 @@ from typing import Any
 import jax
 from pytensor.link.jax.dispatch import jax_funcify
 
-from pymc_skewt.ops.base import NO_THIRD_DERIVATIVES, Directional, KernelOp
+from pymc_skewt.ops.base import NO_THIRD_DERIVATIVES, Directional, KernelOp, PullbackOp, ReversibleOp
 from pymc_skewt.ops.logcdf import MvtLogCDF, value_tangent
-from pymc_skewt.ops.split import SplitDensity, SplitDensityPullback
+from pymc_skewt.ops.quantile import SkewTQuantile
 
 
 def _callback(op: KernelOp, tangent_rule: Callable) -> Callable:
@@ -28,18 +28,23 @@ def _callback(op: KernelOp, tangent_rule: Callable) -> Callable:
     return call
 
 
+def _refuse(inputs: Any, tangents: Any) -> Any:
+    raise NotImplementedError(NO_THIRD_DERIVATIVES)
+
+
+def _as_pytensor_expects(op: KernelOp, call: Callable) -> Callable:
+    """Return a lone output by itself."""
+    return call if len(op.shapes()[1]) > 1 else lambda *inputs: call(*inputs)[0]
+
+
 def _differences(op: KernelOp, inputs: Any, tangents: Any) -> Any:
-    return jax_funcify_directional(Directional(op))(*inputs, *tangents[: op.n_moving])
+    return _callback(Directional(op), _refuse)(*inputs, *tangents[: op.n_moving])
 
 
 @jax_funcify.register(Directional)
 def jax_funcify_directional(op: Directional, **kwargs: Any) -> Callable:
     """Return the Op's callback, which has no derivative."""
-
-    def refuse(inputs: Any, tangents: Any) -> Any:
-        raise NotImplementedError(NO_THIRD_DERIVATIVES)
-
-    return _callback(op, refuse)
+    return _as_pytensor_expects(op, _callback(op, _refuse))
 
 
 @jax_funcify.register(MvtLogCDF)
@@ -59,34 +64,46 @@ def jax_funcify_logcdf(op: MvtLogCDF, **kwargs: Any) -> Callable:
         value, *gradient = jax_funcify_logcdf(MvtLogCDF(op.method, op.n_points))(*inputs)
         return (value,), (value_tangent(gradient, tangents),)
 
-    value_only = _callback(op, first)
-    return lambda *inputs: value_only(*inputs)[0]
+    return _as_pytensor_expects(op, _callback(op, first))
 
 
-@jax_funcify.register(SplitDensityPullback)
-def jax_funcify_split_pullback(op: SplitDensityPullback, **kwargs: Any) -> Callable:
-    """Give the gradient a forward derivative, which is what ``jax.hessian`` asks of it."""
+@jax_funcify.register(SkewTQuantile)
+def jax_funcify_quantile(op: SkewTQuantile, **kwargs: Any) -> Callable:
+    """Give the quantile a derivative in either mode, and its slopes one in forward mode."""
+
+    def rule(inputs: Any, tangents: Any) -> Any:
+        results = quantile(*inputs)
+        change = sum(slope * tangent for slope, tangent in zip(results[1:], tangents, strict=True))
+        return results, (change, *_differences(op, inputs, tangents)[1:])
+
+    quantile = _callback(op, rule)
+    return quantile
+
+
+@jax_funcify.register(PullbackOp)
+def jax_funcify_pullback(op: PullbackOp, **kwargs: Any) -> Callable:
+    """Give a gradient a forward derivative, which is what ``jax.hessian`` asks of it."""
 
     def rule(inputs: Any, tangents: Any) -> Any:
         linear = backward(*inputs[: op.n_shared], *tangents[op.n_shared :])
-        curved = _differences(op, inputs, tangents)
-        return backward(*inputs), tuple(a + b for a, b in zip(linear, curved, strict=True))
+        return backward(*inputs), tuple(op.join(_differences(op, inputs, tangents), linear))
 
     backward = _callback(op, rule)
     return backward
 
 
-@jax_funcify.register(SplitDensity)
-def jax_funcify_split(op: SplitDensity, **kwargs: Any) -> Callable:
+@jax_funcify.register(ReversibleOp)
+def jax_funcify_reversible(op: ReversibleOp, **kwargs: Any) -> Callable:
     """Give the Op its reverse-mode derivative."""
     forward: Callable = _callback(
         op, lambda inputs, tangents: (forward(*inputs), _differences(op, inputs, tangents))
     )
-    backward = jax_funcify_split_pullback(SplitDensityPullback())
-    masks = [None] * (op.n_shared - op.n_moving)
-    split = jax.custom_vjp(lambda *inputs: forward(*inputs))
-    split.defvjp(
-        lambda *inputs: (forward(*inputs), inputs),
-        lambda inputs, cotangents: (*backward(*inputs, *cotangents), *masks),
-    )
-    return split
+    backward = jax_funcify_pullback(op.reverse())
+
+    def pull(inputs: Any, cotangents: Any) -> Any:
+        constants = [None] * (len(inputs) - op.n_moving)
+        return *backward(*inputs, *cotangents)[: op.n_moving], *constants
+
+    call = jax.custom_vjp(lambda *inputs: forward(*inputs))
+    call.defvjp(lambda *inputs: (forward(*inputs), inputs), pull)
+    return _as_pytensor_expects(op, call)

@@ -12,7 +12,7 @@ from pytensor.graph import FunctionGraph, graph_rewriter
 @graph_rewriter
 def load_jax_backend(fgraph: FunctionGraph) -> None:
     """Import the JAX back end. The graph is left as it is."""
-    import_module("pymc_skewt.ops.jax_backend")
+    import_module("pymc_skewt.ops.backends.for_jax")
 
 
 optdb.register("pymc_skewt_load_jax_backend", load_jax_backend, "jax", position=0)

@@ -11,17 +11,15 @@ import numpy as np
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from pymc_skewt import tcdf
-from pymc_skewt.ops import split_kernels
-from pymc_skewt.ops.base import Directional
-from pymc_skewt.ops.linking import linked
+from pymc_skewt.ops.backends.linking import answer_signals, linked
+from pymc_skewt.ops.base import KernelOp
 from pymc_skewt.ops.logcdf import SHAPE_MISMATCH, MvtLogCDF
-from pymc_skewt.ops.split import SplitDensity, SplitDensityPullback
 
 
 def _cache_key(kernel: Callable, *options: Any) -> str:
     """Digest all that PyTensor's cached code depends on."""
     key = sha256(repr((kernel.__name__, options)).encode())
-    for source in (__file__, inspect.getfile(kernel), inspect.getfile(inspect.unwrap(linked))):
+    for source in (__file__, inspect.getfile(inspect.unwrap(linked))):
         key.update(Path(source).read_bytes())
     return key.hexdigest()
 
@@ -43,7 +41,9 @@ def numba_funcify_logcdf(op: MvtLogCDF, **kwargs: Any) -> tuple[Callable, str]:
             group[row] = row // n_rows
         # Copies are contiguous and writable, as the kernel's one signature requires.
         rows = x.copy().reshape(len(group), q)
-        return kernel(rows, scale.copy(), nu.copy(), group, method_code, n_points, derivatives)
+        results = kernel(rows, scale.copy(), nu.copy(), group, method_code, n_points, derivatives)
+        answer_signals()
+        return results
 
     @numba_njit
     def logcdf(x: Any, scale: Any, nu: Any) -> Any:
@@ -64,56 +64,47 @@ def numba_funcify_logcdf(op: MvtLogCDF, **kwargs: Any) -> tuple[Callable, str]:
     return logcdf_with_derivatives if derivatives else logcdf, key
 
 
-def _ranks(node: Any) -> tuple[int, ...]:
-    return tuple(variable.ndim for variable in (*node.inputs, *node.outputs))
+@register_funcify_and_cache_key(KernelOp)
+def numba_funcify_kernel(op: KernelOp, node: Any, **kwargs: Any) -> tuple[Callable, str | None]:
+    """Return the Op's kernel, behind copies that give it the one signature it is compiled for."""
+    if op.into is None:
+        return _through_python(op, node), None
+    inputs, outputs = op.axes()
+    lengths = {
+        name: f"x{i}.shape[{axis}]"
+        for i, names in reversed(list(enumerate(inputs)))
+        for axis, name in enumerate(names)
+    }
+    lengths |= {name: " + ".join(map(lengths.get, parts)) for name, parts in op.summed_axes.items()}
+    given, made = [f"x{i}" for i in range(len(inputs))], [f"y{i}" for i in range(len(outputs))]
+    # Numba has no loop over arrays of different ranks, so the function is written out.
+    lines = [
+        f"def run({', '.join(given)}):",
+        *(
+            f"{y} = np.zeros(({', '.join(lengths[name] for name in names)},))"
+            for y, names in zip(made, outputs, strict=True)
+        ),
+        f"into(({', '.join([f'{x}.copy()' for x in given] + made)}))",
+        "answer_signals()",
+        f"return {', '.join(made)}",
+    ]
+    into = linked(op.into, tuple(len(names) for names in inputs + outputs))
+    scope: dict[str, Any] = {"np": np, "into": into, "answer_signals": answer_signals}
+    exec("\n    ".join(lines), scope)
+    return numba_njit(scope["run"]), _cache_key(op.into.py_func, lines)
 
 
-@register_funcify_and_cache_key(SplitDensity)
-def numba_funcify_split(op: SplitDensity, node: Any, **kwargs: Any) -> tuple[Callable, str]:
-    """Return the kernel, behind copies that give it the one signature it is compiled for."""
-    forward = linked(split_kernels.forward_into, _ranks(node))
-
-    @numba_njit
-    def split(y: Any, scale: Any, delta: Any, nu: Any, observed: Any) -> Any:
-        inputs = y.copy(), scale.copy(), delta.copy(), nu.copy(), observed.copy()
-        outputs = split_kernels.forward_outputs(y, delta, observed)
-        forward(inputs + outputs)
-        return outputs
-
-    return split, _cache_key(inspect.unwrap(split_kernels.forward_into))
-
-
-@register_funcify_and_cache_key(SplitDensityPullback)
-def numba_funcify_split_pullback(
-    op: SplitDensityPullback, node: Any, **kwargs: Any
-) -> tuple[Callable, str]:
-    """Return the kernel, behind copies that give it the one signature it is compiled for."""
-    backward = linked(split_kernels.backward_into, _ranks(node))
-
-    @numba_njit
-    def split_pullback(*arrays: Any) -> Any:
-        y, scale, delta, nu, observed, w, x_bar, conditional_bar, dof_bar = arrays
-        inputs = y.copy(), scale.copy(), delta.copy(), nu.copy(), observed.copy()
-        cotangents = w.copy(), x_bar.copy(), conditional_bar.copy(), dof_bar.copy()
-        outputs = split_kernels.backward_outputs(y, scale, delta, nu)
-        backward(inputs + cotangents + outputs)
-        return outputs
-
-    return split_pullback, _cache_key(inspect.unwrap(split_kernels.backward_into))
-
-
-@register_funcify_and_cache_key(Directional)
-def numba_funcify_directional(op: Directional, node: Any, **kwargs: Any) -> tuple[Callable, None]:
-    """Call back into Python, which costs little beside four runs of a kernel. It has no cache."""
+def _through_python(op: KernelOp, node: Any) -> Callable:
+    """Call back into Python, for an Op that iterates there. PyTensor cannot cache this."""
     types = numba.types.Tuple([numba.types.Array(numba.float64, v.ndim, "C") for v in node.outputs])
 
     def in_python(arrays: Any) -> Any:
         return tuple(np.ascontiguousarray(result) for result in op.evaluate(*arrays))
 
     @numba_njit
-    def directional(*arrays: Any) -> Any:
+    def call(*arrays: Any) -> Any:
         with numba.objmode(results=types):
             results = in_python(arrays)
         return results
 
-    return directional, None
+    return call if len(node.outputs) > 1 else numba_njit(lambda *arrays: call(*arrays)[0])

@@ -10,7 +10,21 @@ from typing import Any
 from llvmlite import binding
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
+
+from pymc_skewt.tcdf.signals import check_signals
+
+_holds_the_gil = types.ExternalFunction("PyGILState_Check", types.int32())
+
+
+@register_jitable
+def answer_signals() -> None:
+    """Run a pending signal's handler, unless this thread would have to wait for the GIL.
+
+    Numba would run it while it hands a function's results to Python, and raise a SystemError.
+    """
+    if _holds_the_gil():
+        check_signals()
 
 
 @cache
