@@ -6,13 +6,17 @@ PyMC 6 comes with PyTensor 3 and ArviZ 1, and PyMC 5 with PyTensor 2 and ArviZ 0
 from collections.abc import Sequence
 from typing import Any
 
+import arviz as az
+import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
+from numpy.typing import NDArray
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logcdf, _logprob
 from pytensor.gradient import disconnected_type
 from pytensor.graph.op import Op
+from scipy.special import softmax
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
@@ -65,6 +69,20 @@ def with_group(idata: Any, name: str, dataset: xr.Dataset) -> Any:
         return result
     groups = {group: idata[group] for group in idata.groups()} | {name: dataset}
     return type(idata)(attrs=idata.attrs, **groups)
+
+
+def make_trace(**groups: xr.Dataset) -> Any:
+    """Return groups as the kind of object that ``pm.sample`` returns."""
+    return xr.DataTree.from_dict(groups) if PYMC_6 else az.InferenceData(**groups)
+
+
+def smooth_weights(log_ratios: NDArray[np.float64]) -> tuple[NDArray[np.float64], float]:
+    """Return Pareto-smoothed importance weights that sum to one, and their Pareto k."""
+    if PYMC_6:  # it takes the ratios with the sign that leave-one-out gives them
+        smoothed, k = xr.DataArray(-log_ratios, dims="sample").azstats.psislw(dim="sample")
+    else:
+        smoothed, k = az.psislw(log_ratios)
+    return softmax(np.asarray(smoothed)), float(k)
 
 
 def sampler_options(options: dict[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """From a fitted mixture to its posterior."""
 
+from pymc_skewt.bayes.approximation import laplace
 from pymc_skewt.bayes.model import mixture_model, model_from_fit
 from pymc_skewt.bayes.pointwise import membership
 from pymc_skewt.bayes.relabelling import relabel
@@ -7,6 +8,7 @@ from pymc_skewt.bayes.sampling import sample_posterior
 from pymc_skewt.bayes.starts import starting_values
 
 __all__ = [
+    "laplace",
     "membership",
     "mixture_model",
     "model_from_fit",

@@ -1,37 +1,66 @@
 """The skew-t mixture as a PyMC model."""
 
-from functools import partial
-from numbers import Integral
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pymc.pytensorf import floatX
-from pytensor.tensor import TensorVariable
 from sklearn.utils.validation import check_is_fitted
 
 from pymc_skewt import tcdf
-from pymc_skewt.bayes.missing import marginal_mixture_logp
-from pymc_skewt.bayes.parameters import FEATURE, add_parameters, coordinates
+from pymc_skewt.bayes.likelihood import OBS, Observations, observe, observe_plain
+from pymc_skewt.bayes.parameters import Unknowns, coordinates
+from pymc_skewt.bayes.starts import parameters_of, rough_start
 from pymc_skewt.data.sources import Chunk, InMemory
-from pymc_skewt.data.tables import check_columns, read_table
+from pymc_skewt.data.tables import check_columns, read_labels, read_table
 from pymc_skewt.data.workers import Workers
-from pymc_skewt.distributions import CFUST
+from pymc_skewt.density import NEGLIGIBLE, classify
+from pymc_skewt.mixture.auto import unwrap
 from pymc_skewt.mixture.estimator import SkewTMixture
+from pymc_skewt.mixture.knowns import read_fixed, read_limits
 from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
 from pymc_skewt.model.setting import prepare
 from pymc_skewt.model.structure import Structure
 
-OBS = "obs"
+Prior = MixturePrior | ResolvedPrior | str | None
+
+_SHARED = ("n_components", "family", "q", "nu", "scale_type", "n_points", "lower", "upper", "fixed")
+
+
+@dataclass(frozen=True)
+class Specification:
+    """Checked arguments, from which a model is built."""
+
+    unknowns: Unknowns
+    rows: Observations
+    coords: dict[str, Any]
+
+    def build(self, batch_size: int | None = None) -> pm.Model:
+        """Return the model that users see."""
+        with pm.Model(coords=self.coords, model=None) as model:
+            parameters = self.unknowns.add_to_model()
+            if self.rows.plain or batch_size is not None:
+                observe_plain(self.rows, parameters, batch_size)
+            else:
+                observe(self.rows, parameters, self.unknowns.structure.shape, NEGLIGIBLE)
+        return model
+
+    def build_for_sampler(self, total_scale: bool, negligible: float) -> pm.Model:
+        """Return a model with the same posterior that is quicker to sample, and fit for no more."""
+        with pm.Model(coords=self.coords, model=None) as model:
+            parameters = self.unknowns.add_to_model(total_scale)
+            observe(self.rows, parameters, self.unknowns.structure.shape, negligible)
+        return model
 
 
 def mixture_model(
     X: Any,
     n_components: int = 2,
     family: str = "cfust",
-    prior: MixturePrior | ResolvedPrior | None = None,
+    prior: Prior = None,
     *,
     q: int | None = None,
     nu: str | float = "free",
@@ -39,6 +68,10 @@ def mixture_model(
     method: str = "exact",
     n_points: int | None = None,
     batch_size: int | None = None,
+    lower: Any = None,
+    upper: Any = None,
+    labels: Any = None,
+    fixed: Any = None,
 ) -> pm.Model:
     """Build a mixture of skew-t components as a plain PyMC model.
 
@@ -50,117 +83,126 @@ def mixture_model(
     ----------
     X : array or data frame of shape (n, p)
         A row with NaN contributes the exact marginal density of its other cells. Wholly empty rows
-        are left out, and the ``obs`` coordinate numbers the rows that remain. Complete data are
-        held in a ``pm.Data`` named ``X``.
-    n_components, family, q, nu, scale_type
+        are left out, and the ``obs`` coordinate numbers the rows that remain. Complete data with
+        no limits or labels are held in a ``pm.Data`` named ``X``.
+    n_components, family, q, nu, scale_type, lower, upper, fixed
         As for `SkewTMixture`.
-    prior : MixturePrior, optional
-        By default ``MixturePrior()``.
+    prior : MixturePrior or "auto", optional
+        By default ``MixturePrior()``. "auto" first fits X, for the adaptive prior's numbers.
     method : {"exact", "sequential"}
         ``"sequential"`` is an unnormalised approximation, which biases the posterior and can slow
         NUTS down. The manual's page on the Bayesian workflow gives sizes.
     n_points : int, optional
-        Lattice points for ``q >= 4``.
+        Lattice points for the t-CDF in many dimensions.
     batch_size : int, optional
         Observe a ``pm.Minibatch`` of this many rows, for ``pm.fit``. Not for MCMC.
+    labels : array of shape (n,), optional
+        As for `SkewTMixture.fit`: the component of each row for which it is known.
 
     Returns
     -------
     pm.Model
     """
-    if not isinstance(prior, MixturePrior | ResolvedPrior | None):
-        raise TypeError(f"prior must be a MixturePrior or None, got {prior!r}.")
-    table = read_table(X)
-    structure = Structure.from_options(
-        n_components, table.values.shape[1], family, q, nu, scale_type
+    options = SkewTMixture(
+        n_components,
+        family=family,
+        q=q,
+        nu=nu,
+        scale_type=scale_type,
+        n_points=n_points,
+        lower=lower,
+        upper=upper,
+        fixed=fixed,
+        prior=check_prior(prior),
+        random_state=0,
     )
     tcdf.check_options(method, n_points)
-    source = InMemory(Chunk(table.values), Workers(), table.names)
-    resolved = prepare(source, structure, prior or MixturePrior()).prior
-    assert resolved is not None
-    rows = np.flatnonzero(source.rows.counted)
-    values = table.values[rows]
-    coords = coordinates(structure, table.names) | {OBS: rows}
-    with pm.Model(coords=coords, model=None) as model:
-        parameters = add_parameters(values, structure, resolved)
-        _observe(values, parameters, method, n_points, batch_size)
-    return model
+    if isinstance(prior, str):
+        return specify(options.fit(X, labels=labels), X, labels, method).build(batch_size)
+    return specify(options, X, labels, method).build(batch_size)
+
+
+def check_prior(prior: Any) -> MixturePrior | ResolvedPrior | str:
+    """Return the prior, or the default in place of None."""
+    if isinstance(prior, MixturePrior | ResolvedPrior) or (
+        isinstance(prior, str) and prior == "auto"
+    ):
+        return prior
+    if prior is None:
+        return MixturePrior()
+    raise TypeError(f"prior must be a MixturePrior, 'auto' or None, got {prior!r}.")
+
+
+def specify(mixture: SkewTMixture, X: Any, labels: Any, method: str) -> Specification:
+    """Read a mixture's options. One that is fitted also gives its prior, and the model's start."""
+    table = read_table(X)
+    (n, p), fitted = table.values.shape, hasattr(mixture, "weights_")
+    structure = Structure.from_options(
+        mixture.n_components, p, mixture.family, mixture.q, mixture.nu, mixture.scale_type
+    )
+    structure, held = read_fixed(mixture.fixed, structure)
+    limits = read_limits(mixture.lower, mixture.upper, p, table.names)
+    known = None if labels is None else read_labels(labels, n, structure.n_components)[0]
+    source = InMemory(Chunk(table.values, labels=known), Workers(), table.names)
+    kept = np.flatnonzero(source.rows.counted)
+    values, known = table.values[kept], None if known is None else known[kept]
+    if fitted:
+        prior, start = mixture.prior_, parameters_of(mixture)
+    else:
+        prior = prepare(source, structure, mixture.prior, limits=limits, held=held).prior
+        start = rough_start(classify(values, limits)[0], structure, prior, known)
+    return Specification(
+        Unknowns(structure, prior, held, start),
+        Observations(values, limits, known, method, mixture.n_points),
+        coordinates(structure, table.names) | {OBS: kept},
+    )
 
 
 def model_from_fit(fit: SkewTMixture, X: Any, **options: Any) -> pm.Model:
-    """Build the model that `sample_posterior` samples, for predictive sampling and the like.
+    """Build the model whose posterior `sample_posterior` gives, for predictions and the like.
 
     Parameters
     ----------
-    fit : SkewTMixture
-        Gives the structure, and the prior if it is a MAP fit.
+    fit : SkewTMixture or AutoSkewTMixture
+        Gives the structure, limits and fixed values, and the prior if it is a MAP fit.
     X : array or data frame of shape (n, p)
     **options
         Arguments of `mixture_model` that replace the fit's. ``method`` is ``"exact"``
-        unless given here.
+        unless given here. A fit does not keep its ``labels``, so give them again.
     """
-    check_fit(fit, X)
-    shared = ("n_components", "family", "q", "nu", "scale_type", "n_points")
-    from_fit: dict[str, Any] = {name: getattr(fit, name) for name in shared}
+    fit, X, options["labels"] = read_fit(fit, X, options.get("labels"))
+    from_fit: dict[str, Any] = {name: getattr(fit, name) for name in _SHARED}
     from_fit["prior"] = fit.prior_
     return mixture_model(X, **(from_fit | options))
 
 
-def check_fit(fit: Any, X: Any) -> None:
-    """Refuse anything but a fitted mixture of data with these columns."""
-    if not hasattr(fit, "family"):
+def read_fit(fit: Any, X: Any, labels: Any) -> tuple[SkewTMixture, Any, NDArray[np.int_] | None]:
+    """Return the fitted mixture, the rows as it saw them, and the labels as its own numbers."""
+    fit, X = unwrap(fit, X)
+    if not isinstance(fit, SkewTMixture):
         raise TypeError(f"fit must be a fitted SkewTMixture, got {type(fit).__name__}.")
     check_is_fitted(fit)
-    check_columns(read_table(X), fit.n_features_in_, getattr(fit, "feature_names_in_", None))
+    table, names = read_table(X), getattr(fit, "label_names_", None)
+    check_columns(table, fit.n_features_in_, getattr(fit, "feature_names_in_", None))
+    if labels is None and names is not None:
+        message = "The fit had labels, which it does not keep. Pass labels= to use them here too."
+        warnings.warn(message, UserWarning, stacklevel=3)
+    return fit, X, number_labels(labels, len(table.values), len(fit.weights_), names)
 
 
-def _observe(
-    values: NDArray[np.float64],
-    parameters: list[TensorVariable],
-    method: str,
-    n_points: int | None,
-    batch_size: int | None,
-) -> None:
-    def components(nu: Any, mu: Any, scale: Any, delta: Any) -> TensorVariable:
-        return CFUST.dist(nu=nu, mu=mu, scale=scale, delta=delta, method=method, n_points=n_points)
-
-    weights, *shape_parameters = parameters
-    observed, values = ~np.isnan(values), floatX(values)
-    if batch_size is not None:
-        if not isinstance(batch_size, Integral) or batch_size < 1:
-            raise ValueError(f"batch_size must be a positive integer, got {batch_size!r}.")
-        if not observed.all():
-            raise ValueError("batch_size needs complete rows. Drop it, or the rows with NaN.")
-        batch = pm.Minibatch(values, batch_size=int(batch_size))
-        pm.Mixture(
-            "y", weights, components(*shape_parameters), observed=batch, total_size=len(values)
+def number_labels(
+    labels: Any, n_rows: int, n_components: int, names: Sequence[Any] | None
+) -> NDArray[np.int_] | None:
+    """Return each row's component, or -1. Named labels are numbered by their place in ``names``."""
+    if labels is None:
+        return None
+    numbers, given = read_labels(labels, n_rows, n_components)
+    if given is None:
+        return numbers
+    places = {name: k for k, name in enumerate(() if names is None else names)}
+    if unknown := [name for name in given if name not in places]:
+        raise ValueError(
+            f"labels holds {unknown[0]!r}, but the fit's labels had the names {list(places)}. "
+            "Use those, or the components' numbers."
         )
-    elif observed.all():
-        data = pm.Data("X", values, dims=(OBS, FEATURE), shape=(None, values.shape[1]))
-        pm.Mixture(
-            "y",
-            weights,
-            components(*shape_parameters),
-            observed=data,
-            shape=data.shape,
-            dims=(OBS, FEATURE),
-        )
-    else:
-
-        def mixture(weights: Any, nu: Any, mu: Any, scale: Any, delta: Any, size: Any) -> Any:
-            return pm.Mixture.dist(weights, components(nu, mu, scale, delta), size=size)
-
-        pm.CustomDist(
-            "y",
-            *parameters,
-            class_name="Mixture",
-            dist=mixture,
-            logp=partial(
-                marginal_mixture_logp, observed=observed, method=method, n_points=n_points
-            ),
-            signature="(g),(g),(g,p),(g,p,p),(g,p,q)->(p)",
-            # As a tensor, so that PyMC does not impute the gaps.
-            observed=pt.as_tensor(values),
-            shape=values.shape,
-            dims=(OBS, FEATURE),
-        )
+    return np.array([*(places[name] for name in given), -1])[numbers]

@@ -27,7 +27,7 @@ def dense_nuts(
 ) -> pm.NUTS:
     """Return a NUTS step for ``model``, scaled for the neighbourhood of ``start``."""
     point, position, function = _compile_at(model, start, compile_kwargs)
-    covariance = _laplace_covariance(function, position)
+    covariance = laplace_covariance(_gradient_of(function), position)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental feature")
         potential = QuadPotentialFullAdapt(
@@ -45,7 +45,7 @@ def dense_nuts(
 def jax_covariance(model: pm.Model, start: dict[str, Any]) -> NDArray:
     """Return the inverse mass matrix that suits ``start``, computed with the JAX back end."""
     _, position, function = _compile_at(model, start, {"mode": "JAX"})
-    return _laplace_covariance(function, position)
+    return laplace_covariance(_gradient_of(function), position)
 
 
 def _compile_at(
@@ -59,10 +59,12 @@ def _compile_at(
     return point, position, function
 
 
-def _laplace_covariance(function: Callable, position: NDArray) -> NDArray:
-    def gradient(x: NDArray) -> NDArray:
-        return np.array(function([x], extra_vars={})[1])
+def _gradient_of(function: Callable) -> Callable:
+    return lambda x: np.array(function([x], extra_vars={})[1])
 
+
+def laplace_covariance(gradient: Callable, position: NDArray) -> NDArray:
+    """Return the inverse of the curvature at a position, made positive definite."""
     steps = DIFFERENCE_STEP * np.eye(len(position), dtype=position.dtype)
     differences = [gradient(position - h) - gradient(position + h) for h in steps]
     curvature = np.array(differences, dtype=float) / (2 * DIFFERENCE_STEP)

@@ -8,17 +8,23 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_skewt import density, tcdf
-from pymc_skewt.bayes.missing import rows_by_pattern
-from pymc_skewt.bayes.model import OBS
-from pymc_skewt.bayes.parameters import COMPONENT, FEATURE
+from pymc_skewt.bayes.likelihood import OBS, Observations
+from pymc_skewt.bayes.model import number_labels
+from pymc_skewt.bayes.parameters import COMPONENT, DIMS, FEATURE
 from pymc_skewt.compat import get_group
 from pymc_skewt.data.tables import check_columns, read_table
-
-# The dimensions that each parameter has besides chain and draw.
-_RANKS = {"weights": 1, "mu": 2, "scale": 3, "delta": 3, "nu": 1}
+from pymc_skewt.mixture.knowns import read_limits
 
 
-def membership(idata: Any, X: Any, *, n_points: int | None = None) -> xr.DataArray:
+def membership(
+    idata: Any,
+    X: Any,
+    *,
+    n_points: int | None = None,
+    lower: Any = None,
+    upper: Any = None,
+    labels: Any = None,
+) -> xr.DataArray:
     """Return the posterior probability that each row belongs to each component.
 
     Parameters
@@ -29,64 +35,66 @@ def membership(idata: Any, X: Any, *, n_points: int | None = None) -> xr.DataArr
     X : array or data frame of shape (n, p)
         The sampled rows or new ones. Cells may be missing.
     n_points : int, optional
-        Lattice points for ``q >= 4``.
+        Lattice points for the t-CDF in many dimensions.
+    lower, upper : optional
+        Detection limits. By default the fit's, which `sample_posterior` and `laplace` record.
+    labels : array of shape (n,), optional
+        A row whose component is known belongs to it for certain.
 
     Returns
     -------
     xarray.DataArray with dimensions ``obs`` and ``component``
     """
     posterior = get_group(idata, "posterior")
-    for name, rank in _RANKS.items():
-        if name not in posterior or posterior[name].ndim != 2 + rank:
+    for name, dims in DIMS.items():
+        if name not in posterior or posterior[name].ndim != 2 + len(dims):
             raise ValueError(
                 "The posterior needs weights (g,), mu (g, p), scale (g, p, p), delta (g, p, q) and "
                 f"nu (g,) in each draw; {name} is missing or has another shape."
             )
     tcdf.check_options("exact", n_points)
-    table = read_table(X)
+    table, (g, p) = read_table(X), posterior["mu"].shape[-2:]
     features = posterior[FEATURE].to_numpy().tolist() if FEATURE in posterior.coords else [None]
     names = tuple(map(str, features)) if isinstance(features[0], str) else None
-    check_columns(table, posterior["mu"].shape[-1], names)
+    check_columns(table, p, names)
 
-    total = np.zeros((len(table.values), posterior["weights"].shape[-1]))
-    for joint in _log_joint(posterior, table.values, "exact", n_points):
-        total += np.exp(joint - np.logaddexp.reduce(joint, axis=1, keepdims=True))
+    constants = get_group(idata, "constant_data") if hasattr(idata, "constant_data") else {}
+    recorded = {name: np.asarray(value) for name, value in constants.items()}
+    lower = recorded.get("lower") if lower is None else lower
+    upper = recorded.get("upper") if upper is None else upper
+    known = number_labels(labels, len(table.values), g, recorded.get("label_names"))
+    rows = Observations(table.values, read_limits(lower, upper, p, names), known, "exact", n_points)
+
+    total = np.zeros((g, len(table.values)))
+    for joint in _log_joint(posterior, rows):
+        total += np.exp(joint - np.logaddexp.reduce(joint))
     components = posterior[posterior["weights"].dims[-1]].to_numpy()
     return xr.DataArray(
-        total / (posterior.sizes["chain"] * posterior.sizes["draw"]),
-        coords={OBS: np.arange(len(total)), COMPONENT: components},
+        total.T / (posterior.sizes["chain"] * posterior.sizes["draw"]),
+        coords={OBS: np.arange(len(table.values)), COMPONENT: components},
         dims=(OBS, COMPONENT),
         name="membership",
     )
 
 
-def log_likelihood(
-    posterior: xr.Dataset, observed: xr.DataArray, method: str, n_points: int | None
-) -> xr.Dataset:
+def log_likelihood(posterior: xr.Dataset, rows: Observations, obs: Any) -> xr.Dataset:
     """Return what ``pm.compute_log_likelihood`` would, without compiling the model again."""
-    result = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], len(observed)))
-    joints = _log_joint(posterior, observed.to_numpy().astype(float), method, n_points)
-    for draw, joint in zip(result.reshape(-1, len(observed)), joints, strict=True):
-        np.logaddexp.reduce(joint, axis=1, out=draw)
+    result = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], len(obs)))
+    for draw, joint in zip(result.reshape(-1, len(obs)), _log_joint(posterior, rows), strict=True):
+        np.logaddexp.reduce(joint, out=draw)
     return xr.Dataset(
         {"y": (("chain", "draw", OBS), result)},
-        coords={"chain": posterior["chain"], "draw": posterior["draw"], OBS: observed[OBS]},
+        coords={"chain": posterior["chain"], "draw": posterior["draw"], OBS: obs},
     )
 
 
-def _log_joint(
-    posterior: xr.Dataset, values: NDArray[np.float64], method: str, n_points: int | None
-) -> Iterator[NDArray[np.float64]]:
-    """Yield log(weight * density) of shape (rows, components) for each draw, chain by chain."""
-    observed = ~np.isnan(values)
-    patterns = [(rows, np.flatnonzero(observed[rows[0]])) for rows in rows_by_pattern(observed)]
-    blocks = [(rows, kept, values[np.ix_(rows, kept)]) for rows, kept in patterns if len(kept)]
-    arrays = [posterior[name].transpose("chain", "draw", ...).to_numpy() for name in _RANKS]
-    for draw in np.ndindex(arrays[0].shape[:2]):
-        weights, mu, scale, delta, nu = (array[draw].astype(float) for array in arrays)
-        joint = np.tile(np.log(weights), (len(values), 1))
-        for rows, kept, block in blocks:
-            for k in range(len(weights)):
-                marginal = mu[k, kept], scale[k][np.ix_(kept, kept)], delta[k, kept], nu[k]
-                joint[rows, k] += density.logpdf(block, *marginal, method, n_points)
-        yield joint
+def _log_joint(posterior: xr.Dataset, rows: Observations) -> Iterator[NDArray[np.float64]]:
+    """Yield log(weight * likelihood) of shape (components, rows) for each draw, chain by chain."""
+    arrays = {name: posterior[name].transpose("chain", "draw", ...).to_numpy() for name in DIMS}
+    # A column of zeros adds nothing but a dimension to the t-CDF.
+    arrays["delta"] = arrays["delta"][..., arrays["delta"].any(axis=(0, 1, 2, 3))]
+    cells = density.classify(rows.values, rows.limits)
+    for draw in np.ndindex(arrays["nu"].shape[:2]):
+        components = density.Components.of(*(array[draw] for array in arrays.values()))
+        options = rows.method, rows.n_points, density.NEGLIGIBLE, rows.labels
+        yield density.log_joint(*cells, components, *options)

@@ -22,7 +22,7 @@ def relabel(
     var_names: Sequence[str] | None = None,
     component_dim: str | None = "component",
     column_dim: str | None = "skew",
-    exchangeable: bool = True,
+    exchangeable: bool | Sequence[int] = True,
 ) -> Any:
     """Give each component, and each column of its Delta, one label in all draws.
 
@@ -45,8 +45,9 @@ def relabel(
     column_dim : str or None
         The dimension of a CFUST Delta's columns, ignored if the posterior lacks it. Pass None for
         a diagonal Delta, whose columns cannot swap.
-    exchangeable : bool, default True
-        False keeps the components' labels, as a prior that tells them apart requires.
+    exchangeable : bool or list of int, default True
+        False keeps the components' labels, as a prior that tells them apart requires. A list
+        gives the positions of the only components that may swap.
 
     Returns
     -------
@@ -67,13 +68,24 @@ def relabel(
         raise ValueError(f"None of var_names {deciding} has the dimension {component_dim!r}.")
     pivot = _pivot(posterior, reference)
 
-    if component_dim is not None and exchangeable:
+    order = np.arange(0 if component_dim is None else posterior.sizes[component_dim])
+    movable: Any = exchangeable if np.ndim(exchangeable) else order if exchangeable else ()
+    if len(set(movable)) < len(movable) or not set(movable) <= set(order):
+        raise ValueError(f"exchangeable must list distinct components, got {exchangeable!r}.")
+    if component_dim is not None and len(movable) > 1:
         # A sum over Delta's columns does not depend on their order.
         draws, target = (
             data.sum(column_dim, skipna=False) if column_dim in data.dims else data
             for data in (posterior, pivot)
         )
-        posterior = _permute(posterior, _best_order(draws, target, deciding, component_dim))
+        movable = np.sort(movable)
+        draws, target = (
+            data.isel({component_dim: movable}, missing_dims="ignore") for data in (draws, target)
+        )
+        among = _best_order(draws, target, deciding, component_dim)
+        order = np.tile(order, (*among.shape[:-1], 1))
+        order[..., movable] = movable[among.to_numpy()]
+        posterior = _permute(posterior, xr.DataArray(order, dims=among.dims, name=among.name))
     if column_dim is not None and posterior.sizes.get(column_dim, 0) > 1:
         posterior = _order_columns(posterior, pivot, deciding, column_dim, component_dim)
     return with_group(idata, "posterior", posterior)

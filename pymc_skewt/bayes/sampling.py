@@ -1,20 +1,17 @@
 """Sample a mixture's posterior, starting from its fit."""
 
+import warnings
 from typing import Any
 
 import pymc as pm
 from pymc.stats.convergence import log_warnings, run_convergence_checks
-from sklearn.base import clone
 
 from pymc_skewt import compat
-from pymc_skewt.bayes import pointwise
-from pymc_skewt.bayes.model import check_fit, model_from_fit
+from pymc_skewt.bayes.model import Prior
 from pymc_skewt.bayes.nuts import dense_nuts, jax_covariance
-from pymc_skewt.bayes.parameters import COMPONENT, SKEW
-from pymc_skewt.bayes.relabelling import relabel
-from pymc_skewt.bayes.starts import starting_values
+from pymc_skewt.bayes.parameters import DIMS
+from pymc_skewt.bayes.posterior import Posterior
 from pymc_skewt.mixture.estimator import SkewTMixture
-from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
 from pymc_skewt.model.structure import check_choice
 
 SAMPLERS = ("pymc", "nutpie", "numpyro")
@@ -29,9 +26,10 @@ def sample_posterior(
     fit: SkewTMixture,
     X: Any,
     *,
-    prior: MixturePrior | ResolvedPrior | None = None,
+    prior: Prior = None,
     method: str = "exact",
     log_likelihood: bool = True,
+    labels: Any = None,
     **pm_sample_kwargs: Any,
 ) -> Any:
     """Sample the posterior of a fitted mixture with NUTS.
@@ -42,11 +40,12 @@ def sample_posterior(
 
     Parameters
     ----------
-    fit : SkewTMixture
-        A fit by MAP or by maximum likelihood. It gives the model's structure and the labels.
+    fit : SkewTMixture or AutoSkewTMixture
+        A fit by MAP or by maximum likelihood. It gives the model's structure, its limits and fixed
+        values, and the components' order.
     X : array or data frame of shape (n, p)
         Each row counts once. Cells may be missing.
-    prior : MixturePrior, optional
+    prior : MixturePrior or "auto", optional
         By default the fit's prior, or ``MixturePrior()`` if it has none.
     method : {"exact", "sequential"}
         ``"sequential"`` is an unnormalised approximation, which biases the posterior and can slow
@@ -54,6 +53,8 @@ def sample_posterior(
         not used.
     log_likelihood : bool, default True
         Store each row's log-likelihood, for ``az.loo``. It takes 8 bytes a row and draw.
+    labels : array of shape (n,), optional
+        The known components, as they were given to ``fit.fit``, which does not keep them.
     **pm_sample_kwargs
         For ``pm.sample``. The defaults differ in ``chains=4``, ``target_accept=0.95`` and
         ``nuts_sampler="pymc"``. Giving ``init`` turns the dense mass matrix off.
@@ -69,46 +70,38 @@ def sample_posterior(
             "sample_posterior takes no model, step or return_inferencedata=False. For those, call "
             "pm.sample with starting_values, and then relabel."
         )
-    check_fit(fit, X)
-    prior = prior if prior is not None else fit.prior_ or MixturePrior()
-    model = model_from_fit(fit, X, prior=prior, method=method)
-    mode = _posterior_mode(fit, X, prior)
-    start = starting_values(mode, model)
-
     check_convergence = options.pop("compute_convergence_checks", True)
     var_names = options.pop("var_names", None)
-    if unknown := set(var_names or ()) - {variable.name for variable in model.unobserved_RVs}:
-        raise ValueError(f"var_names: the model has no variables {sorted(unknown)}.")
     idata_kwargs = dict(options.pop("idata_kwargs", None) or {})
     log_likelihood = idata_kwargs.pop("log_likelihood", log_likelihood)
     options |= {"compute_convergence_checks": False, "idata_kwargs": idata_kwargs or None}
 
-    idata = relabel(
-        _run_chains(model, start, options),
-        start,
-        component_dim=COMPONENT,
-        column_dim=SKEW if fit.family == "cfust" else None,
-        exchangeable=mode.prior_ is None or mode.prior_.exchangeable,
-    )
-    posterior = compat.get_group(idata, "posterior")
-    if log_likelihood:
-        observed = compat.get_group(idata, "observed_data")["y"]
-        rows = pointwise.log_likelihood(posterior, observed, method, fit.n_points)
-        idata = compat.with_group(idata, "log_likelihood", rows)
+    target = Posterior.near(fit, X, labels, prior, method)
+    # These two speak of the free variables, so scale and delta must be among those.
+    by_name = options.get("initvals") is not None or idata_kwargs.get("log_prior")
+    model, start = target.model(total_scale=not by_name)
+    if unknown := set(var_names or ()) - (set(model.named_vars_to_dims) - {"y"}):
+        raise ValueError(f"var_names: the model has no variables {sorted(unknown)}.")
+    idata = target.finish(_run_chains(model, start, options), log_likelihood)
     if check_convergence:
-        log_warnings(run_convergence_checks(idata, model))
+        _check_convergence(idata)
     if var_names is not None:
+        posterior = compat.get_group(idata, "posterior")
         idata = compat.with_group(idata, "posterior", posterior[list(var_names)])
     return idata
 
 
-def _posterior_mode(fit: SkewTMixture, X: Any, prior: Any) -> SkewTMixture:
-    """Climb from the fit to the posterior's mode, with none of the fit's shortcuts or limits."""
-    defaults = type(fit)().get_params()
-    reset = ("method", "nu_penalty", "nu_update", "accelerate", "max_iter", "tol", "warm_start")
-    settings = {name: defaults[name] for name in reset}
-    settings |= {"prior": prior, "init": fit, "n_init": 1, "progressbar": False}
-    return clone(fit).set_params(**settings).fit(X)
+def _check_convergence(idata: Any) -> None:
+    """Run PyMC's checks, which look at a model's free variables, on the parameters that vary."""
+    posterior = compat.get_group(idata, "posterior")
+    with pm.Model(model=None) as names:
+        for name in DIMS:
+            if name == "mu" or (posterior[name] != posterior[name][0, 0]).any():
+                pm.Flat(name)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # a fixed entry's R-hat is 0 / 0
+        found = run_convergence_checks(idata, names)
+    log_warnings(found)
 
 
 def _run_chains(model: pm.Model, start: dict[str, Any], options: dict[str, Any]) -> Any:

@@ -8,10 +8,17 @@ from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
 from pymc_skewt.data.units import robust_scale
+from pymc_skewt.mixture.auto import unwrap
 from pymc_skewt.mixture.estimator import SkewTMixture
+from pymc_skewt.mixture.knowns import read_fixed
+from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model.prior import ResolvedPrior
 from pymc_skewt.model.structure import Structure
 
 Quantities = dict[str, NDArray[np.float64]]
+
+#: Ends the name of a variable that covers only the components for which it is not fixed.
+FREE = "_free"
 
 # In robust standard deviations: how far out a row may pull the axis that splits the data.
 CLIP_SPREADS = 4.0
@@ -19,47 +26,58 @@ CLIP_SPREADS = 4.0
 ROUGH_SKEWNESS = 0.3
 
 
-def quantities(
-    weights: NDArray, mu: NDArray, scale: NDArray, delta: NDArray, nu: NDArray
-) -> Quantities:
+def parameters_of(fit: SkewTMixture) -> Parameters:
+    """Return a fit's estimates."""
+    return Parameters(fit.weights_, fit.mu_, fit.scale_, fit.delta_, fit.nu_)
+
+
+def quantities(at: Parameters, structure: Structure) -> Quantities:
     """Return the parameters in each of the forms that a model may sample."""
-    variances = np.diagonal(scale, axis1=1, axis2=2)
-    chol = np.linalg.cholesky(scale)
-    return {
-        "weights": weights,
-        "mu": mu,
-        "scale": scale,
-        "delta": delta,
-        "nu": nu,
-        "delta_vector": delta.sum(axis=-1),
-        "scale_tied": scale[0],
+    variances = np.diagonal(at.scale, axis1=1, axis2=2)
+    chol = np.linalg.cholesky(at.scale)
+    forms = vars(at) | {
+        "delta_vector": at.delta.sum(axis=-1),
         "scale_diagonal": variances,
         "scale_spherical": variances.mean(axis=1),
+    }
+    for name, value in list(forms.items()):
+        if not (free := structure.free[name.split("_")[0]]).all():
+            forms[name + FREE] = value[free] / (value[free].sum() if name == "weights" else 1)
+    return forms | {
+        "scale_tied": at.scale[0],
         "chol": chol,
-        "chol_packed": chol[:, *np.tril_indices(mu.shape[1])],
-        "nu_tied": np.asarray(nu[0]),
+        "chol_packed": chol[:, *np.tril_indices(at.mu.shape[1])],
+        "nu_tied": np.asarray(at.nu[0]),
     }
 
 
-def rough_start(values: NDArray[np.float64], structure: Structure, nu: float) -> Quantities:
+def rough_start(
+    values: NDArray[np.float64], structure: Structure, prior: ResolvedPrior, labels: NDArray | None
+) -> Parameters:
     """Return a cheap start that tells the components, and Delta's columns, apart.
 
-    The rows are cut into equal slabs along their principal axis.
+    The rows are cut into equal slabs along their principal axis. A component that has labelled
+    rows takes those, and leaves the other slabs to the rest.
     """
     g, p, q = structure.n_components, structure.n_features, max(structure.q, 1)
     median, spread = robust_scale(values, np.ones(len(values)))
     standard = np.clip(np.nan_to_num((values - median) / spread), -CLIP_SPREADS, CLIP_SPREADS)
     axis = np.linalg.eigh(standard.T @ standard).eigenvectors[:, -1]
     slabs = np.array_split(standard[np.argsort(standard @ axis)], g)
+    known = [] if labels is None else np.unique(labels[labels >= 0])
+    own = {k: standard[labels == k] for k in known}
+    for rows in own.values():
+        slabs.pop(np.argmin([abs((slab.mean(0) - rows.mean(0)) @ axis) for slab in slabs]))
+    slabs = [own[k] if k in own else slabs.pop(0) for k in range(g)]
     middle = np.array([np.median(slab, axis=0) for slab in slabs])
     lean = np.where(np.array([slab.mean(axis=0) for slab in slabs]) < middle, -1.0, 1.0)
     pattern = np.eye(p, q) if q > 1 else np.ones((p, 1))
-    return quantities(
+    return Parameters(
         weights=np.full(g, 1 / g),
         mu=median + spread * middle,
         scale=np.tile(np.diag(spread**2 / g), (g, 1, 1)),
         delta=ROUGH_SKEWNESS * (spread * lean)[..., None] * pattern * (structure.q > 0),
-        nu=np.full(g, nu),
+        nu=np.full(g, prior.nu_lower + prior.nu_shape / prior.nu_rate),
     )
 
 
@@ -87,11 +105,12 @@ def starting_values(
     | `scale_tied`, `nu_tied` | `(p, p)` and `()` |
     | `scale_diagonal`, `scale_spherical` | variances, `(g, p)` and `(g,)` |
 
-    For those two families, a variable ``delta`` of shape ``(g, p)`` gets ``delta_vector``.
+    For those two families, a variable ``delta`` of shape ``(g, p)`` gets ``delta_vector``. Where
+    the fit has ``fixed`` values, ``mu_free`` and the like cover the other components.
 
     Parameters
     ----------
-    fit : SkewTMixture
+    fit : SkewTMixture or AutoSkewTMixture
     model : pm.Model, optional
         By default the model of the enclosing ``with`` block.
     names : dict, optional
@@ -102,8 +121,12 @@ def starting_values(
     -------
     dict of arrays
     """
+    fit, _ = unwrap(fit)
     check_is_fitted(fit)
-    available = quantities(fit.weights_, fit.mu_, fit.scale_, fit.delta_, fit.nu_)
+    structure = Structure.from_options(
+        fit.n_components, fit.n_features_in_, fit.family, fit.q, fit.nu, fit.scale_type
+    )
+    available = quantities(parameters_of(fit), read_fixed(fit.fixed, structure)[0])
     free = {variable.name: variable for variable in pm.modelcontext(model).free_RVs}
     wanted = {name: name for name in free if name in available} | dict(names or {})
     if not wanted:

@@ -23,6 +23,8 @@ from pymc_skewt.distributions.mathematics import normal_log_density
 # and a whole standard deviation of a wide prior would throw a component far from the data.
 UNIT = 0.1
 
+Dims = tuple[str, ...] | None
+
 
 class Standardise(Transform):
     """A normal variable's scaled distance from its mean, which may depend on other variables."""
@@ -51,27 +53,27 @@ class LogCholesky(Transform):
 
     def __init__(self, units: NDArray[np.float64]) -> None:
         self.units = floatX(units)
-        self.rows, self.columns = np.tril_indices(len(units))
+        self.rows, self.columns = np.tril_indices(units.shape[-1])
         self.on_diagonal = self.rows == self.columns
 
     def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        chol = pt.linalg.cholesky(value / np.outer(self.units, self.units))
+        chol = pt.linalg.cholesky(value / self.units[..., None] / self.units[..., None, :])
         packed = chol[..., self.rows, self.columns]
         return pt.switch(self.on_diagonal, pt.log(pt.abs(packed)), packed)
 
     def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        p = len(self.units)
+        p = self.units.shape[-1]
         position = np.zeros((p, p), dtype=int)
         position[self.rows, self.columns] = np.arange(len(self.rows))
         packed = pt.switch(self.on_diagonal, pt.exp(value * self.on_diagonal), value)
-        chol = packed[..., position] * floatX(np.tri(p) * self.units[:, None])
+        chol = packed[..., position] * floatX(np.tri(p) * self.units[..., None])
         # Not a matrix product, whose BLAS bindings take ten seconds to compile.
         return (chol[..., :, None, :] * chol[..., None, :, :]).sum(axis=-1)
 
     def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        p = len(self.units)
+        p = self.units.shape[-1]
         powers = floatX(self.on_diagonal * (p + 1 - self.rows))
-        constant = p * np.log(2) + (p + 1) * np.log(self.units).sum()
+        constant = p * np.log(2) + (p + 1) * np.log(self.units).sum(axis=-1)
         return (value * powers).sum(axis=-1) + floatX(constant)
 
 
@@ -105,7 +107,7 @@ def _register(
 
 
 def normal(
-    name: str, mean: Any, sd: Any, *, start: NDArray[np.float64], dims: tuple[str, ...]
+    name: str, mean: Any, sd: Any, *, start: NDArray[np.float64], dims: Dims
 ) -> TensorVariable:
     """Add a normal variable to the current model."""
     return _register(
@@ -120,8 +122,33 @@ def normal(
     )
 
 
+def normal_columns_logp(value: TensorVariable, covariance: NDArray[np.float64]) -> TensorVariable:
+    """Return each entry's log density given those above it, for centred normal columns."""
+    root = np.linalg.cholesky(covariance)
+    whitened = (floatX(np.linalg.inv(root))[..., None] * value[..., None, :, :]).sum(axis=-2)
+    spread = np.diagonal(root, axis1=-2, axis2=-1)[..., None]
+    return -0.5 * whitened**2 - floatX(np.log(np.sqrt(2 * np.pi) * spread))
+
+
+def normal_columns(
+    name: str, covariance: NDArray[np.float64], *, start: NDArray[np.float64], dims: Dims
+) -> TensorVariable:
+    """Add matrices whose columns are independent and centred normal to the current model."""
+    root = floatX(np.linalg.cholesky(covariance))[..., None]
+    return _register(
+        name,
+        "MvNormal",
+        [0.0, np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))[..., None]],  # for the transform
+        start,
+        dist=lambda _, __, size: (root * pm.Normal.dist(size=size)[..., None, :, :]).sum(axis=-2),
+        logp=lambda value, *_: normal_columns_logp(value, covariance),
+        default_transform=Standardise(),
+        dims=dims,
+    )
+
+
 def inverse_gamma(
-    name: str, alpha: float, beta: Any, *, start: NDArray[np.float64], dims: tuple[str, ...]
+    name: str, alpha: float, beta: Any, *, start: NDArray[np.float64], dims: Dims
 ) -> TensorVariable:
     """Add an inverse gamma variable to the current model."""
     return _register(
@@ -143,7 +170,7 @@ def shifted_gamma(
     lower: float,
     *,
     start: NDArray[np.float64],
-    dims: tuple[str, ...],
+    dims: Dims,
 ) -> TensorVariable:
     """Add ``lower`` plus a gamma variable to the current model."""
     return _register(
@@ -158,34 +185,38 @@ def shifted_gamma(
     )
 
 
+def inverse_wishart_logp(
+    value: TensorVariable, dof: float, psi: NDArray[np.float64]
+) -> TensorVariable:
+    """Return the log density, which is -inf for a matrix that is not positive definite."""
+    p, root = psi.shape[-1], np.linalg.cholesky(psi)
+    # It is a product of normal densities: at each column of psi's root, and dof + 1 at zero.
+    points = floatX(np.concatenate([root.mT, np.zeros((*psi.shape[:-2], 1, p))], axis=-2))
+    counts = floatX(np.append(np.ones(p), dof + 1))
+    constant = dof / 2 * np.linalg.slogdet(psi / 2)[1] - multigammaln(dof / 2, p)
+    constant += (dof + p + 1) * p / 2 * np.log(2 * np.pi)
+    normals = normal_log_density(pt.as_tensor(points), value[..., None, :, :])
+    result = floatX(constant) + (counts * normals).sum(axis=-1)
+    return pt.switch(pt.isnan(result), -np.inf, result)
+
+
 def inverse_wishart(
     name: str,
     dof: float,
     psi: NDArray[np.float64],
     *,
     start: NDArray[np.float64],
-    dims: tuple[str, ...],
+    dims: Dims,
 ) -> TensorVariable:
-    """Add an inverse Wishart variable with scale matrix ``diag(psi)`` to the current model."""
-    p = len(psi)
-    # The density is a product of normal ones: at each row of psi's root, and dof + 1 at zero.
-    points = floatX(np.vstack([np.diag(np.sqrt(psi)), np.zeros(p)]))
-    counts = floatX(np.append(np.ones(p), dof + 1))
-    constant = dof / 2 * np.log(psi / 2).sum() - multigammaln(dof / 2, p)
-    constant += (dof + p + 1) * p / 2 * np.log(2 * np.pi)
+    """Add an inverse Wishart variable, with one scale matrix or a stack, to the current model."""
+    p, upper = psi.shape[-1], floatX(np.linalg.cholesky(psi).mT)
 
     def bartlett(dof: TensorVariable, psi: TensorVariable, size: Any) -> TensorVariable:
         chi = pt.sqrt(pm.ChiSquared.dist(dof - np.arange(p), size=(*size, p)))
         below = pm.Normal.dist(size=(*size, p, p)) * np.tri(p, k=-1)
-        root = pt.linalg.solve_triangular(
-            below + chi[..., None] * np.eye(p), pt.diag(pt.sqrt(psi)), lower=True, b_ndim=2
-        )
+        factor = below + chi[..., None] * np.eye(p)
+        root = pt.linalg.solve_triangular(factor, upper, lower=True, b_ndim=2)
         return (root.mT @ root).astype(psi.dtype)
-
-    def logp(value: TensorVariable, dof: TensorVariable, psi: TensorVariable) -> TensorVariable:
-        normals = normal_log_density(pt.as_tensor(points), value[..., None, :, :])
-        result = floatX(constant) + (counts * normals).sum(axis=-1)
-        return pt.switch(pt.isnan(result), -np.inf, result)
 
     return _register(
         name,
@@ -194,8 +225,8 @@ def inverse_wishart(
         start,
         dist=bartlett,
         ndim_supp=2,
-        logp=logp,
-        signature="(),(p)->(p,p)",
-        default_transform=LogCholesky(np.sqrt(psi)),
+        logp=lambda value, *_: inverse_wishart_logp(value, dof, psi),
+        signature="(),(p,p)->(p,p)",
+        default_transform=LogCholesky(np.sqrt(np.diagonal(psi, axis1=-2, axis2=-1))),
         dims=dims,
     )

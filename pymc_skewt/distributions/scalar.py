@@ -22,7 +22,12 @@ _LOG_HALF = float(np.log(0.5))
 
 
 def _as_multivariate(nu: Any, mu: Any, sigma: Any, delta: Any) -> tuple[TensorVariable, ...]:
-    return nu, mu[..., None], pt.sqr(sigma.astype("float64"))[..., None, None], delta[..., None, None]
+    return (
+        nu,
+        mu[..., None],
+        pt.sqr(sigma.astype("float64"))[..., None, None],
+        delta[..., None, None],
+    )
 
 
 class ScalarSkewTRV(SymbolicRandomVariable):

@@ -75,7 +75,7 @@ def mixture_log_likelihood(
     """Return each row's log likelihood, or -inf if a parameter is invalid.
 
     ``parameters`` are weights, mu, scale, delta and nu, and ``shape`` is that of delta. ``codes``
-    says what is known of each cell of ``value``. A row with a label has that component's term alone.
+    says what is known of each cell of ``value``. A labelled row has that component's term alone.
     """
     code, points = tcdf.check_options(method, n_points)
     # Packing the cells' numbers gives the order in which to pack the cells.

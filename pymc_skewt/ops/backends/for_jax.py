@@ -6,7 +6,13 @@ from typing import Any
 import jax
 from pytensor.link.jax.dispatch import jax_funcify
 
-from pymc_skewt.ops.base import NO_THIRD_DERIVATIVES, Directional, KernelOp, PullbackOp, ReversibleOp
+from pymc_skewt.ops.base import (
+    NO_THIRD_DERIVATIVES,
+    Directional,
+    KernelOp,
+    PullbackOp,
+    ReversibleOp,
+)
 from pymc_skewt.ops.logcdf import MvtLogCDF, value_tangent
 from pymc_skewt.ops.quantile import SkewTQuantile
 
