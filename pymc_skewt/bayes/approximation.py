@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import NDArray
 from pymc.initial_point import make_initial_point_fn
 from pymc.pytensorf import join_nonshared_inputs
 from pytensor.compile.mode import Mode
+from pytensor.graph import vectorize_graph
 from scipy.optimize import minimize
 
 from pymc_skewt import compat
@@ -30,6 +32,8 @@ MOST_PARETO_K = 0.7
 FEWEST_DRAWS = 100
 # In posterior standard deviations, how near to the mode is near enough.
 _MODE_TOLERANCE = 1e-2
+# Draws that are evaluated together. Each needs 8 bytes a row.
+_BATCH = 50
 
 
 def laplace(
@@ -75,7 +79,8 @@ def laplace(
     mode, root = _find_mode(gradient, position)
 
     noise = rng.standard_normal((total, len(mode)))
-    logp, *values = map(np.array, zip(*map(evaluate, mode + noise @ root.T), strict=True))
+    batches = np.array_split(mode + noise @ root.T, total // _BATCH)
+    logp, *values = map(np.concatenate, zip(*map(evaluate, batches), strict=True))
     log_ratios = np.where(np.isnan(logp), -np.inf, logp) + 0.5 * (noise**2).sum(axis=1)
     weights, pareto_k = compat.smooth_weights(log_ratios)
     chosen = np.arange(total)
@@ -118,7 +123,7 @@ def laplace(
 
 
 def _functions(model: pm.Model, start: dict[str, Any]) -> tuple[NDArray, Callable, Callable, list]:
-    """Return the start as a vector, and two functions of such a vector.
+    """Return the start as a vector, a function of such a vector, and one of a stack of them.
 
     Both give the log density. The first adds its gradient, and the second the variables whose names
     come last. They run in Python, since a few thousand calls take less time than compiling would.
@@ -130,11 +135,12 @@ def _functions(model: pm.Model, start: dict[str, Any]) -> tuple[NDArray, Callabl
     names = [v.name for v in model.unobserved_RVs if v.name in model.named_vars_to_dims]
     outputs = [model.logp(), *model.replace_rvs_by_values([model[name] for name in names])]
     (logp, *values), vector = join_nonshared_inputs(point, outputs, model.value_vars)
+    stack = pt.tensor(dtype=vector.dtype, shape=(None, *vector.type.shape))
     options = {"mode": mode, "allow_input_downcast": True}
     return (
         np.concatenate([point[variable.name].ravel() for variable in model.value_vars]),
         pytensor.function([vector], [logp, pytensor.grad(logp, vector)], **options),
-        pytensor.function([vector], [logp, *values], **options),
+        pytensor.function([stack], vectorize_graph([logp, *values], {vector: stack}), **options),
         names,
     )
 

@@ -1,6 +1,5 @@
 """Dense mass matrices for NUTS, started from the curvature at the mode."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,17 +8,55 @@ import pymc as pm
 from numpy.typing import NDArray
 from pymc.blocking import DictToArrayBijection
 from pymc.initial_point import make_initial_point_fn
-from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
+from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
 
 # In coordinates without units: far below a posterior spread, and above float32's rounding.
 DIFFERENCE_STEP = 1e-3
 # A direction that is flat at the mode is seldom flat for more than one unit of those coordinates.
 MIN_CURVATURE = 1.0
 # How many tuning draws the curvature at the mode counts for.
-CURVATURE_WEIGHT = 50
-# A covariance needs several draws for each dimension before it can replace the curvature.
-DRAWS_PER_DIMENSION = 10
-MIN_WINDOW = 101
+CURVATURE_WEIGHT = 10
+# The mass matrix changes after this many tuning draws, and then at each growth by this factor.
+FIRST_UPDATE, UPDATE_GROWTH = 20, 1.25
+
+
+class MatchedPotential(QuadPotentialFull):
+    """A dense mass matrix that tuning takes from the draws and from their gradients.
+
+    The inverse mass is the geometric mean of the draws' covariance and the inverse of the
+    gradients'. For a normal posterior their sampling errors cancel, so it needs few draws.
+    """
+
+    def __init__(self, covariance: NDArray) -> None:
+        super().__init__(covariance)
+        self.first_guess = covariance
+        self.reset()
+
+    def reset(self) -> None:
+        """Begin a new chain."""
+        self.history: list[tuple[NDArray, NDArray]] = []
+        self.next_update: float = FIRST_UPDATE
+        super().__init__(self.first_guess, self.dtype, self.rng)
+
+    def update(self, sample: NDArray, grad: NDArray, tune: bool) -> None:
+        """Take in one draw."""
+        if not tune:
+            return
+        self.history.append((sample.copy(), grad.copy()))
+        if len(self.history) < self.next_update:
+            return
+        self.next_update *= UPDATE_GROWTH
+        # In the first guess's units, that guess is the identity for draws and gradients alike.
+        root = np.linalg.cholesky(self.first_guess)
+        draws, gradients = (part - part.mean(axis=0) for part in np.stack(self.history, axis=1))
+        spread, curvature = (
+            rows.T @ rows + CURVATURE_WEIGHT * np.eye(len(root))
+            for rows in (np.linalg.solve(root, draws.T).T, gradients @ root)
+        )
+        half = np.linalg.cholesky(spread)
+        values, vectors = np.linalg.eigh(half.T @ curvature @ half)
+        factor = root @ half @ vectors / values**0.25
+        super().__init__(factor @ factor.T, self.dtype, self.rng)
 
 
 def dense_nuts(
@@ -27,16 +64,7 @@ def dense_nuts(
 ) -> pm.NUTS:
     """Return a NUTS step for ``model``, scaled for the neighbourhood of ``start``."""
     point, position, function = _compile_at(model, start, compile_kwargs)
-    covariance = laplace_covariance(_gradient_of(function), position)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental feature")
-        potential = QuadPotentialFullAdapt(
-            len(position),
-            position,
-            covariance,
-            CURVATURE_WEIGHT,
-            adaptation_window=max(MIN_WINDOW, DRAWS_PER_DIMENSION * len(position)),
-        )
+    potential = MatchedPotential(laplace_covariance(_gradient_of(function), position))
     return pm.NUTS(
         model=model, potential=potential, logp_dlogp_func=function, initial_point=point, **settings
     )

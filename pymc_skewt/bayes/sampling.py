@@ -20,6 +20,9 @@ DEFAULT_CHAINS = 4
 # The posterior narrows where a component's scale is small. Even 0.9 leaves up to 1% of a CFUST
 # mixture's draws divergent.
 TARGET_ACCEPT = 0.95
+# Chains that start at the mode, with its curvature, need less than PyMC's 1000 draws of tuning: the
+# first number for the step size, or the second for each parameter, if that is more.
+FEWEST_TUNING_DRAWS, TUNING_DRAWS_PER_PARAMETER, MOST_TUNING_DRAWS = 400, 10, 1000
 
 
 def sample_posterior(
@@ -56,8 +59,9 @@ def sample_posterior(
     labels : array of shape (n,), optional
         The known components, as they were given to ``fit.fit``, which does not keep them.
     **pm_sample_kwargs
-        For ``pm.sample``. The defaults differ in ``chains=4``, ``target_accept=0.95`` and
-        ``nuts_sampler="pymc"``. Giving ``init`` turns the dense mass matrix off.
+        For ``pm.sample``. The defaults differ in ``chains=4``, ``target_accept=0.95``,
+        ``nuts_sampler="pymc"`` and a ``tune`` of 400 to 1000, by the number of parameters.
+        Giving ``init`` turns the dense mass matrix off.
 
     Returns
     -------
@@ -123,4 +127,7 @@ def _run_chains(model: pm.Model, start: dict[str, Any], options: dict[str, Any])
     if options.get("init", "auto") != "auto":
         return pm.sample(model=model, initvals=initvals, nuts=settings, **options)
     step = dense_nuts(model, start, compat.compile_options(options), **settings)
+    if options.get("tune") is None:
+        wanted = TUNING_DRAWS_PER_PARAMETER * len(step.potential.first_guess)
+        options["tune"] = min(max(wanted, FEWEST_TUNING_DRAWS), MOST_TUNING_DRAWS)
     return pm.sample(model=model, initvals=initvals, step=step, **options)

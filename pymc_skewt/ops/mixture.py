@@ -15,7 +15,8 @@ from pytensor.tensor.rewriting.basic import register_specialize
 
 from pymc_skewt import tcdf
 from pymc_skewt.density import NEGLIGIBLE, OBSERVED
-from pymc_skewt.density.pieces import cut, label_rows
+from pymc_skewt.density.evaluation import label_rows
+from pymc_skewt.density.pieces import cut
 from pymc_skewt.ops import mixture_kernels, total_scale
 from pymc_skewt.ops.base import Array, PullbackOp, ReversibleOp
 from pymc_skewt.ops.differences import SMOOTH_STEP, largest, parameter_change, step_for
