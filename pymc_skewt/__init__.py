@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pymc_skewt.distributions import RestrictedMST as RestrictedMST
     from pymc_skewt.distributions import SkewT as SkewT
     from pymc_skewt.distributions import UnrestrictedMST as UnrestrictedMST
+    from pymc_skewt.distributions import centered as centered
     from pymc_skewt.ops import mvt_logcdf as mvt_logcdf
 
 __version__ = "0.1.0"
@@ -31,6 +32,7 @@ _HOMES = {
     "RestrictedMST": "distributions",
     "SkewT": "distributions",
     "UnrestrictedMST": "distributions",
+    "centered": "distributions",
     "mvt_logcdf": "ops",
     "mixture_model": "bayes",
     "sample_posterior": "bayes",

@@ -2,7 +2,7 @@
 
 from pymc_skewt.bayes.approximation import laplace
 from pymc_skewt.bayes.model import mixture_model, model_from_fit
-from pymc_skewt.bayes.pointwise import membership
+from pymc_skewt.bayes.pointwise import membership, select_feature
 from pymc_skewt.bayes.relabelling import relabel
 from pymc_skewt.bayes.sampling import sample_posterior
 from pymc_skewt.bayes.starts import starting_values
@@ -14,5 +14,6 @@ __all__ = [
     "model_from_fit",
     "relabel",
     "sample_posterior",
+    "select_feature",
     "starting_values",
 ]

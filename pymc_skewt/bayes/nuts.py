@@ -1,6 +1,7 @@
-"""Dense mass matrices for NUTS, started from the curvature at the mode."""
+"""NUTS with a dense mass matrix, started from the curvature at the mode."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -59,13 +60,35 @@ class MatchedPotential(QuadPotentialFull):
         super().__init__(factor @ factor.T, self.dtype, self.rng)
 
 
+@contextmanager
+def plain_interrupts() -> Iterator[None]:
+    """Unwrap a Ctrl-C that arrived while Numba was handing a function's results to Python."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        raise
+
+
+class InterruptibleNUTS(pm.NUTS):
+    """NUTS whose Ctrl-C always reaches ``pm.sample`` as such, which then keeps the draws so far."""
+
+    def astep(self, q0: Any) -> Any:
+        with plain_interrupts():
+            return super().astep(q0)
+
+
 def dense_nuts(
     model: pm.Model, start: dict[str, Any], compile_kwargs: dict[str, Any], **settings: Any
 ) -> pm.NUTS:
     """Return a NUTS step for ``model``, scaled for the neighbourhood of ``start``."""
     point, position, function = _compile_at(model, start, compile_kwargs)
     potential = MatchedPotential(laplace_covariance(_gradient_of(function), position))
-    return pm.NUTS(
+    return InterruptibleNUTS(
         model=model, potential=potential, logp_dlogp_func=function, initial_point=point, **settings
     )
 

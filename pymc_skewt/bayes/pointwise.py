@@ -1,4 +1,4 @@
-"""Each row's likelihood and membership under posterior draws, by the compiled density."""
+"""What posterior draws say of each row: its likelihood, its membership and its predictions."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -11,7 +11,7 @@ from pymc_skewt import density, tcdf
 from pymc_skewt.bayes.likelihood import OBS, Observations
 from pymc_skewt.bayes.model import number_labels
 from pymc_skewt.bayes.parameters import COMPONENT, DIMS, FEATURE
-from pymc_skewt.compat import get_group
+from pymc_skewt.compat import get_group, with_group
 from pymc_skewt.data.tables import check_columns, read_table
 from pymc_skewt.mixture.knowns import read_limits
 
@@ -75,6 +75,44 @@ def membership(
         dims=(OBS, COMPONENT),
         name="membership",
     )
+
+
+def select_feature(idata: Any, feature: Any, *, dim: str = FEATURE) -> Any:
+    """Keep one column of the observed and predicted rows, for ArviZ's checks of single numbers.
+
+    ``az.loo_pit`` and the like need one observed number for each log-likelihood, where a row has
+    several. With the result they check that column, still leaving out whole rows.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        It is not changed. Add its ``posterior_predictive`` group first.
+    feature : str or int
+        The column's name, or its number if the data had no names.
+    dim : str, default "feature"
+        The columns' dimension.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        Without the rows in which that column is missing.
+    """
+    observed = get_group(idata, "observed_data")
+    if dim not in observed.dims:
+        raise ValueError(
+            f"The observed data have no dimension {dim!r}, only {list(observed.dims)}."
+        )
+    if feature not in (features := observed[dim].to_numpy().tolist()):
+        raise ValueError(f"feature must be one of {features}, got {feature!r}.")
+    chosen: dict[Any, Any] = {dim: features.index(feature)}
+    for column in observed.isel(chosen).values():
+        if column.ndim == 1 and column.isnull().any():
+            chosen[column.dims[0]] = np.flatnonzero(column.notnull())
+    for name in ("observed_data", "posterior_predictive", "prior_predictive", "log_likelihood"):
+        if hasattr(idata, name):
+            group = get_group(idata, name).isel(chosen, drop=True, missing_dims="ignore")
+            idata = with_group(idata, name, group)
+    return idata
 
 
 def log_likelihood(posterior: xr.Dataset, rows: Observations, obs: Any) -> xr.Dataset:

@@ -8,7 +8,7 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pymc_skewt import compat
 from pymc_skewt.bayes.model import Prior
-from pymc_skewt.bayes.nuts import dense_nuts, jax_covariance
+from pymc_skewt.bayes.nuts import dense_nuts, jax_covariance, plain_interrupts
 from pymc_skewt.bayes.parameters import DIMS
 from pymc_skewt.bayes.posterior import Posterior
 from pymc_skewt.mixture.estimator import SkewTMixture
@@ -86,7 +86,8 @@ def sample_posterior(
     model, start = target.model(total_scale=not by_name)
     if unknown := set(var_names or ()) - (set(model.named_vars_to_dims) - {"y"}):
         raise ValueError(f"var_names: the model has no variables {sorted(unknown)}.")
-    idata = target.finish(_run_chains(model, start, options), log_likelihood)
+    with plain_interrupts():
+        idata = target.finish(_run_chains(model, start, options), log_likelihood)
     if check_convergence:
         _check_convergence(idata)
     if var_names is not None:

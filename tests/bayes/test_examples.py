@@ -12,7 +12,9 @@ EXPECTED = {
     "ais.py": ("mean[1, Bfat]", "ais_contours.png"),
     "compare_families.py": ("restricted", None),
     "cytometry.py": ("monocyte", "cytometry_pairs.png"),
+    "hierarchical.py": ("weights[4, 1]", None),
     "mixture_by_hand.py": ("delta[1, Bfat]", None),
+    "probit.py": ("correlation[2]", None),
     "regression.py": ("Predictive quantiles", None),
 }
 

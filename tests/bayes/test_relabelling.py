@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import pymc_skewt as st
-from pymc_skewt.compat import get_group
+from pymc_skewt.compat import get_group, make_trace
 
 DIMS = {
     "weights": ("component",),
@@ -105,3 +105,12 @@ def test_other_variables_stay_and_unconstrained_ones_go(centers):
 def test_bad_arguments_are_named(centers, options, message):
     with pytest.raises(ValueError, match=message):
         st.bayes.relabel(trace(tidy_and_scrambled(centers)[0]), **options)
+
+
+def test_only_the_listed_components_swap():
+    mu = np.array([[[0.0, 5.0, 9.0], [9.0, 5.0, 0.0], [5.0, 0.0, 9.0]]])
+    idata = make_trace(posterior=xr.Dataset({"mu": (("chain", "draw", "component"), mu)}))
+    result = st.bayes.relabel(idata, exchangeable=[0, 2]).posterior["mu"]
+    np.testing.assert_array_equal(result[0], [[0, 5, 9], [0, 5, 9], [5, 0, 9]])
+    with pytest.raises(ValueError, match="exchangeable must list distinct components"):
+        st.bayes.relabel(idata, exchangeable=[0, 3])

@@ -1,15 +1,18 @@
 """`sample_posterior` from end to end, with each sampler and with ArviZ."""
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
+from scipy import stats
 from sklearn.exceptions import NotFittedError
 
 import pymc_skewt as st
+from pymc_skewt.bayes.nuts import MatchedPotential
 from pymc_skewt.compat import PYMC_6, get_group
 
 PARAMETERS = ("weights", "mu", "scale", "delta", "nu")
@@ -21,7 +24,7 @@ python_back_end = pytest.mark.usefixtures("python_back_end")
 def idata(map_fit, frame):
     """A run on PyMC's default back end, in two forked processes."""
     return st.sample_posterior(
-        map_fit, frame, draws=400, tune=300, chains=2, cores=2, mp_ctx="fork", random_seed=0
+        map_fit, frame, draws=400, tune=150, chains=2, cores=2, mp_ctx="fork", random_seed=0
     )
 
 
@@ -80,6 +83,51 @@ def test_arviz_reads_the_result_before_and_after_netcdf(idata, tmp_path):
     plot = az.plot_trace(loaded, var_names=["weights", "nu"])
     figure = plot.viz["figure"].item() if PYMC_6 else plot[0, 0].figure
     assert sum(len(ax.lines) for ax in figure.axes) >= 8
+
+
+@python_back_end
+def test_arviz_checks_each_feature_against_its_predictions(idata, map_fit, frame):
+    few, model = idata.isel(draw=slice(0, 400, 5)), st.bayes.model_from_fit(map_fit, frame)
+    few = pm.sample_posterior_predictive(few, model, extend_inferencedata=True, random_seed=0)
+    for feature in frame:
+        one = st.bayes.select_feature(few, feature)
+        pit = np.asarray(az.loo_pit(one)["y"] if PYMC_6 else az.loo_pit(one, y="y"))
+        # The model's own distribution function, which leaving one row out barely moves.
+        draws = map_fit.sample(20_000)[0][:, frame.columns.get_loc(feature)]
+        expected = (draws <= frame[feature].to_numpy()[:, None]).mean(axis=1)
+        assert np.abs(pit - expected).mean() < 0.05
+    az.plot_loo_pit(one, **({} if PYMC_6 else {"y": "y"}))
+    plt.close("all")
+    assert few.observed_data["y"].shape == frame.shape
+    with pytest.raises(ValueError, match=r"feature must be one of \['left', 'right'\]"):
+        st.bayes.select_feature(few, 0)
+
+
+def test_laplace_has_the_form_of_nuts_and_warns_when_rows_are_few(idata, map_fit, frame):
+    with pytest.warns(UserWarning, match="too far from normal"):
+        rough = st.bayes.laplace(map_fit, frame[::5], draws=100, random_seed=0)
+    assert rough.posterior.attrs["pareto_k"] > 0.7
+    assert len(np.unique(rough.posterior["nu"])) == 2 * 400
+    assert type(rough) is type(idata)
+    for group in ("posterior", "log_likelihood", "observed_data"):
+        found, expected = get_group(rough, group), get_group(idata, group)
+        assert {n: v.dims for n, v in found.items()} == {n: v.dims for n, v in expected.items()}
+    assert list(rough.posterior["feature"].values) == ["left", "right"]
+    with pytest.raises(ValueError, match="at least 100"):
+        st.bayes.laplace(map_fit, frame, draws=10)
+
+
+def test_laplace_finds_a_posterior_that_is_known_in_closed_form():
+    # A normal's variance, given its mean, is inverse gamma: skewed enough to need the weights.
+    X = np.random.default_rng(0).normal(size=(12, 1))
+    prior = st.MixturePrior(scale_dof=3, scale_psi=2)
+    options = {"family": "symmetric", "nu": np.inf, "fixed": {"mu": {0: [0]}}, "prior": prior}
+    fit = st.SkewTMixture(1, **options).fit(X)
+    posterior = st.bayes.laplace(fit, X, draws=1000, log_likelihood=False, random_seed=0).posterior
+    exact = stats.invgamma((3 + 12) / 2, scale=(2 + (X**2).sum()) / 2)
+    assert posterior.attrs["pareto_k"] < 0.7
+    assert 1000 < posterior.attrs["importance_ess"] < 4000
+    assert stats.kstest(posterior["scale"].values.ravel(), exact.cdf).statistic < 0.025
 
 
 def test_membership_of_new_and_incomplete_rows(idata, map_fit):
@@ -148,6 +196,9 @@ def test_missing_cells_keep_the_log_likelihood_and_predictions(frame):
     y = pm.sample_posterior_predictive(idata, model, random_seed=0).posterior_predictive["y"]
     assert y.shape == (1, 8, n_rows, 2)
     assert len(np.unique(y)) == y.size
+    left = st.bayes.select_feature(idata, "left")
+    np.testing.assert_array_equal(left.observed_data["y"], X["left"].dropna())
+    np.testing.assert_array_equal(left.log_likelihood["obs"], X["left"].dropna().index)
     np.testing.assert_allclose(y.mean(("chain", "draw", "obs")), X.mean(), atol=2.5)
 
 
@@ -158,6 +209,38 @@ def test_float32(map_fit, frame):
     assert {posterior[name].dtype.name for name in PARAMETERS} == {"float32"}
     assert len(np.unique(posterior["mu"])) > map_fit.mu_.size
     assert np.abs(posterior["mu"] - map_fit.mu_).max() < 4
+
+
+@python_back_end
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_an_automatic_fit_is_sampled_under_its_own_prior(frame):
+    auto = st.AutoSkewTMixture(2, random_state=0, progressbar=False).fit(frame)
+    still = SHORT | {"tune": 0, "draws": 1, "step_scale": 1e-9}
+    first = st.sample_posterior(auto, frame, **still).posterior.isel(chain=0, draw=0)
+    for name in PARAMETERS:
+        np.testing.assert_allclose(first[name], getattr(auto.mixture_, f"{name}_"), atol=0.02)
+
+
+@python_back_end
+def test_initial_values_may_name_scale_and_delta(map_fit, frame):
+    still = SHORT | {"tune": 0, "draws": 1, "step_scale": 1e-9}
+    given = {"scale": 2 * map_fit.scale_, "delta": 1.1 * map_fit.delta_}
+    first = st.sample_posterior(map_fit, frame, initvals=given, **still).posterior
+    for name, value in given.items():
+        np.testing.assert_allclose(first[name][0, 0], value, rtol=1e-5)
+
+
+def test_the_mass_matrix_finds_a_normals_covariance_from_few_draws():
+    rng = np.random.default_rng(0)
+    covariance = stats.wishart(40, np.eye(10) / 40).rvs(random_state=rng)
+    potential = MatchedPotential(np.eye(10))
+    for draw in rng.multivariate_normal(np.zeros(10), covariance, 200):
+        potential.update(draw, -np.linalg.solve(covariance, draw), True)
+    # The draws' own covariance would be off by up to a half.
+    ratios = np.linalg.eigvals(np.linalg.solve(covariance, potential.velocity(np.eye(10))))
+    np.testing.assert_allclose(ratios.real, 1, atol=0.12)
+    potential.reset()
+    np.testing.assert_array_equal(potential.velocity(np.eye(10)), np.eye(10))
 
 
 def test_bad_arguments_are_named(map_fit, frame):

@@ -196,3 +196,18 @@ def test_values_of_the_wrong_width_are_refused():
         st.CFUST("y", **arguments(), observed=np.zeros((5, 1)))
     with pytest.raises(ValueError, match=r"value has shape \(5, 1\)"):
         pm.logp(dist(), np.zeros((5, 1)))
+
+
+@pytest.mark.parametrize("shape", [(2, 1), (2, 3), (4, 2, 2)])
+def test_centered_parameters_keep_the_normals_mean_and_covariance(shape):
+    skew = np.random.default_rng(0).normal(size=shape)
+    tensors = st.centered(MU, np.linalg.cholesky(SCALE), skew)
+    values = {name: tensor.eval() for name, tensor in tensors.items()}
+    assert st.CFUST.dist(nu=3, **tensors).type.shape == shape[:-1]
+    for at in np.ndindex(shape[:-2]):
+        law = st.stats.cfust(nu=np.inf, **{name: value[at] for name, value in values.items()})
+        np.testing.assert_allclose(law.mean(), MU)
+        np.testing.assert_allclose(law.cov(), SCALE)
+        assert np.abs(values["delta"][at]).max() > 0.1
+    with pytest.raises(ValueError, match=r"skew must have shape \(\.\.\., p, q\)"):
+        st.centered(MU, np.eye(2), VECTOR)

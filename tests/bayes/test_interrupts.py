@@ -1,0 +1,68 @@
+"""A real Ctrl-C, while a compiled density runs and while chains are sampled."""
+
+import signal
+
+import children
+import numba
+import numpy as np
+import pytest
+
+from pymc_skewt.bayes.nuts import plain_interrupts
+
+
+def test_a_signal_during_numbas_return_is_a_keyboard_interrupt():
+    send = numba.types.ExternalFunction("raise", numba.int32(numba.int32))
+    number = int(signal.SIGUSR1)
+
+    @numba.njit
+    def two_arrays():
+        send(number)
+        return np.zeros(1), np.zeros(1)
+
+    previous = signal.signal(number, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), plain_interrupts():
+            two_arrays()
+    finally:
+        signal.signal(number, previous)
+
+
+def test_a_compiled_logp_answers_at_once():
+    lines = children.interrupt(
+        """
+        import numpy as np, pymc as pm, pytensor, pytensor.tensor as pt, pymc_skewt as st
+        y, nu = pt.matrix(shape=(None, 3)), pt.scalar()
+        logp = pm.logp(st.CFUST.dist(nu=nu, scale=np.eye(3), delta=np.ones((3, 8))), y).sum()
+        rows = np.random.default_rng(0).normal(size=(1_000_000, 3))  # minutes of work
+        for mode in ("FAST_COMPILE", "NUMBA"):
+            function = pytensor.function([y, nu], [logp, pt.grad(logp, nu)], mode=mode)
+            before = function(rows[:2], 4.0)
+            try:
+                print("ready")
+                function(rows, 4.0)
+            except KeyboardInterrupt:
+                print("stopped", function(rows[:2], 4.0) == before)
+        """,
+        after=1.0,
+    )
+    assert lines.count("stopped True") == 2
+
+
+def test_sampling_returns_the_draws_so_far():
+    lines = children.interrupt(
+        """
+        import pymc_skewt as st
+        X = st.datasets.load_ais()[["Ht", "Bfat"]]
+        fit = st.SkewTMixture(2, prior=st.MixturePrior(), n_init=1, random_state=0).fit(X)
+        for cores in (1, 1, 2):
+            announced = []
+            def announce(trace, draw):
+                if draw.draw_idx >= 40 and not announced:
+                    announced.append(print("ready"))
+            idata = st.sample_posterior(
+                fit, X, draws=200_000, tune=20, chains=2, cores=cores, callback=announce, quiet=True
+            )
+            print("kept", 20 <= idata.log_likelihood.sizes["draw"] < 200_000)
+        """
+    )
+    assert lines.count("kept True") == 3
