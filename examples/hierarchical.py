@@ -43,7 +43,7 @@ def main():
         "skew": delta / np.linalg.norm(delta, axis=1, keepdims=True),
     }
 
-    coords = {"sample": range(len(SHARES)), "component": [0, 1], "feature": ["x", "y"], "q": [0]}
+    coords = {"specimen": range(len(SHARES)), "component": [0, 1], "feature": ["x", "y"], "q": [0]}
     with pm.Model(coords=coords):
         center = pm.Normal("center", X.mean(axis=0), 10, dims=("component", "feature"))
         skew = pm.Normal("skew", 0, 1.4, dims=("component", "feature", "q"))
@@ -57,8 +57,8 @@ def main():
 
         # The shifts sum to zero over the samples, so that they do not compete with the centers.
         shift_sd = pm.HalfNormal("shift_sd", 1)
-        shift = pm.ZeroSumNormal("shift", shift_sd, dims=("component", "feature", "sample"))
-        weights = pm.Dirichlet("weights", np.full(2, 2.0), dims=("sample", "component"))
+        shift = pm.ZeroSumNormal("shift", shift_sd, dims=("component", "feature", "specimen"))
+        weights = pm.Dirichlet("weights", np.full(2, 2.0), dims=("specimen", "component"))
 
         # Only the location differs between rows, which costs nothing more than sharing it.
         mean = (center + shift.transpose(2, 0, 1))[sample]

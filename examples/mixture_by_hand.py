@@ -14,7 +14,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="take only a few draws")
     options = parser.parse_args()
-    size = {"draws": 20, "tune": 20, "chains": 2, "max_treedepth": 3} if options.small else {}
+    size = {"draws": 10, "tune": 10, "chains": 2, "max_treedepth": 2} if options.small else {}
 
     X = st.datasets.load_ais()[["BMI", "Bfat"]]
     X = (X - X.mean()) / X.std()

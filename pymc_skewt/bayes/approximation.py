@@ -136,11 +136,17 @@ def _functions(model: pm.Model, start: dict[str, Any]) -> tuple[NDArray, Callabl
     outputs = [model.logp(), *model.replace_rvs_by_values([model[name] for name in names])]
     (logp, *values), vector = join_nonshared_inputs(point, outputs, model.value_vars)
     stack = pt.tensor(dtype=vector.dtype, shape=(None, *vector.type.shape))
+    stacked = [  # a fixed parameter is the same for every draw, and so gets no axis for them
+        new if new.ndim > old.ndim else pt.broadcast_to(new, (stack.shape[0], *new.shape))
+        for old, new in zip(
+            [logp, *values], vectorize_graph([logp, *values], {vector: stack}), strict=True
+        )
+    ]
     options = {"mode": mode, "allow_input_downcast": True}
     return (
         np.concatenate([point[variable.name].ravel() for variable in model.value_vars]),
         pytensor.function([vector], [logp, pytensor.grad(logp, vector)], **options),
-        pytensor.function([stack], vectorize_graph([logp, *values], {vector: stack}), **options),
+        pytensor.function([stack], stacked, **options),
         names,
     )
 

@@ -75,16 +75,22 @@ def plain_interrupts() -> Iterator[None]:
 
 
 class InterruptibleNUTS(pm.NUTS):
-    """NUTS whose Ctrl-C always reaches ``pm.sample`` as such, which then keeps the draws so far."""
+    """NUTS that one Ctrl-C stops for good. On one core, PyMC would go on to the next chain."""
+
+    #: The steps that make a whole chain, if they are known, and those taken by all chains so far.
+    chain_length, steps_taken = 1, 0
 
     def astep(self, q0: Any) -> Any:
+        if self.iter_count == 0 and self.steps_taken % self.chain_length:
+            raise KeyboardInterrupt
+        self.steps_taken += 1
         with plain_interrupts():
             return super().astep(q0)
 
 
 def dense_nuts(
     model: pm.Model, start: dict[str, Any], compile_kwargs: dict[str, Any], **settings: Any
-) -> pm.NUTS:
+) -> InterruptibleNUTS:
     """Return a NUTS step for ``model``, scaled for the neighbourhood of ``start``."""
     point, position, function = _compile_at(model, start, compile_kwargs)
     potential = MatchedPotential(laplace_covariance(_gradient_of(function), position))

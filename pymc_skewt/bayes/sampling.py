@@ -17,6 +17,7 @@ from pymc_skewt.model.structure import check_choice
 SAMPLERS = ("pymc", "nutpie", "numpyro")
 # R-hat needs about this many chains, however few cores there are.
 DEFAULT_CHAINS = 4
+DEFAULT_DRAWS = 1000  # as in pm.sample
 # The posterior narrows where a component's scale is small. Even 0.9 leaves up to 1% of a CFUST
 # mixture's draws divergent.
 TARGET_ACCEPT = 0.95
@@ -78,6 +79,8 @@ def sample_posterior(
     var_names = options.pop("var_names", None)
     idata_kwargs = dict(options.pop("idata_kwargs", None) or {})
     log_likelihood = idata_kwargs.pop("log_likelihood", log_likelihood)
+    options["chains"] = options.get("chains") or DEFAULT_CHAINS
+    asked = options["chains"] * options.setdefault("draws", DEFAULT_DRAWS)
     options |= {"compute_convergence_checks": False, "idata_kwargs": idata_kwargs or None}
 
     target = Posterior.near(fit, X, labels, prior, method)
@@ -87,7 +90,17 @@ def sample_posterior(
     if unknown := set(var_names or ()) - (set(model.named_vars_to_dims) - {"y"}):
         raise ValueError(f"var_names: the model has no variables {sorted(unknown)}.")
     with plain_interrupts():
-        idata = target.finish(_run_chains(model, start, options), log_likelihood)
+        idata = _run_chains(model, start, options)
+    sizes = compat.get_group(idata, "posterior").sizes
+    if log_likelihood and sizes["chain"] * sizes["draw"] < asked:
+        log_likelihood = False
+        warnings.warn(
+            "Sampling was interrupted, so the result has no log_likelihood, which takes time. "
+            "pm.compute_log_likelihood adds it, with the model from model_from_fit.",
+            UserWarning,
+            stacklevel=2,
+        )
+    idata = target.finish(idata, log_likelihood)
     if check_convergence:
         _check_convergence(idata)
     if var_names is not None:
@@ -116,7 +129,6 @@ def _run_chains(model: pm.Model, start: dict[str, Any], options: dict[str, Any])
         if isinstance(given, list | tuple)
         else start | (given or {})
     )
-    options["chains"] = options.get("chains") or DEFAULT_CHAINS
     options["nuts_sampler"] = options.get("nuts_sampler") or "pymc"
     check_choice("nuts_sampler", options["nuts_sampler"], SAMPLERS)
     settings = {"target_accept": TARGET_ACCEPT} | compat.sampler_options(options)
@@ -131,4 +143,5 @@ def _run_chains(model: pm.Model, start: dict[str, Any], options: dict[str, Any])
     if options.get("tune") is None:
         wanted = TUNING_DRAWS_PER_PARAMETER * len(step.potential.first_guess)
         options["tune"] = min(max(wanted, FEWEST_TUNING_DRAWS), MOST_TUNING_DRAWS)
+    step.chain_length = options["tune"] + options["draws"]
     return pm.sample(model=model, initvals=initvals, step=step, **options)

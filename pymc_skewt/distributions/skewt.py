@@ -233,7 +233,7 @@ class CFUST(_SkewT):
         it has small jumps, which slow NUTS down, and does not integrate to one, which biases the
         posterior. The manual's page on the Bayesian workflow gives sizes. Draws are always exact.
     n_points : int, optional
-        Lattice points for ``q >= 4``. More are slower and more accurate.
+        Points of the t-CDF in six or more dimensions. More are slower and more accurate.
     """
 
     rv_type = CFUSTRV

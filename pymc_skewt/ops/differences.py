@@ -10,6 +10,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_skewt.tcdf import MAX_QUADRATURE_DIM
+
 Array = NDArray[np.float64]
 
 # As a share of the distance over which a function changes. The rule's own error, step^4, then
@@ -17,14 +19,12 @@ Array = NDArray[np.float64]
 SMOOTH_STEP = 2e-3
 # The same for a lattice rule, whose gradient is good to about 1e-3 and has jumps of that size.
 ROUGH_STEP = 0.1
-# Above this dimension, a lattice rule may give the t-CDF.
-MOST_SMOOTH_DIMENSIONS = 3
 _RULE = ((1, 8 / 12), (2, -1 / 12))
 
 
 def step_for(dimension: int) -> float:
     """Return the step for a t-CDF of this dimension."""
-    return SMOOTH_STEP if dimension <= MOST_SMOOTH_DIMENSIONS else ROUGH_STEP
+    return SMOOTH_STEP if dimension <= MAX_QUADRATURE_DIM else ROUGH_STEP
 
 
 def directional_derivative(

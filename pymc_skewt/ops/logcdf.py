@@ -156,7 +156,7 @@ def mvt_logcdf(
     method : {"exact", "sequential"}
         ``"sequential"`` is Kim's (2020) approximation: quicker for large ``q``, but biased.
     n_points : int, optional
-        Lattice points for ``q >= 4``. More are slower and more accurate.
+        Points of the t-CDF in six or more dimensions. More are slower and more accurate.
 
     Returns
     -------

@@ -51,10 +51,11 @@ def test_a_compiled_logp_answers_at_once():
 def test_sampling_returns_the_draws_so_far():
     lines = children.interrupt(
         """
-        import pymc_skewt as st
+        import pytensor, pymc_skewt as st
+        pytensor.config.mode, pytensor.config.cxx = "FAST_COMPILE", ""
         X = st.datasets.load_ais()[["Ht", "Bfat"]]
         fit = st.SkewTMixture(2, prior=st.MixturePrior(), n_init=1, random_state=0).fit(X)
-        for cores in (1, 1, 2):
+        for cores in (1, 2):
             announced = []
             def announce(trace, draw):
                 if draw.draw_idx >= 40 and not announced:
@@ -62,7 +63,8 @@ def test_sampling_returns_the_draws_so_far():
             idata = st.sample_posterior(
                 fit, X, draws=200_000, tune=20, chains=2, cores=cores, callback=announce, quiet=True
             )
-            print("kept", 20 <= idata.log_likelihood.sizes["draw"] < 200_000)
+            print("kept", 20 <= idata.posterior.sizes["draw"] < 200_000)
         """
     )
-    assert lines.count("kept True") == 3
+    assert lines.count("kept True") == 2
+    assert any("has no log_likelihood" in line for line in lines)

@@ -143,7 +143,7 @@ def test_sampling_follows_the_fits_limits_labels_and_fixed_values(holey):
 
     draw = {name: idata.posterior[name][0, -1].to_numpy() for name in PARAMETERS}
     at, limits = partial_rows.Parameters(**draw), Limits(fit.lower_, fit.upper_)
-    rows = np.r_[0:8, 143:150]
+    rows = np.intersect1d(np.r_[0:8, 143:150], idata.observed_data["obs"])  # not the empty ones
     joint = np.array(
         [
             partial_rows.integrate_mixture(at, row, limits, n=300)[0]
