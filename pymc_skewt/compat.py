@@ -6,7 +6,6 @@ PyMC 6 comes with PyTensor 3 and ArviZ 1, and PyMC 5 with PyTensor 2 and ArviZ 0
 from collections.abc import Sequence
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
@@ -73,11 +72,15 @@ def with_group(idata: Any, name: str, dataset: xr.Dataset) -> Any:
 
 def make_trace(**groups: xr.Dataset) -> Any:
     """Return groups as the kind of object that ``pm.sample`` returns."""
+    import arviz as az  # slow, so PyMC 6 too imports it only on need
+
     return xr.DataTree.from_dict(groups) if PYMC_6 else az.InferenceData(**groups)
 
 
 def smooth_weights(log_ratios: NDArray[np.float64]) -> tuple[NDArray[np.float64], float]:
     """Return Pareto-smoothed importance weights that sum to one, and their Pareto k."""
+    import arviz as az
+
     if PYMC_6:  # it takes the ratios with the sign that leave-one-out gives them
         smoothed, k = xr.DataArray(-log_ratios, dims="sample").azstats.psislw(dim="sample")
     else:

@@ -61,7 +61,8 @@ def varying_draws(idata, names):
 
 def worst_rhat_and_ess(idata, names):
     scalars = np.moveaxis(varying_draws(idata, names), -1, 0)
-    return max(float(az.rhat(s)) for s in scalars), min(float(az.ess(s)) for s in scalars)
+    halves = scalars if scalars.shape[1] > 1 else scalars.reshape(len(scalars), 2, -1)
+    return max(float(az.rhat(s)) for s in halves), min(float(az.ess(s)) for s in scalars)
 
 
 def divergent_share(idata):

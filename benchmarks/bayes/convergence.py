@@ -10,6 +10,9 @@ from benchmarks.bayes import cases
 from benchmarks.report import table
 from pymc_skewt.compat import get_group
 
+# The rate is that of tuning and sampling alone; "CPU s" includes compiling the model.
+COLUMNS = ["Case", "R-hat", "ESS", "Divergent", "CPU s", "ESS a second", "In 95%", "Largest z"]
+
 
 def coverage(idata, truth):
     """Count the true values inside their 95% intervals, and find the largest z-score."""
@@ -30,24 +33,29 @@ def coverage(idata, truth):
 def measure(case, options):
     family, X, truth = cases.load(case, options.seed)
     fit = cases.map_fit(X, family, options.seed)
-    start = time.process_time()
+    start, clock = time.process_time(), []
+    size = {"tune": options.tune} if options.tune else {}
+    if options.sampler == "pymc":
+        size["callback"] = lambda **_: clock.append(time.process_time())
     idata = st.sample_posterior(
         fit,
         X,
-        tune=options.tune,
+        chains=options.chains,
+        **size,
         cores=1,
         random_seed=options.seed,
         nuts_sampler=options.sampler,
         quiet=True,
     )
     seconds = time.process_time() - start
-    rhat, ess = cases.worst_rhat_and_ess(idata, cases.PARAMETERS if truth else ("weights", "mean"))
+    rhat, ess = cases.worst_rhat_and_ess(idata, cases.PARAMETERS)
     return [
         case,
         f"{rhat:.3f}",
         f"{ess:.0f}",
         f"{cases.divergent_share(idata):.2%}",
         f"{seconds:.0f}",
+        f"{ess / (clock[-1] - clock[0]):.1f}" if clock else "",
         *(coverage(idata, truth) if truth else ()),
     ]
 
@@ -56,12 +64,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=cases.CASES, default=cases.CASES)
     parser.add_argument("--sampler", default="pymc")
-    parser.add_argument("--tune", type=int, default=1000)
+    parser.add_argument("--tune", type=int)
+    parser.add_argument("--chains", type=int, default=4)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     table(
-        "4 chains of 1000 draws: weights, mu, delta and nu (for AIS, weights and mean)",
-        ["Case", "R-hat", "ESS", "Divergent", "CPU s", "In 95% interval", "Largest z"],
+        f"{options.chains} chains of 1000 draws: the worst of weights, mu, delta and nu",
+        COLUMNS,
         (measure(case, options) for case in options.cases),
     )
 

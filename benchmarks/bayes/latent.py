@@ -17,8 +17,9 @@ from benchmarks.bayes import cases
 from benchmarks.bayes.tensors import diagonal, invert_lower
 from benchmarks.report import at_least, number, table
 from pymc_skewt.bayes.nuts import dense_nuts
-from pymc_skewt.bayes.parameters import add_parameters, coordinates
+from pymc_skewt.bayes.parameters import Unknowns, coordinates
 from pymc_skewt.bayes.sampling import TARGET_ACCEPT
+from pymc_skewt.bayes.starts import parameters_of
 from pymc_skewt.model.structure import Structure
 
 TARGET_RATIO = 10
@@ -30,7 +31,8 @@ def latent_model(fit, X):
     n, p = values.shape
     structure = Structure.from_options(fit.n_components, p, fit.family, None, "free", "full")
     with pm.Model(coords=coordinates(structure, None)) as model:
-        weights, nu, mu, scale, delta = add_parameters(values, structure, fit.prior_)
+        unknowns = Unknowns(structure, fit.prior_, None, parameters_of(fit))
+        weights, mu, scale, delta, nu = unknowns.add_to_model()
         u = pm.HalfNormal("u", shape=(n, structure.q))
         w = pm.HalfFlat("w", shape=n)  # its prior depends on the component
         chol = pt.linalg.cholesky(scale)

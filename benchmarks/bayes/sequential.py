@@ -13,6 +13,7 @@ from scipy.special import softmax
 import pymc_skewt as st
 from benchmarks.bayes import cases
 from benchmarks.report import table
+from pymc_skewt.bayes.likelihood import Observations
 from pymc_skewt.bayes.pointwise import log_likelihood
 from pymc_skewt.compat import get_group
 
@@ -39,7 +40,7 @@ def measure(q, n_draws):
     fit = cases.map_fit(X, "unrestricted", n_components=1)
     idata = st.sample_posterior(fit, X, draws=n_draws, chains=1, random_seed=0, quiet=True)
     posterior, observed = get_group(idata, "posterior"), get_group(idata, "observed_data")["y"]
-    biased = log_likelihood(posterior, observed, "sequential", None)
+    biased = log_likelihood(posterior, Observations(X, method="sequential"), observed["obs"].values)
     log_ratios = (biased - get_group(idata, "log_likelihood"))["y"].sum("obs").to_numpy()[0]
 
     cells, error = [q, f"{integral:.3f}"], 0

@@ -9,8 +9,3 @@ def diagonal(matrices):
 
 def invert_lower(chol):
     return pt.linalg.solve_triangular(chol, pt.eye(chol.shape[-1]), lower=True, b_ndim=2)
-
-
-def product(left, right):
-    """A product of small matrices, which compiles sooner than `@`."""
-    return (left[..., :, :, None] * right[..., None, :, :]).sum(axis=-2)

@@ -98,16 +98,15 @@ def laplace(
         )
 
     def group(arrays: dict[str, NDArray], **attrs: Any) -> xr.Dataset:
-        named = {
-            name: (
-                ("chain", "draw", *(model.named_vars_to_dims.get(name) or ())),
-                array[chosen].reshape(*size, *array.shape[1:]),
-            )
-            for name, array in arrays.items()
-        }
-        coords = target.specification.coords | {"chain": range(size[0]), "draw": range(size[1])}
-        result = xr.Dataset(named, attrs=attrs)
-        return result.assign_coords({dim: list(coords[str(dim)]) for dim in result.dims})
+        result = xr.Dataset(attrs=attrs)
+        for name, array in arrays.items():
+            unnamed = [f"{name}_dim_{axis}" for axis in range(array.ndim - 1)]
+            dims = "chain", "draw", *(model.named_vars_to_dims.get(name) or unnamed)
+            result[name] = dims, array[chosen].reshape(*size, *array.shape[1:])
+        coords = target.specification.coords
+        return result.assign_coords(
+            {dim: list(coords.get(str(dim), range(n))) for dim, n in result.sizes.items()}
+        )
 
     diagnostics = {"pareto_k": pareto_k, "importance_ess": float(1 / (weights @ weights))}
     observed = xr.Dataset(
@@ -131,8 +130,7 @@ def _functions(model: pm.Model, start: dict[str, Any]) -> tuple[NDArray, Callabl
     mode = Mode(linker="py", optimizer="fast_compile")
     with pytensor.config.change_flags(mode=mode):
         point = make_initial_point_fn(model=model, overrides=start, jitter_rvs=set())(0)
-    # Those without named dimensions are only the samplers' own coordinates.
-    names = [v.name for v in model.unobserved_RVs if v.name in model.named_vars_to_dims]
+    names = [v.name for v in model.unobserved_RVs]
     outputs = [model.logp(), *model.replace_rvs_by_values([model[name] for name in names])]
     (logp, *values), vector = join_nonshared_inputs(point, outputs, model.value_vars)
     stack = pt.tensor(dtype=vector.dtype, shape=(None, *vector.type.shape))

@@ -37,7 +37,7 @@ class Observations:
 
     def components(self, mu: Any, scale: Any, delta: Any, nu: Any) -> TensorVariable:
         """Return the components as one batch."""
-        options = {"method": self.method, "n_points": self.n_points}
+        options: dict[str, Any] = {"method": self.method, "n_points": self.n_points}
         return CFUST.dist(nu=nu, mu=mu, scale=scale, delta=delta, **options)
 
 

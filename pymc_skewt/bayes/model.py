@@ -1,7 +1,7 @@
 """The skew-t mixture as a PyMC model."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -146,6 +146,7 @@ def specify(mixture: SkewTMixture, X: Any, labels: Any, method: str) -> Specific
     source = InMemory(Chunk(table.values, labels=known), Workers(), table.names)
     kept = np.flatnonzero(source.rows.counted)
     values, known = table.values[kept], None if known is None else known[kept]
+    prior: Any
     if fitted:
         prior, start = mixture.prior_, parameters_of(mixture)
     else:
@@ -191,7 +192,7 @@ def read_fit(fit: Any, X: Any, labels: Any) -> tuple[SkewTMixture, Any, NDArray[
 
 
 def number_labels(
-    labels: Any, n_rows: int, n_components: int, names: Sequence[Any] | None
+    labels: Any, n_rows: int, n_components: int, names: Iterable[Any] | None
 ) -> NDArray[np.int_] | None:
     """Return each row's component, or -1. Named labels are numbered by their place in ``names``."""
     if labels is None:

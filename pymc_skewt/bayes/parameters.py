@@ -61,7 +61,7 @@ class Unknowns:
         """
         structure, free = self.structure, self.structure.free
         joint = structure.family in ("cfust", "restricted") and structure.scale_type == "full"
-        joint = total_scale and joint and free["scale"].all() and free["delta"].all()
+        joint = total_scale and joint and all(free["scale"] & free["delta"])
         weights = self._weights()
         scale, delta = self._scale_and_delta() if joint else (None, self._delta())
         mu = self._mu(delta)
@@ -179,7 +179,11 @@ class Unknowns:
 
     def _nu(self) -> TensorVariable:
         g, kind, prior = self.structure.n_components, self.structure.nu, self.prior
-        numbers = {"shape": prior.nu_shape, "rate": prior.nu_rate, "lower": prior.nu_lower}
+        numbers: dict[str, Any] = {
+            "shape": prior.nu_shape,
+            "rate": prior.nu_rate,
+            "lower": prior.nu_lower,
+        }
 
         def make(free: NDArray) -> TensorVariable:
             if kind == "free":

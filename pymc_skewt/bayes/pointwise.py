@@ -131,8 +131,9 @@ def _log_joint(posterior: xr.Dataset, rows: Observations) -> Iterator[NDArray[np
     arrays = {name: posterior[name].transpose("chain", "draw", ...).to_numpy() for name in DIMS}
     # A column of zeros adds nothing but a dimension to the t-CDF.
     arrays["delta"] = arrays["delta"][..., arrays["delta"].any(axis=(0, 1, 2, 3))]
-    cells = density.classify(rows.values, rows.limits)
+    values, codes = density.classify(rows.values, rows.limits)
     for draw in np.ndindex(arrays["nu"].shape[:2]):
         components = density.Components.of(*(array[draw] for array in arrays.values()))
-        options = rows.method, rows.n_points, density.NEGLIGIBLE, rows.labels
-        yield density.log_joint(*cells, components, *options)
+        yield density.log_joint(
+            values, codes, components, rows.method, rows.n_points, density.NEGLIGIBLE, rows.labels
+        )

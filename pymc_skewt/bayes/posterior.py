@@ -12,9 +12,10 @@ from pymc_skewt import compat, tcdf
 from pymc_skewt.bayes import pointwise
 from pymc_skewt.bayes.likelihood import OBS
 from pymc_skewt.bayes.model import Prior, Specification, check_prior, read_fit, specify
-from pymc_skewt.bayes.parameters import COMPONENT, FEATURE, SKEW, TOTAL_SCALE
+from pymc_skewt.bayes.parameters import COMPONENT, DIMS, FEATURE, SKEW, TOTAL_SCALE
 from pymc_skewt.bayes.relabelling import relabel
-from pymc_skewt.bayes.starts import FREE, Quantities
+from pymc_skewt.bayes.starts import FREE, Quantities, quantities
+from pymc_skewt.model.parameters import Parameters
 
 # Leaving out the pairs of a row and a component that cannot matter lowers the log posterior by at
 # most this, and so changes no probability by more than 1%, which 4000 draws could not detect.
@@ -66,17 +67,33 @@ class Posterior:
         commonest = max(kinds, key=kinds.count)
         return [k for k, kind in enumerate(kinds) if kind == commonest]
 
+    def _follow_relabelling(self, idata: Any) -> Any:
+        """Derive again the variables that cover only some components, which predictions read."""
+        posterior = compat.get_group(idata, "posterior")
+        names = [str(name) for name in posterior if str(name).endswith(FREE)]
+        arrays = [posterior[name].to_numpy() for name in DIMS]
+        results = {name: np.empty_like(posterior[name]) for name in names}
+        for draw in np.ndindex(arrays[0].shape[:2]) if names else ():
+            at = Parameters(*(array[draw] for array in arrays))
+            forms = quantities(at, self.specification.unknowns.structure)
+            for name, result in results.items():
+                result[draw] = forms[name]
+        derived = {name: posterior[name].copy(data=result) for name, result in results.items()}
+        return compat.with_group(idata, "posterior", posterior.assign(derived))
+
     def finish(self, idata: Any, log_likelihood: bool) -> Any:
         """Undo switches of labels, drop the samplers' own variables, and add the other groups."""
         specification, posterior = self.specification, compat.get_group(idata, "posterior")
-        own = [name for name in posterior if name in TOTAL_SCALE or str(name).endswith(FREE)]
         idata = relabel(
-            compat.with_group(idata, "posterior", posterior.drop_vars(own)),
+            compat.with_group(
+                idata, "posterior", posterior.drop_vars(TOTAL_SCALE, errors="ignore")
+            ),
             self.specification.unknowns.starts,
             component_dim=COMPONENT,
             column_dim=SKEW if specification.unknowns.structure.family == "cfust" else None,
             exchangeable=self._interchangeable(),
         )
+        idata = self._follow_relabelling(idata)
         if log_likelihood:
             posterior, obs = compat.get_group(idata, "posterior"), specification.coords[OBS]
             rows = pointwise.log_likelihood(posterior, specification.rows, obs)

@@ -9,7 +9,7 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc_skewt import compat
 from pymc_skewt.bayes.model import Prior
 from pymc_skewt.bayes.nuts import dense_nuts, jax_covariance, plain_interrupts
-from pymc_skewt.bayes.parameters import DIMS
+from pymc_skewt.bayes.parameters import DIMS, TOTAL_SCALE
 from pymc_skewt.bayes.posterior import Posterior
 from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.model.structure import check_choice
@@ -87,7 +87,8 @@ def sample_posterior(
     # These two speak of the free variables, so scale and delta must be among those.
     by_name = options.get("initvals") is not None or idata_kwargs.get("log_prior")
     model, start = target.model(total_scale=not by_name)
-    if unknown := set(var_names or ()) - (set(model.named_vars_to_dims) - {"y"}):
+    known = {variable.name for variable in model.unobserved_RVs} - set(TOTAL_SCALE)
+    if unknown := set(var_names or ()) - known:
         raise ValueError(f"var_names: the model has no variables {sorted(unknown)}.")
     with plain_interrupts():
         idata = _run_chains(model, start, options)

@@ -1,6 +1,7 @@
 """Starting values for PyMC models."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -64,7 +65,7 @@ def rough_start(
     standard = np.clip(np.nan_to_num((values - median) / spread), -CLIP_SPREADS, CLIP_SPREADS)
     axis = np.linalg.eigh(standard.T @ standard).eigenvectors[:, -1]
     slabs = np.array_split(standard[np.argsort(standard @ axis)], g)
-    known = [] if labels is None else np.unique(labels[labels >= 0])
+    known: Any = [] if labels is None else np.unique(labels[labels >= 0])
     own = {k: standard[labels == k] for k in known}
     for rows in own.values():
         slabs.pop(np.argmin([abs((slab.mean(0) - rows.mean(0)) @ axis) for slab in slabs]))

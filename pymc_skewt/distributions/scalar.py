@@ -21,7 +21,7 @@ _CONDITIONS = "nu > 0, sigma > 0"
 _LOG_HALF = float(np.log(0.5))
 
 
-def _as_multivariate(nu: Any, mu: Any, sigma: Any, delta: Any) -> tuple[TensorVariable, ...]:
+def _as_multivariate(nu: Any, mu: Any, sigma: Any, delta: Any) -> tuple[Any, Any, Any, Any]:
     return (
         nu,
         mu[..., None],

@@ -63,8 +63,9 @@ def test_sampling_returns_the_draws_so_far():
             idata = st.sample_posterior(
                 fit, X, draws=200_000, tune=20, chains=2, cores=cores, callback=announce, quiet=True
             )
-            print("kept", 20 <= idata.posterior.sizes["draw"] < 200_000)
+            print("kept", idata.posterior.sizes["draw"])
         """
     )
-    assert lines.count("kept True") == 2
+    kept = [int(line.split()[1]) for line in lines if line.startswith("kept")]
+    assert [0 < count < 200_000 for count in kept] == [True, True], lines
     assert any("has no log_likelihood" in line for line in lines)

@@ -136,7 +136,8 @@ def test_sampling_follows_the_fits_limits_labels_and_fixed_values(holey):
     names = np.array(["low", "high", None])[LABELS]  # sorted, "high" is component 0
     fit = fitted(holey, names, family="restricted", fixed={"mu": {1: [0, 0]}, "nu": {0: 9}})
     idata = st.sample_posterior(fit, holey, labels=names, **SHORT)
-    assert set(idata.posterior.data_vars) == {*PARAMETERS, "mean"}
+    assert set(idata.posterior.data_vars) == {*PARAMETERS, "mean", "mu_free", "nu_free"}
+    np.testing.assert_array_equal(idata.posterior["mu_free"], idata.posterior["mu"][:, :, :1])
     assert (idata.posterior["mu"][0, :, 1] == 0).all()
     assert (idata.posterior["nu"][0, :, 0] == 9).all()
     assert len(np.unique(idata.posterior["nu"])) > 2
@@ -161,8 +162,8 @@ def test_sampling_follows_the_fits_limits_labels_and_fixed_values(holey):
     model = st.bayes.model_from_fit(fit, holey, labels=names)
     y = pm.sample_posterior_predictive(idata, model, random_seed=0).posterior_predictive["y"]
     assert (y[..., 0].min(), y[..., 1].max()) == (0.5, 22)
-    assert (y.sel(obs=[0, 1, 2, 3]).median("draw") < 10).all()
-    assert (y.sel(obs=[147, 148, 149]).median("draw") > 10).all()
+    assert (y.sel(obs=slice(0, 3)).median("draw") < 10).all()
+    assert (y.sel(obs=slice(147, 149)).median("draw") > 10).all()
 
     with pytest.warns(UserWarning, match="Pass labels="):
         st.bayes.model_from_fit(fit, holey)

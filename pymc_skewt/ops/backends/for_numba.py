@@ -75,7 +75,9 @@ def numba_funcify_kernel(op: KernelOp, node: Any, **kwargs: Any) -> tuple[Callab
         for i, names in reversed(list(enumerate(inputs)))
         for axis, name in enumerate(names)
     }
-    lengths |= {name: " + ".join(map(lengths.get, parts)) for name, parts in op.summed_axes.items()}
+    lengths |= {
+        name: " + ".join(lengths[p] for p in parts) for name, parts in op.summed_axes.items()
+    }
     given, made = [f"x{i}" for i in range(len(inputs))], [f"y{i}" for i in range(len(outputs))]
     # Numba has no loop over arrays of different ranks, so the function is written out.
     lines = [
