@@ -1,7 +1,7 @@
-"""Dense mass matrices for NUTS, started from the curvature at the mode."""
+"""NUTS with a dense mass matrix, started from the curvature at the mode."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,35 +9,92 @@ import pymc as pm
 from numpy.typing import NDArray
 from pymc.blocking import DictToArrayBijection
 from pymc.initial_point import make_initial_point_fn
-from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
+from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
 
 # In coordinates without units: far below a posterior spread, and above float32's rounding.
 DIFFERENCE_STEP = 1e-3
 # A direction that is flat at the mode is seldom flat for more than one unit of those coordinates.
 MIN_CURVATURE = 1.0
 # How many tuning draws the curvature at the mode counts for.
-CURVATURE_WEIGHT = 50
-# A covariance needs several draws for each dimension before it can replace the curvature.
-DRAWS_PER_DIMENSION = 10
-MIN_WINDOW = 101
+CURVATURE_WEIGHT = 10
+# The mass matrix changes after this many tuning draws, and then at each growth by this factor.
+FIRST_UPDATE, UPDATE_GROWTH = 20, 1.25
+
+
+class MatchedPotential(QuadPotentialFull):
+    """A dense mass matrix that tuning takes from the draws and from their gradients.
+
+    The inverse mass is the geometric mean of the draws' covariance and the inverse of the
+    gradients'. For a normal posterior their sampling errors cancel, so it needs few draws.
+    """
+
+    def __init__(self, covariance: NDArray) -> None:
+        super().__init__(covariance)
+        self.first_guess = covariance
+        self.reset()
+
+    def reset(self) -> None:
+        """Begin a new chain."""
+        self.history: list[tuple[NDArray, NDArray]] = []
+        self.next_update: float = FIRST_UPDATE
+        super().__init__(self.first_guess, self.dtype, self.rng)
+
+    def update(self, sample: NDArray, grad: NDArray, tune: bool) -> None:
+        """Take in one draw."""
+        if not tune:
+            return
+        self.history.append((sample.copy(), grad.copy()))
+        if len(self.history) < self.next_update:
+            return
+        self.next_update *= UPDATE_GROWTH
+        # In the first guess's units, that guess is the identity for draws and gradients alike.
+        root = np.linalg.cholesky(self.first_guess)
+        draws, gradients = (part - part.mean(axis=0) for part in np.stack(self.history, axis=1))
+        spread, curvature = (
+            rows.T @ rows + CURVATURE_WEIGHT * np.eye(len(root))
+            for rows in (np.linalg.solve(root, draws.T).T, gradients @ root)
+        )
+        half = np.linalg.cholesky(spread)
+        values, vectors = np.linalg.eigh(half.T @ curvature @ half)
+        factor = root @ half @ vectors / values**0.25
+        super().__init__(factor @ factor.T, self.dtype, self.rng)
+
+
+@contextmanager
+def plain_interrupts() -> Iterator[None]:
+    """Unwrap a Ctrl-C that arrived while Numba was handing a function's results to Python."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        raise
+
+
+class InterruptibleNUTS(pm.NUTS):
+    """NUTS that one Ctrl-C stops for good. On one core, PyMC would go on to the next chain."""
+
+    #: The steps that make a whole chain, if they are known, and those taken by all chains so far.
+    chain_length, steps_taken = 1, 0
+
+    def astep(self, q0: Any) -> Any:
+        if self.iter_count == 0 and self.steps_taken % self.chain_length:
+            raise KeyboardInterrupt
+        self.steps_taken += 1
+        with plain_interrupts():
+            return super().astep(q0)
 
 
 def dense_nuts(
     model: pm.Model, start: dict[str, Any], compile_kwargs: dict[str, Any], **settings: Any
-) -> pm.NUTS:
+) -> InterruptibleNUTS:
     """Return a NUTS step for ``model``, scaled for the neighbourhood of ``start``."""
     point, position, function = _compile_at(model, start, compile_kwargs)
-    covariance = _laplace_covariance(function, position)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental feature")
-        potential = QuadPotentialFullAdapt(
-            len(position),
-            position,
-            covariance,
-            CURVATURE_WEIGHT,
-            adaptation_window=max(MIN_WINDOW, DRAWS_PER_DIMENSION * len(position)),
-        )
-    return pm.NUTS(
+    potential = MatchedPotential(laplace_covariance(_gradient_of(function), position))
+    return InterruptibleNUTS(
         model=model, potential=potential, logp_dlogp_func=function, initial_point=point, **settings
     )
 
@@ -45,7 +102,7 @@ def dense_nuts(
 def jax_covariance(model: pm.Model, start: dict[str, Any]) -> NDArray:
     """Return the inverse mass matrix that suits ``start``, computed with the JAX back end."""
     _, position, function = _compile_at(model, start, {"mode": "JAX"})
-    return _laplace_covariance(function, position)
+    return laplace_covariance(_gradient_of(function), position)
 
 
 def _compile_at(
@@ -59,10 +116,12 @@ def _compile_at(
     return point, position, function
 
 
-def _laplace_covariance(function: Callable, position: NDArray) -> NDArray:
-    def gradient(x: NDArray) -> NDArray:
-        return np.array(function([x], extra_vars={})[1])
+def _gradient_of(function: Callable) -> Callable:
+    return lambda x: np.array(function([x], extra_vars={})[1])
 
+
+def laplace_covariance(gradient: Callable, position: NDArray) -> NDArray:
+    """Return the inverse of the curvature at a position, made positive definite."""
     steps = DIFFERENCE_STEP * np.eye(len(position), dtype=position.dtype)
     differences = [gradient(position - h) - gradient(position + h) for h in steps]
     curvature = np.array(differences, dtype=float) / (2 * DIFFERENCE_STEP)

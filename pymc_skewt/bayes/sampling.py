@@ -1,37 +1,39 @@
 """Sample a mixture's posterior, starting from its fit."""
 
+import warnings
 from typing import Any
 
 import pymc as pm
 from pymc.stats.convergence import log_warnings, run_convergence_checks
-from sklearn.base import clone
 
 from pymc_skewt import compat
-from pymc_skewt.bayes import pointwise
-from pymc_skewt.bayes.model import check_fit, model_from_fit
-from pymc_skewt.bayes.nuts import dense_nuts, jax_covariance
-from pymc_skewt.bayes.parameters import COMPONENT, SKEW
-from pymc_skewt.bayes.relabelling import relabel
-from pymc_skewt.bayes.starts import starting_values
+from pymc_skewt.bayes.model import Prior
+from pymc_skewt.bayes.nuts import dense_nuts, jax_covariance, plain_interrupts
+from pymc_skewt.bayes.parameters import DIMS, TOTAL_SCALE
+from pymc_skewt.bayes.posterior import Posterior
 from pymc_skewt.mixture.estimator import SkewTMixture
-from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
 from pymc_skewt.model.structure import check_choice
 
 SAMPLERS = ("pymc", "nutpie", "numpyro")
 # R-hat needs about this many chains, however few cores there are.
 DEFAULT_CHAINS = 4
+DEFAULT_DRAWS = 1000  # as in pm.sample
 # The posterior narrows where a component's scale is small. Even 0.9 leaves up to 1% of a CFUST
 # mixture's draws divergent.
 TARGET_ACCEPT = 0.95
+# Chains that start at the mode, with its curvature, need less than PyMC's 1000 draws of tuning: the
+# first number for the step size, or the second for each parameter, if that is more.
+FEWEST_TUNING_DRAWS, TUNING_DRAWS_PER_PARAMETER, MOST_TUNING_DRAWS = 400, 10, 1000
 
 
 def sample_posterior(
     fit: SkewTMixture,
     X: Any,
     *,
-    prior: MixturePrior | ResolvedPrior | None = None,
+    prior: Prior = None,
     method: str = "exact",
     log_likelihood: bool = True,
+    labels: Any = None,
     **pm_sample_kwargs: Any,
 ) -> Any:
     """Sample the posterior of a fitted mixture with NUTS.
@@ -42,11 +44,12 @@ def sample_posterior(
 
     Parameters
     ----------
-    fit : SkewTMixture
-        A fit by MAP or by maximum likelihood. It gives the model's structure and the labels.
+    fit : SkewTMixture or AutoSkewTMixture
+        A fit by MAP or by maximum likelihood. It gives the model's structure, its limits and fixed
+        values, and the components' order.
     X : array or data frame of shape (n, p)
         Each row counts once. Cells may be missing.
-    prior : MixturePrior, optional
+    prior : MixturePrior or "auto", optional
         By default the fit's prior, or ``MixturePrior()`` if it has none.
     method : {"exact", "sequential"}
         ``"sequential"`` is an unnormalised approximation, which biases the posterior and can slow
@@ -54,9 +57,12 @@ def sample_posterior(
         not used.
     log_likelihood : bool, default True
         Store each row's log-likelihood, for ``az.loo``. It takes 8 bytes a row and draw.
+    labels : array of shape (n,), optional
+        The known components, as they were given to ``fit.fit``, which does not keep them.
     **pm_sample_kwargs
-        For ``pm.sample``. The defaults differ in ``chains=4``, ``target_accept=0.95`` and
-        ``nuts_sampler="pymc"``. Giving ``init`` turns the dense mass matrix off.
+        For ``pm.sample``. The defaults differ in ``chains=4``, ``target_accept=0.95``,
+        ``nuts_sampler="pymc"`` and a ``tune`` of 400 to 1000, by the number of parameters.
+        Giving ``init`` turns the dense mass matrix off.
 
     Returns
     -------
@@ -69,46 +75,52 @@ def sample_posterior(
             "sample_posterior takes no model, step or return_inferencedata=False. For those, call "
             "pm.sample with starting_values, and then relabel."
         )
-    check_fit(fit, X)
-    prior = prior if prior is not None else fit.prior_ or MixturePrior()
-    model = model_from_fit(fit, X, prior=prior, method=method)
-    mode = _posterior_mode(fit, X, prior)
-    start = starting_values(mode, model)
-
     check_convergence = options.pop("compute_convergence_checks", True)
     var_names = options.pop("var_names", None)
-    if unknown := set(var_names or ()) - {variable.name for variable in model.unobserved_RVs}:
-        raise ValueError(f"var_names: the model has no variables {sorted(unknown)}.")
     idata_kwargs = dict(options.pop("idata_kwargs", None) or {})
     log_likelihood = idata_kwargs.pop("log_likelihood", log_likelihood)
+    options["chains"] = options.get("chains") or DEFAULT_CHAINS
+    asked = options["chains"] * options.setdefault("draws", DEFAULT_DRAWS)
     options |= {"compute_convergence_checks": False, "idata_kwargs": idata_kwargs or None}
 
-    idata = relabel(
-        _run_chains(model, start, options),
-        start,
-        component_dim=COMPONENT,
-        column_dim=SKEW if fit.family == "cfust" else None,
-        exchangeable=mode.prior_ is None or mode.prior_.exchangeable,
-    )
-    posterior = compat.get_group(idata, "posterior")
-    if log_likelihood:
-        observed = compat.get_group(idata, "observed_data")["y"]
-        rows = pointwise.log_likelihood(posterior, observed, method, fit.n_points)
-        idata = compat.with_group(idata, "log_likelihood", rows)
+    target = Posterior.near(fit, X, labels, prior, method)
+    # These two speak of the free variables, so scale and delta must be among those.
+    by_name = options.get("initvals") is not None or idata_kwargs.get("log_prior")
+    model, start = target.model(total_scale=not by_name)
+    known = {variable.name for variable in model.unobserved_RVs} - set(TOTAL_SCALE)
+    if unknown := set(var_names or ()) - known:
+        raise ValueError(f"var_names: the model has no variables {sorted(unknown)}.")
+    with plain_interrupts():
+        idata = _run_chains(model, start, options)
+    sizes = compat.get_group(idata, "posterior").sizes
+    if log_likelihood and sizes["chain"] * sizes["draw"] < asked:
+        log_likelihood = False
+        warnings.warn(
+            "Sampling was interrupted, so the result has no log_likelihood, which takes time. "
+            "pm.compute_log_likelihood adds it, with the model from model_from_fit.",
+            UserWarning,
+            stacklevel=2,
+        )
+    idata = target.finish(idata, log_likelihood)
     if check_convergence:
-        log_warnings(run_convergence_checks(idata, model))
+        _check_convergence(idata)
     if var_names is not None:
+        posterior = compat.get_group(idata, "posterior")
         idata = compat.with_group(idata, "posterior", posterior[list(var_names)])
     return idata
 
 
-def _posterior_mode(fit: SkewTMixture, X: Any, prior: Any) -> SkewTMixture:
-    """Climb from the fit to the posterior's mode, with none of the fit's shortcuts or limits."""
-    defaults = type(fit)().get_params()
-    reset = ("method", "nu_penalty", "nu_update", "accelerate", "max_iter", "tol", "warm_start")
-    settings = {name: defaults[name] for name in reset}
-    settings |= {"prior": prior, "init": fit, "n_init": 1, "progressbar": False}
-    return clone(fit).set_params(**settings).fit(X)
+def _check_convergence(idata: Any) -> None:
+    """Run PyMC's checks, which look at a model's free variables, on the parameters that vary."""
+    posterior = compat.get_group(idata, "posterior")
+    with pm.Model(model=None) as names:
+        for name in DIMS:
+            if name == "mu" or (posterior[name] != posterior[name][0, 0]).any():
+                pm.Flat(name)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # a fixed entry's R-hat is 0 / 0
+        found = run_convergence_checks(idata, names)
+    log_warnings(found)
 
 
 def _run_chains(model: pm.Model, start: dict[str, Any], options: dict[str, Any]) -> Any:
@@ -118,7 +130,6 @@ def _run_chains(model: pm.Model, start: dict[str, Any], options: dict[str, Any])
         if isinstance(given, list | tuple)
         else start | (given or {})
     )
-    options["chains"] = options.get("chains") or DEFAULT_CHAINS
     options["nuts_sampler"] = options.get("nuts_sampler") or "pymc"
     check_choice("nuts_sampler", options["nuts_sampler"], SAMPLERS)
     settings = {"target_accept": TARGET_ACCEPT} | compat.sampler_options(options)
@@ -130,4 +141,8 @@ def _run_chains(model: pm.Model, start: dict[str, Any], options: dict[str, Any])
     if options.get("init", "auto") != "auto":
         return pm.sample(model=model, initvals=initvals, nuts=settings, **options)
     step = dense_nuts(model, start, compat.compile_options(options), **settings)
+    if options.get("tune") is None:
+        wanted = TUNING_DRAWS_PER_PARAMETER * len(step.potential.first_guess)
+        options["tune"] = min(max(wanted, FEWEST_TUNING_DRAWS), MOST_TUNING_DRAWS)
+    step.chain_length = options["tune"] + options["draws"]
     return pm.sample(model=model, initvals=initvals, step=step, **options)
