@@ -34,9 +34,10 @@ _ROUNDED_SHARE = (
 
 
 def rounding_variance(sample: Chunk) -> np.ndarray:
-    """Return the variance that rounding hides in each column; continuous ones have almost none.
+    """Return the variance that each row adds to Sigma for its rounding, in each column.
 
-    A component that is narrower than this would describe the rounding.
+    A normal this wide peaks at one over the step, so a component gains nothing by sitting on one
+    rounded value. Continuous columns get none.
     """
     steps = []
     for column in sample.values.T:
@@ -52,7 +53,7 @@ def rounding_variance(sample: Chunk) -> np.ndarray:
         common = levels[counts >= typical / 2]
         gaps = np.diff(common if len(common) >= _FEWEST_HEAPS else levels)
         steps.append(np.quantile(gaps, 0.25, method="lower"))
-    return np.square(steps) / 12
+    return np.square(steps) / (2 * np.pi)
 
 
 def _volumes(matrices: np.ndarray) -> np.ndarray:
