@@ -15,6 +15,7 @@ nav:
       - Distributions: distributions.md
       - Fitting: fitting.md
       - Bayesian workflow: bayesian.md
+      - Your own PyMC models: own-models.md
       - Saved fits: saved-fits.md
       - Coming from R: from-r.md
   - Internals:

@@ -1,6 +1,6 @@
 """NUTS with a dense mass matrix, started from the curvature at the mode."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -74,16 +74,30 @@ def plain_interrupts() -> Iterator[None]:
         raise
 
 
+class Progress:
+    """A callback for ``pm.sample`` that knows which chains were cut short, and calls the user's."""
+
+    def __init__(self, callback: Callable | None) -> None:
+        self.callback = callback
+        self.unfinished: set[int] = set()
+
+    def __call__(self, trace: Any, draw: Any) -> None:
+        self.unfinished.discard(draw.chain)
+        if self.callback is not None:
+            self.callback(trace=trace, draw=draw)  # it may raise, to end its chain on purpose
+        if draw.draw_idx + 1 < getattr(trace, "draws", 0):
+            self.unfinished.add(draw.chain)
+
+
 class InterruptibleNUTS(pm.NUTS):
     """NUTS that one Ctrl-C stops for good. On one core, PyMC would go on to the next chain."""
 
-    #: The steps that make a whole chain, if they are known, and those taken by all chains so far.
-    chain_length, steps_taken = 1, 0
+    #: That of a `Progress`. Another process has a copy, which stays empty.
+    unfinished: Collection[int] = ()
 
     def astep(self, q0: Any) -> Any:
-        if self.iter_count == 0 and self.steps_taken % self.chain_length:
+        if self.iter_count == 0 and self.unfinished:
             raise KeyboardInterrupt
-        self.steps_taken += 1
         with plain_interrupts():
             return super().astep(q0)
 

@@ -8,7 +8,7 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pymc_skewt import compat
 from pymc_skewt.bayes.model import Prior
-from pymc_skewt.bayes.nuts import dense_nuts, jax_covariance, plain_interrupts
+from pymc_skewt.bayes.nuts import Progress, dense_nuts, jax_covariance, plain_interrupts
 from pymc_skewt.bayes.parameters import DIMS, TOTAL_SCALE
 from pymc_skewt.bayes.posterior import Posterior
 from pymc_skewt.mixture.estimator import SkewTMixture
@@ -17,7 +17,6 @@ from pymc_skewt.model.structure import check_choice
 SAMPLERS = ("pymc", "nutpie", "numpyro")
 # R-hat needs about this many chains, however few cores there are.
 DEFAULT_CHAINS = 4
-DEFAULT_DRAWS = 1000  # as in pm.sample
 # The posterior narrows where a component's scale is small. Even 0.9 leaves up to 1% of a CFUST
 # mixture's draws divergent.
 TARGET_ACCEPT = 0.95
@@ -80,7 +79,7 @@ def sample_posterior(
     idata_kwargs = dict(options.pop("idata_kwargs", None) or {})
     log_likelihood = idata_kwargs.pop("log_likelihood", log_likelihood)
     options["chains"] = options.get("chains") or DEFAULT_CHAINS
-    asked = options["chains"] * options.setdefault("draws", DEFAULT_DRAWS)
+    progress = Progress(options.get("callback"))
     options |= {"compute_convergence_checks": False, "idata_kwargs": idata_kwargs or None}
 
     target = Posterior.near(fit, X, labels, prior, method)
@@ -91,9 +90,8 @@ def sample_posterior(
     if unknown := set(var_names or ()) - known:
         raise ValueError(f"var_names: the model has no variables {sorted(unknown)}.")
     with plain_interrupts():
-        idata = _run_chains(model, start, options)
-    sizes = compat.get_group(idata, "posterior").sizes
-    if log_likelihood and sizes["chain"] * sizes["draw"] < asked:
+        idata = _run_chains(model, start, options, progress)
+    if log_likelihood and progress.unfinished:
         log_likelihood = False
         warnings.warn(
             "Sampling was interrupted, so the result has no log_likelihood, which takes time. "
@@ -123,7 +121,9 @@ def _check_convergence(idata: Any) -> None:
     log_warnings(found)
 
 
-def _run_chains(model: pm.Model, start: dict[str, Any], options: dict[str, Any]) -> Any:
+def _run_chains(
+    model: pm.Model, start: dict[str, Any], options: dict[str, Any], progress: Progress
+) -> Any:
     given = options.pop("initvals", None)
     initvals: Any = (
         [start | (chain or {}) for chain in given]
@@ -138,11 +138,12 @@ def _run_chains(model: pm.Model, start: dict[str, Any], options: dict[str, Any])
     if options["nuts_sampler"] == "numpyro":
         mass = {"dense_mass": True, "inverse_mass_matrix": jax_covariance(model, start)}
         return compat.sample_with_numpyro(model, initvals, mass, settings, options)
+    options["callback"] = progress
     if options.get("init", "auto") != "auto":
         return pm.sample(model=model, initvals=initvals, nuts=settings, **options)
     step = dense_nuts(model, start, compat.compile_options(options), **settings)
     if options.get("tune") is None:
         wanted = TUNING_DRAWS_PER_PARAMETER * len(step.potential.first_guess)
         options["tune"] = min(max(wanted, FEWEST_TUNING_DRAWS), MOST_TUNING_DRAWS)
-    step.chain_length = options["tune"] + options["draws"]
+    step.unfinished = progress.unfinished
     return pm.sample(model=model, initvals=initvals, step=step, **options)
