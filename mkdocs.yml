@@ -6,22 +6,33 @@ theme:
   navigation_depth: 3
 use_directory_urls: false
 extra_css: [style.css]
-exclude_docs: "*.py"
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks: [docs/mathml.py]
 
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
-  - Guide:
-      - Distributions: distributions.md
-      - Fitting: fitting.md
+  - Gallery: gallery.md
+  - Mixtures:
+      - Clustering: clustering.md
+      - Classification: classification.md
+      - Your data: data.md
+      - Gaps, limits and labels: partly-known.md
+      - Choosing the model yourself: fitting.md
+      - Saved fits: saved-fits.md
+  - PyMC:
       - Bayesian workflow: bayesian.md
       - Your own PyMC models: own-models.md
-      - Saved fits: saved-fits.md
+      - Distributions: distributions.md
+  - Reference:
+      - Against other packages: comparison.md
       - Coming from R: from-r.md
-  - Internals:
-      - Numerical methods: numerics.md
       - Performance: performance.md
+      - Numerical methods: numerics.md
       - Architecture: architecture.md
+      - Papers to cite: citing.md
   - API: api.md
 
 validation:
@@ -33,6 +44,8 @@ validation:
 markdown_extensions:
   - tables
   - toc
+  - pymdownx.arithmatex:
+      generic: true
   - pymdownx.highlight:
       noclasses: true
   - pymdownx.superfences

@@ -1,6 +1,8 @@
-"""Redraw the figures of the tutorial, by running it, and the figure of the families."""
+"""Redraw the pages' figures by running them; with the argument `gallery`, rerun the examples."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -9,17 +11,35 @@ import numpy as np
 import pymc_skewt as st
 
 DOCS = Path(__file__).parent
+PAGES = ("tutorial.md", "clustering.md", "fitting.md")
 DPI = 100
 
 
-def draw_tutorial():
-    """Run the tutorial's blocks, and save the newest figure at each image that it links to."""
+def draw_page(name):
+    """Run a page's blocks, and save the newest figure at each image that it links to."""
     pattern = r"^```python\n(.*?)^```|^!\[.*?\]\((.*?)\)"
     namespace = {}
-    for code, image in re.findall(pattern, (DOCS / "tutorial.md").read_text(), re.M | re.S):
+    for code, image in re.findall(pattern, (DOCS / name).read_text(), re.M | re.S):
         exec(code, namespace)
         if image:
             plt.savefig(DOCS / image, dpi=DPI)
+
+
+def run_example(entry):
+    """Return an entry of the gallery with its example's new output, and redraw its picture."""
+    head, script, image = entry.groups()
+    command = [sys.executable, DOCS.parent / script, "--output", image]
+    printed = subprocess.check_output(command, cwd=DOCS, text=True)
+    # Progress bars come before the example's own lines, or between them.
+    lines = (line.rstrip() for line in printed.splitlines())
+    kept = "\n".join(line for line in lines if not re.search("[━─]|Progress|^Saved", line))
+    return head + "```text\n" + re.sub(r"\n{3,}", "\n\n", kept).strip("\n") + "\n```"
+
+
+def draw_gallery():
+    page = DOCS / "gallery.md"
+    entry = r"(`python (examples/\w+\.py)`.*?\]\((images/.*?)\)\n\n)```text\n.*?```"
+    page.write_text(re.sub(entry, run_example, page.read_text(), flags=re.S))
 
 
 def draw_families():
@@ -42,5 +62,9 @@ def draw_families():
 
 
 if __name__ == "__main__":
-    draw_families()
-    draw_tutorial()
+    if sys.argv[1:] == ["gallery"]:
+        draw_gallery()
+    else:
+        draw_families()
+        for name in PAGES:
+            draw_page(name)

@@ -1,10 +1,9 @@
-"""Fit two CFUST components to the height and body fat of 202 athletes, then run NUTS."""
+"""Cluster 202 athletes by their body mass index and body fat, then sample the posterior."""
 
 import argparse
-import os
 
 import arviz as az
-import matplotlib.pyplot as plt
+import pandas as pd
 
 import pymc_skewt as st
 
@@ -14,30 +13,21 @@ def main():
     parser.add_argument("--small", action="store_true", help="take only a few draws")
     parser.add_argument("--output", default="ais_contours.png", help="where to save the plot")
     options = parser.parse_args()
+    size = {"draws": 20, "tune": 20, "chains": 2, "max_treedepth": 3} if options.small else {}
 
     athletes = st.datasets.load_ais()
-    X = athletes[["Ht", "Bfat"]]
+    X = athletes[["BMI", "Bfat"]]
 
-    print("Fitting by EM. The first run also compiles the kernels, which takes a minute.")
-    fit = st.SkewTMixture(
-        n_components=2, family="cfust", prior=st.MixturePrior(), random_state=0, progressbar=True
-    ).fit(X)
+    fit = st.AutoSkewTMixture(random_state=0).fit(X)
     print(fit.summary())
-    print("\nAthletes in each cluster:")
-    print(athletes.assign(cluster=fit.predict(X)).value_counts(["cluster", "sex"]).sort_index())
+    print("\nThe clusters, against the sex that the fit never saw:")
+    print(pd.crosstab(fit.predict(X), athletes["sex"], rownames=["cluster"]))
+    st.plots.contours(fit, X).figure.savefig(options.output)
 
-    figure, ax = plt.subplots(layout="constrained")
-    st.plots.contours(fit, X, ax=ax)
-    figure.savefig(options.output, dpi=150)
-
-    print("\nSampling the posterior with NUTS, from that fit.")
-    size = {"tune": 500, "cores": min(4, os.cpu_count() or 1)}
-    if options.small:
-        size = {"draws": 20, "tune": 20, "chains": 2, "max_treedepth": 3}
     idata = st.sample_posterior(fit, X, random_seed=0, **size)
-    print(az.summary(idata, var_names=["weights", "mean", "nu"]))
-    print("\ndelta has several modes on these data, and mixes more slowly: see docs/bayesian.md.")
-    print(f"Saved the contour plot as {options.output}")
+    print("\nThe posterior:")
+    print(az.summary(idata, var_names=["weights", "mean"], kind="stats"))
+    print(f"\nSaved the plot as {options.output}")
 
 
 if __name__ == "__main__":

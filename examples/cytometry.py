@@ -1,4 +1,4 @@
-"""Cluster simulated cytometry events: skewed populations, a rare one, and some missing readings."""
+"""Gate simulated cytometry events, with readings on the instrument's floor and a few labels."""
 
 import argparse
 
@@ -10,18 +10,19 @@ import pymc_skewt as st
 MARKERS = ["CD3", "CD4", "CD19"]
 # Each population's share of the events, location and skewness, in channels.
 POPULATIONS = {
-    "T helper": (0.55, [620, 560, 120], [-70, -60, 50]),
-    "B": (0.37, [130, 120, 600], [60, 50, -80]),
+    "T helper": (0.55, [620, 560, 70], [-70, -60, 50]),
+    "B": (0.37, [130, 80, 600], [60, 50, -80]),
     "monocyte": (0.08, [140, 380, 130], [50, 70, 40]),
 }
-MISSING_SHARE = 0.05
+FLOOR = 100  # the instrument reports any lower reading as this
+MISSING_SHARE, LABELLED_SHARE = 0.05, 0.02
 
 
 def simulate(n_events, rng):
     frames = []
     for name, (share, mu, delta) in POPULATIONS.items():
         population = st.stats.restricted_mst(mu=mu, scale=900 * np.eye(3), delta=delta, nu=5)
-        events = population.rvs(round(share * n_events), rng).round()
+        events = population.rvs(round(share * n_events), rng).round().clip(FLOOR)
         frames.append(pd.DataFrame(events, columns=MARKERS).assign(population=name))
     events = pd.concat(frames, ignore_index=True)
     events.loc[rng.random(len(events)) < MISSING_SHARE, "CD4"] = np.nan
@@ -38,19 +39,25 @@ def main():
     rng = np.random.default_rng(0)
     events, new_events = simulate(400 if options.small else 2000, rng), simulate(500, rng)
     X = events[MARKERS]
-    fit = st.SkewTMixture(3, family="restricted", prior=st.MixturePrior(), random_state=0).fit(X)
-    st.plots.pairs(fit, X)[0, 0].figure.savefig(options.output, dpi=150)
+    labels = events["population"].where(events.index % round(1 / LABELLED_SHARE) == 0)
+    print(f"{labels.count()} of {len(X)} events have a label. The share on the floor:")
+    print((X == FLOOR).mean().round(2).to_string())
 
-    idata = st.sample_posterior(fit, X, log_likelihood=False, random_seed=0, **size)
+    fit = st.SkewTMixture(3, family="restricted", prior="auto", lower=FLOOR, random_state=0)
+    fit.fit(X, labels=labels)
+    st.plots.pairs(fit, X)[0, 0].figure.savefig(options.output)
+
+    idata = st.sample_posterior(fit, X, labels=labels, log_likelihood=False, random_seed=0, **size)
     shares = idata.posterior["weights"].quantile([0.025, 0.5, 0.975], dim=("chain", "draw"))
-    print("Each cluster's share of the events:")
-    print(shares.to_pandas().T.round(3))
+    print("\nEach population's share of the events:")
+    print(shares.to_pandas().T.set_axis(fit.label_names_).round(3))
 
-    probabilities = st.bayes.membership(idata, new_events[MARKERS]).to_pandas()
-    print("\nNew events, by true population and most probable cluster:")
-    print(pd.crosstab(new_events["population"], probabilities.idxmax(axis=1).rename("cluster")))
+    probabilities = st.bayes.membership(idata, new_events[MARKERS]).to_numpy()
+    print("\nNew events, by true and most probable population:")
+    gates = fit.label_names_[probabilities.argmax(axis=1)]
+    print(pd.crosstab(new_events["population"], gates, colnames=["gate"]))
     print(f"\n{(probabilities.max(axis=1) < 0.9).sum()} of them are less than 90% certain.")
-    print(f"Saved the pairs plot as {options.output}")
+    print(f"Saved the plot as {options.output}")
 
 
 if __name__ == "__main__":

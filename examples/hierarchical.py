@@ -3,6 +3,7 @@
 import argparse
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -30,6 +31,7 @@ def simulate(rng):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="take only a few draws")
+    parser.add_argument("--output", default="hierarchical.png", help="where to save the plot")
     options = parser.parse_args()
     size = {"draws": 10, "tune": 10, "chains": 2, "max_treedepth": 2} if options.small else {}
 
@@ -70,6 +72,14 @@ def main():
 
     print(f"True shares of the first cluster {SHARES}, and shift_sd {SHIFT_SD}")
     print(az.summary(idata, var_names=["weights", "shift_sd", "nu"]))
+
+    draws = idata.posterior["weights"].to_numpy()[..., 0].reshape(-1, len(SHARES))
+    figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
+    ax.violinplot(draws, coords["specimen"], showextrema=False)
+    ax.plot(SHARES, "k_", markersize=15, label="truth")
+    ax.set(xlabel="sample", ylabel="posterior share of the first cluster")
+    ax.legend()
+    figure.savefig(options.output)
 
 
 if __name__ == "__main__":

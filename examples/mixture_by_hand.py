@@ -3,6 +3,7 @@
 import argparse
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -13,6 +14,7 @@ import pymc_skewt as st
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="take only a few draws")
+    parser.add_argument("--output", default="mixture_by_hand.png", help="where to save the plot")
     options = parser.parse_args()
     size = {"draws": 10, "tune": 10, "chains": 2, "max_treedepth": 2} if options.small else {}
 
@@ -54,6 +56,16 @@ def main():
 
     idata = st.bayes.relabel(idata, start)
     print(az.summary(idata, var_names=["weights", "mu", "delta", "nu"]))
+
+    # Each arrow is one draw: it starts at a component's mu, and its length is that of delta.
+    tails, arrows = (idata.posterior[name].to_numpy()[0, ::20] for name in ("mu", "delta"))
+    figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
+    ax.plot(X["BMI"], X["Bfat"], ".", color="0.6")
+    style = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.003, "alpha": 0.4}
+    for k in coords["component"]:
+        ax.quiver(*tails[:, k].T, *arrows[:, k].T, color=f"C{k}", zorder=3, **style)
+    ax.set(xlabel="BMI, standardised", ylabel="Bfat, standardised", title="Draws of mu and delta")
+    figure.savefig(options.output)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import argparse
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 
@@ -15,6 +16,7 @@ CORRELATION = np.array([[1.0, 0.6, -0.3], [0.6, 1.0, 0.1], [-0.3, 0.1, 1.0]])
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="take only a few draws")
+    parser.add_argument("--output", default="probit.png", help="where to save the plot")
     options = parser.parse_args()
     size = {"draws": 10, "tune": 10, "chains": 2, "max_treedepth": 2} if options.small else {}
 
@@ -34,6 +36,15 @@ def main():
 
     print(f"True slope {SLOPE} and correlations {CORRELATION[np.tril_indices(3, -1)]}")
     print(az.summary(idata, var_names=["slope", "correlation"]))
+
+    draws = idata.posterior["correlation"].to_numpy().reshape(-1, 3)
+    figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
+    ax.violinplot(draws, range(3), showextrema=False)
+    ax.plot(CORRELATION[np.tril_indices(3, -1)], "k_", markersize=15, label="truth")
+    ax.set_xticks(range(3), ["1 and 2", "1 and 3", "2 and 3"])
+    ax.set(xlabel="answers", ylabel="posterior correlation")
+    ax.legend()
+    figure.savefig(options.output)
 
 
 if __name__ == "__main__":

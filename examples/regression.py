@@ -3,6 +3,7 @@
 import argparse
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 
@@ -15,6 +16,7 @@ ERRORS = {"mu": np.zeros(2), "scale": [[1.0, 0.3], [0.3, 0.5]], "delta": [3.0, -
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="take only a few draws")
+    parser.add_argument("--output", default="regression.png", help="where to save the plot")
     options = parser.parse_args()
     size = {"draws": 10, "tune": 10, "chains": 2, "max_treedepth": 2} if options.small else {}
 
@@ -47,6 +49,15 @@ def main():
     print(f"\nPredictive quantiles at doses {new_doses}:")
     quantiles = predicted.predictions["y"].quantile([0.05, 0.5, 0.95], dim=("chain", "draw"))
     print(quantiles.to_series().unstack("quantile").round(1))
+
+    figure, axes = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained")
+    for j, ax in enumerate(axes):
+        low, median, high = quantiles.to_numpy()[..., j]
+        ax.plot(dose, responses[:, j], ".", color="0.6")
+        ax.plot(new_doses, median)
+        ax.fill_between(new_doses, low, high, alpha=0.2)
+        ax.set(xlabel="dose", ylabel=f"response {j + 1}, with its 90% band")
+    figure.savefig(options.output)
 
 
 if __name__ == "__main__":

@@ -10,12 +10,12 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 # What each example prints last, and the plot that it saves.
 EXPECTED = {
     "ais.py": ("mean[1, Bfat]", "ais_contours.png"),
-    "compare_families.py": ("restricted", None),
+    "compare_families.py": ("restricted", "families.png"),
     "cytometry.py": ("monocyte", "cytometry_pairs.png"),
-    "hierarchical.py": ("weights[4, 1]", None),
-    "mixture_by_hand.py": ("delta[1, Bfat]", None),
-    "probit.py": ("correlation[2]", None),
-    "regression.py": ("Predictive quantiles", None),
+    "hierarchical.py": ("weights[4, 1]", "hierarchical.png"),
+    "mixture_by_hand.py": ("delta[1, Bfat]", "mixture_by_hand.png"),
+    "probit.py": ("correlation[2]", "probit.png"),
+    "regression.py": ("Predictive quantiles", "regression.png"),
 }
 
 
@@ -27,4 +27,4 @@ def test_example_runs(script, tmp_path, monkeypatch, capsys):
     runpy.run_path(str(script), run_name="__main__")
     text, plot = EXPECTED[script.name]
     assert text in capsys.readouterr().out
-    assert [path.name for path in tmp_path.iterdir()] == ([plot] if plot else [])
+    assert [path.name for path in tmp_path.iterdir()] == [plot]
