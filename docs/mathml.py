@@ -1,4 +1,4 @@
-"""A MkDocs hook that typesets the formulas as MathML, so that the site needs no script or network."""
+"""A MkDocs hook that typesets formulas as MathML, so the site needs no script or network."""
 
 import html
 import re

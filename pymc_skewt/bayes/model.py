@@ -14,6 +14,7 @@ from pymc_skewt import tcdf
 from pymc_skewt.bayes.likelihood import OBS, Observations, observe, observe_plain
 from pymc_skewt.bayes.parameters import Unknowns, coordinates
 from pymc_skewt.bayes.starts import parameters_of, rough_start
+from pymc_skewt.data.intake import check_paired
 from pymc_skewt.data.sources import Chunk, InMemory
 from pymc_skewt.data.tables import check_columns, read_labels, read_table
 from pymc_skewt.data.workers import Workers
@@ -135,6 +136,7 @@ def check_prior(prior: Any) -> MixturePrior | ResolvedPrior | str:
 
 def specify(mixture: SkewTMixture, X: Any, labels: Any, method: str) -> Specification:
     """Read a mixture's options. One that is fitted also gives its prior, and the model's start."""
+    check_paired(X, labels=labels)
     table = read_table(X)
     (n, p), fitted = table.values.shape, hasattr(mixture, "weights_")
     structure = Structure.from_options(
@@ -179,6 +181,7 @@ def model_from_fit(fit: SkewTMixture, X: Any, **options: Any) -> pm.Model:
 
 def read_fit(fit: Any, X: Any, labels: Any) -> tuple[SkewTMixture, Any, NDArray[np.int_] | None]:
     """Return the fitted mixture, the rows as it saw them, and the labels as its own numbers."""
+    check_paired(X, labels=labels)
     fit, X = unwrap(fit, X)
     if not isinstance(fit, SkewTMixture):
         raise TypeError(f"fit must be a fitted SkewTMixture, got {type(fit).__name__}.")

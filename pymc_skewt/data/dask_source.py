@@ -31,7 +31,8 @@ def _is_frame(value: Any) -> bool:
     return dask.is_dask_collection(value) and hasattr(value, "map_partitions")
 
 
-def _shuffles(value: Any) -> set[str]:
+def shuffles_of(value: Any) -> set[str]:
+    """Return the tasks behind a collection that order its rows anew each time."""
     if not dask.is_dask_collection(value):
         return set()
     keys = (value.optimize() if _is_frame(value) else value).__dask_graph__()
@@ -122,14 +123,14 @@ class OnDask:
         else:
             raise ValueError(f"X must have shape (rows, columns), got {X.shape}. Reshape it.")
         self.n_features, self._X, self._g, self._reused = len(self._columns), X, g, reused
-        self._shuffles, self._extras = _shuffles(X), extras
+        self._shuffles, self._extras = shuffles_of(X), extras
         self._joined = self._join()
 
     def _join(self) -> Any:
         """Return X, with the extras as columns if that is what keeps them on their rows."""
         joined = self._X
         for name, value in self._extras.items():
-            shuffles = _shuffles(value)
+            shuffles = shuffles_of(value)
             scalar = not dask.is_dask_collection(value) and np.ndim(value) == 0
             if not (shuffles or self._shuffles) or (scalar and not _is_frame(joined)):
                 continue
@@ -137,7 +138,7 @@ class OnDask:
             if _is_frame(joined) and (scalar or (_is_frame(value) and value.ndim == 1)):
                 self._extras[name] = f"{name} (pymc-skewt)"
                 joined = joined.assign(**{self._extras[name]: value})
-                counts = {len(self._shuffles), len(_shuffles(joined))}
+                counts = {len(self._shuffles), len(shuffles_of(joined))}
                 together = scalar or counts == {len(shuffles)}
             if not together:
                 raise ValueError(

@@ -3,13 +3,22 @@
 from typing import Any
 
 from pymc_skewt.data.sources import Chunk, InMemory, Source
-from pymc_skewt.data.tables import read_labels, read_table, read_weights
+from pymc_skewt.data.tables import is_lazy, read_labels, read_table, read_weights
 from pymc_skewt.data.workers import Workers
 
 
-def is_lazy(value: Any) -> bool:
-    """Tell whether this is a Dask collection, without importing Dask."""
-    return type(value).__module__.split(".")[0] in ("dask", "dask_expr")
+def check_paired(X: Any, **others: Any) -> None:
+    """Before X and values for its rows are gathered one by one, make sure that they line up."""
+    given = {name: value for name, value in others.items() if value is not None}
+    if given and any(map(is_lazy, (X, *given.values()))):
+        from pymc_skewt.data.dask_source import shuffles_of
+
+        if any(map(shuffles_of, (X, *given.values()))):
+            raise ValueError(
+                f"X's rows cannot be matched with {' and '.join(given)}: a Dask shuffle "
+                "(set_index, sort_values, merge) orders them anew each time. Call compute() on "
+                "the whole frame first."
+            )
 
 
 def open_source(
@@ -31,6 +40,7 @@ def open_source(
         given = {"sample_weight": sample_weight, "labels": labels}
         extras = {name: value for name, value in given.items() if value is not None}
         return OnDask(X, extras, n_labels, reused)
+    check_paired(X, sample_weight=sample_weight, labels=labels)
     table = read_table(X)
     n = len(table.values)
     known = None if labels is None else read_labels(labels, n, n_labels)[0]

@@ -48,6 +48,11 @@ def column_label(names: Sequence[str] | None, index: int) -> str:
     return f"column {index}" if names is None else f"column {names[index]!r}"
 
 
+def is_lazy(value: Any) -> bool:
+    """Tell whether this is a Dask collection, without importing Dask."""
+    return type(value).__module__.split(".")[0] in ("dask", "dask_expr")
+
+
 def read_table(X: Any) -> Table:
     """Read rows of numbers. A float64 array is not copied.
 
@@ -67,6 +72,8 @@ def read_table(X: Any) -> Table:
         For text, dates, complex or infinite values, sparse or empty input, or a wrong shape.
     """
     _refuse_non_tables(X)
+    if is_lazy(X):
+        X = X.compute()
     if hasattr(X, "column_names") and hasattr(X, "to_pandas"):
         X = X.to_pandas()
     if isinstance(X, pd.Series) or _is_polars(X, "Series"):
@@ -191,8 +198,9 @@ def read_labels(
     for label in distinct:
         if not isinstance(label, Real | np.bool_) or label not in range(-1, count):
             raise ValueError(
-                f"labels holds {label!r}, which is not a component's number: use 0 to {count - 1}, "
-                f"and None, NaN or -1 where it is unknown{', or only names' if names else ''}."
+                f"labels holds {label!s:.40}, which is not a component's number: use 0 to "
+                f"{count - 1}, and None, NaN or -1 where it is unknown"
+                + (", or only names." if names else ".")
             )
     numbers[known] = np.asarray(distinct, dtype=int)[codes]
     return numbers, None

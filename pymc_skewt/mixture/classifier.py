@@ -9,6 +9,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
+from pymc_skewt.data.intake import check_paired
 from pymc_skewt.data.sources import Chunk, InMemory
 from pymc_skewt.data.survey import SAMPLE_ROWS
 from pymc_skewt.data.tables import read_table, read_weights
@@ -112,6 +113,7 @@ class SkewTClassifier(ClassifierMixin, TableEstimator, saved=True):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit each class's density. A row of weight 2 counts as two rows."""
+        check_paired(X, y=y, sample_weight=sample_weight)
         (values, names), seed = read_table(X), read_seed(self.random_state)
         weights, p = (
             Chunk(values, read_weights(sample_weight, len(values))).counted,

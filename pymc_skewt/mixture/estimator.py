@@ -12,8 +12,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
-from pymc_skewt.data.intake import is_lazy, open_source
-from pymc_skewt.data.tables import read_labels
+from pymc_skewt.data.intake import open_source
+from pymc_skewt.data.tables import is_lazy, read_labels
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.density import Limits
 from pymc_skewt.em import curvature

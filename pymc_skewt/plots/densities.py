@@ -140,6 +140,10 @@ class _Scene:
     """A fit and its data, checked and classified once for any number of panels."""
 
     def __init__(self, fit: Fit, X: Any, kind: str, probabilities: Sequence[float]):
+        if not isinstance(fit, Fit):
+            raise TypeError(
+                f"fit must be a SkewTMixture or an AutoSkewTMixture, got {type(fit).__name__}."
+            )
         check_is_fitted(fit)
         if kind not in KINDS:
             raise ValueError(f"kind must be one of {KINDS}, got {kind!r}.")

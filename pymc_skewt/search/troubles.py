@@ -20,6 +20,7 @@ _EXTREME_SHARE, _EXTREME_ROWS = 0.02, 10  # a smaller pile on a column's extreme
 _SPIKE_SHARE = 0.5
 _UNSEEN_ROWS = 0.5  # a component with fewer rows in a pair of columns has none
 _NEAR_LIMIT = 1.05
+_ROUNDING = 1e-14  # what a zero is left with, for each unit of shift, after standardising and back
 
 
 class _Column(NamedTuple):
@@ -50,7 +51,9 @@ def _columns(setting: Setting) -> Iterator[_Column]:
             for each in (counts, np.ones(len(counts)))
         )
         piled = (counts >= _PILE_ROWS) & (counts * beside >= _PILE_RATIO * near)
-        yield _Column(rows, level, values * units.spread[j] + units.shift[j], counts, piled)
+        values = values * units.spread[j] + units.shift[j]
+        values[np.abs(values) < _ROUNDING * abs(units.shift[j])] = 0
+        yield _Column(rows, level, values, counts, piled)
 
 
 def _memberships(setting: Setting, parameters: Parameters) -> np.ndarray:

@@ -15,14 +15,15 @@ def test_a_signal_during_numbas_return_is_a_keyboard_interrupt():
     number = int(signal.SIGUSR1)
 
     @numba.njit
-    def two_arrays():
+    def two_arrays(number):
         send(number)
         return np.zeros(1), np.zeros(1)
 
+    two_arrays(0)  # no signal: Numba's first return loads things, and would lose one
     previous = signal.signal(number, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt), plain_interrupts():
-            two_arrays()
+            two_arrays(number)
     finally:
         signal.signal(number, previous)
 

@@ -84,3 +84,17 @@ def test_a_date_column_is_named():
     dated = FRAME[["a"]].assign(day=pd.date_range("2020-01-01", periods=4000))
     with pytest.raises(ValueError, match="column 'day' holds dates"):
         normal().fit(dd.from_pandas(dated, 3))
+
+
+def test_what_gathers_its_rows_keeps_their_names_and_refuses_a_shuffle():
+    d = dd.from_pandas(FRAME[:200], 4)
+    classifier = st.SkewTClassifier(random_state=0).fit(d[["a"]], d.w)
+    assert list(classifier.feature_names_in_) == ["a"]
+    assert_array_equal(classifier.predict(FRAME[["a"]]), FRAME.w)
+    d = d.set_index("k")
+    with pytest.raises(ValueError, match="cannot be matched with y"):
+        st.SkewTClassifier().fit(d[["a"]], d.w)
+    with pytest.raises(ValueError, match="cannot be matched with labels"):
+        st.mixture_model(d[["a"]], 2, labels=d.w)
+    with pytest.raises(ValueError, match="cannot be matched with sample_weight"):
+        normal().fit(FRAME[["a"]][:200], sample_weight=d.w)

@@ -9,6 +9,7 @@ from pymc import testing
 from scipy import integrate, optimize, special, stats
 
 import pymc_skewt as st
+from pymc_skewt.compat import PYMC_6
 
 DOMAINS = {
     "nu": testing.Domain([0, 0.5, 1, 4.5, 100, np.inf]),
@@ -71,7 +72,11 @@ def test_pymcs_checks_of_both_tails():
     def logccdf(value, nu, mu, sigma, delta):
         return logcdf(-value, nu, -mu, sigma, -delta)
 
-    testing.check_logccdf(st.SkewT, testing.R, DOMAINS, logccdf, decimal=9)
+    if PYMC_6:  # PyMC 5 has no such check
+        testing.check_logccdf(st.SkewT, testing.R, DOMAINS, logccdf, decimal=9)
+    points = [-20.0, -0.5, 2.0, 300.0]
+    found = pm.logccdf(st.SkewT.dist(**VALUES), points).eval()
+    np.testing.assert_allclose(found, [logccdf(y, **VALUES) for y in points], atol=1e-9)
 
 
 def test_pymcs_checks_of_icdf():

@@ -109,6 +109,7 @@ def test_gradient_matches_differences(q, method):
         rel_tol=1e-5,
         abs_tol=1e-6,
         mode=PYTHON,
+        no_debug_ref=False,
     )
 
 

@@ -103,6 +103,8 @@ def test_bad_options_are_refused(fit, options, message):
 
 
 def test_other_data_or_no_fit_is_refused(fit):
+    with pytest.raises(TypeError, match="got SkewTClassifier"):
+        st.plots.contours(st.SkewTClassifier(), X)
     with pytest.raises(ValueError, match="same order"):
         st.plots.pairs(fit, X[NAMES[::-1]])
     with pytest.raises(ValueError, match="3 x 3 array"):

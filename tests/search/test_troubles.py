@@ -32,6 +32,11 @@ def test_clipped_columns_are_reported_with_the_option_for_them():
     assert "upper=" in messages
 
 
+def test_a_pile_at_zero_is_named_as_zero():
+    X = (AIS[["Bfat"]] - 7.3).clip(lower=0) / 3
+    assert "column 'Bfat' at 0)" in told(X, 1, prior="auto")[1]
+
+
 def test_rounded_measurements_are_not_spikes():
     assert told(AIS[["Ht", "Bfat"]].round(), prior=st.MixturePrior())[1] == ""
 

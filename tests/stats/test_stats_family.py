@@ -43,9 +43,8 @@ def test_logpdf_matches_the_reference(case):
 @pytest.mark.parametrize("delta", [[2.0], [2.0, -1.0], [1.0, 0.5, -3.0]])
 def test_density_integrates_to_one_on_the_line(delta, nu):
     dist = stats.cfust(mu=1.0, scale=0.5, delta=delta, nu=nu)
-    assert integrate.tanhsinh(lambda y: dist.pdf(y[..., None]), -np.inf, np.inf).integral == (
-        pytest.approx(1, abs=1e-7)
-    )
+    t, step = np.linspace(-40, 40, 4001, retstep=True)  # y = sinh(t) makes the tails exponential
+    assert step * np.cosh(t) @ dist.pdf(np.sinh(t)[:, None]) == pytest.approx(1, abs=1e-7)
 
 
 @pytest.mark.parametrize("nu", [7.5, np.inf])

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate
+from scipy import special
 from scipy import stats as sps
 
 from pymc_skewt.stats import truncated_mvt_moments
@@ -44,13 +44,14 @@ def test_two_variables_match_quadrature(lower, upper, nu):
     mu, scale = [0.4, -0.3], [[1.5, -0.6], [-0.6, 0.8]]
     pdf = sps.multivariate_t(mu, scale, nu).pdf
 
-    def moments(y):
-        padded = np.column_stack([np.ones(len(y)), y])
-        return pdf(y).reshape(-1, 1, 1) * padded[:, :, None] * padded[:, None, :]
-
-    sums = integrate.cubature(
-        moments, np.maximum(lower, -FAR), np.minimum(upper, FAR), rtol=1e-8
-    ).estimate
+    # Gauss-Legendre in t, where y = sinh(t) brings the far tails near.
+    nodes, weights = special.roots_legendre(400)
+    low, high = np.arcsinh(np.clip([lower, upper], -FAR, FAR))[..., None]
+    t = low + (high - low) * (nodes + 1) / 2
+    y = np.stack(np.meshgrid(*np.sinh(t), indexing="ij"), -1).reshape(-1, 2)
+    mass = np.outer(*(np.cosh(t) * weights * (high - low) / 2)).ravel() * pdf(y)
+    padded = np.column_stack([np.ones(len(y)), y])
+    sums = padded.T * mass @ padded
     mean = sums[0, 1:] / sums[0, 0]
     result = truncated_mvt_moments(mu=mu, scale=scale, nu=nu, lower=lower, upper=upper)
     assert result.log_probability == pytest.approx(np.log(sums[0, 0]), abs=1e-7)

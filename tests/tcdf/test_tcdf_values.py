@@ -38,7 +38,10 @@ def test_sequential_reproduces_kims_tables():
 @pytest.mark.parametrize("nu", [0.01, 0.1, 0.7, 1, 2, 3.3, 17, 80, 400, 1e4, 1e9, np.inf])
 def test_one_dimension_matches_scipy(nu):
     x = np.r_[-np.geomspace(1e-3, 30, 60), 0, np.geomspace(1e-3, 30, 60)]
-    expected = special.log_ndtr(x) if np.isinf(nu) else stats.t.logcdf(x, nu)
+    tail = stats.t.cdf(-abs(x), nu)  # SciPy 1.13's logcdf rounds near 1
+    expected = (
+        special.log_ndtr(x) if np.isinf(nu) else np.where(x > 0, np.log1p(-tail), np.log(tail))
+    )
     assert_allclose(logcdf(x[:, None], [[1.0]], nu).value, expected, rtol=1e-11)
 
 
