@@ -15,6 +15,9 @@ from pymc_skewt.model.parameters import Parameters
 # Groups merge above the first overlap, that of two equal normals 3.2 standard deviations apart.
 # The last two stay apart up to the second: one skew-t was tried in their place, and lost.
 _OVERLAP, _LAST_OVERLAP = 0.2, 0.7
+# An overlap of a row or two is noise. To reach a given number of clusters, each pair is taken to
+# share this much more entropy, so that among groups that are all apart the small ones merge first.
+_CHANCE_ENTROPY = 3.0
 _FEWEST_ROWS = 5.0  # a smaller component holds stray rows, and is no cluster
 # Nor is one that has under this share of the rows, is this many times as wide in variance as the
 # rest, and holds their centre within this many of its own standard deviations, for each column.
@@ -44,10 +47,10 @@ def _strays(at: Parameters, n: float) -> np.ndarray:
     return background | (at.weights * n < _FEWEST_ROWS)
 
 
-def _overlaps(shares: np.ndarray, weights: np.ndarray, k: int) -> np.ndarray:
+def _overlaps(shares: np.ndarray, weights: np.ndarray, k: int, chance: float) -> np.ndarray:
     """Return the overlap of group k with each group, and -1 with itself."""
     sizes, own = weights @ shares, shares[:, [k]]
-    lost = weights @ (entr(own) + entr(shares) - entr(own + shares))
+    lost = chance + weights @ (entr(own) + entr(shares) - entr(own + shares))
     most = entr(sizes[k]) + entr(sizes) - entr(sizes[k] + sizes)
     return np.where(np.arange(len(sizes)) == k, -1.0, lost / np.maximum(most, 1e-300))
 
@@ -57,8 +60,9 @@ def merge(
 ) -> Clustering:
     """Merge to `n_clusters`, or until the groups stand apart. `shares` are rows' memberships."""
     stray, cluster_of = _strays(at, weights.sum()), np.arange(len(at.weights))
+    chance = 0.0 if n_clusters is None else _CHANCE_ENTROPY / weights.sum()
     shares, weights = shares.copy(), weights / weights.sum()
-    overlaps = np.array([_overlaps(shares, weights, k) for k in range(len(stray))])
+    overlaps = np.array([_overlaps(shares, weights, k, chance) for k in range(len(stray))])
     while len(stray) > (n_clusters or 1):
         eligible = np.where(
             stray[:, None] & ~stray if stray.any() > stray.all() else True, overlaps, -1
@@ -72,6 +76,6 @@ def merge(
         shares, stray = np.delete(shares, j, 1), np.delete(stray, j)
         cluster_of = np.where(cluster_of == j, i, cluster_of - (cluster_of > j))
         overlaps = np.delete(np.delete(overlaps, j, 0), j, 1)
-        overlaps[i] = overlaps[:, i] = _overlaps(shares, weights, i)
+        overlaps[i] = overlaps[:, i] = _overlaps(shares, weights, i, chance)
     information = entr(weights @ shares).sum() - weights @ entr(shares).sum(1)
     return Clustering(cluster_of, shares.argmax(1), information, overlaps.max(), int(stray.sum()))

@@ -8,11 +8,14 @@ import pandas as pd
 import pytest
 from fitter_data import AIS, simulate, with_holes
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import softmax
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import pymc_skewt as st
+from pymc_skewt.model import clusters
+from pymc_skewt.model.parameters import Parameters
 
 
 def auto(X, n_clusters=None, sample_weight=None, **options):
@@ -69,6 +72,29 @@ def test_two_directions_of_skew_are_found():
     )
     model = auto(X)
     assert (model.n_clusters_, model.mixture_.family) == (1, "cfust")
+
+
+def test_units_cannot_tip_a_near_tie():
+    X, factor = AIS[["BMI", "LBM", "Bfat"]], np.array([3, 7, 0.1])
+    plain, moved = auto(X), auto(X * factor + [5, 1, 100])
+    assert_allclose(moved.candidates_.score, plain.candidates_.score - 202 * np.log(factor).sum())
+    assert_array_equal(moved.predict(X * factor + [5, 1, 100]), plain.predict(X))
+
+
+def test_among_groups_that_are_all_apart_the_small_one_merges_first():
+    # The two large groups barely touch, and the small one touches neither.
+    rng, sizes = np.random.default_rng(0), [100, 85, 15]
+    X = rng.normal(size=(200, 2)) + np.repeat([[0, 0], [7, 0], [7, 9]], sizes, axis=0)
+    shares = softmax(-0.5 * ((X[:, None] - [[0, 0], [7, 0], [7, 9]]) ** 2).sum(-1), axis=1)
+    at = Parameters(
+        np.divide(sizes, 200),
+        np.array([[0.0, 0], [7, 0], [7, 9]]),
+        np.tile(np.eye(2), (3, 1, 1)),
+        np.zeros((3, 2, 1)),
+        np.full(3, np.inf),
+    )
+    assert list(clusters.merge(at, shares, np.ones(200), 2).cluster_of) == [0, 1, 1]
+    assert list(clusters.merge(at, shares, np.ones(200), None).cluster_of) == [0, 1, 2]
 
 
 def test_the_athletes_cluster_by_sex():

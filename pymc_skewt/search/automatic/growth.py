@@ -73,6 +73,7 @@ class Growth:
         report: Callable[[str], None],
         lean: bool = False,
     ) -> None:
+        setting = setting.snapped()
         self._setting, self._workers, self._report = setting, workers, report
         self._schedule = Schedule("exact", "ecm", True, _TOLERANCE, seed, confirm=False, warm_up=0)
         self._rng, self._seconds = np.random.default_rng(seed), 0.0
