@@ -23,7 +23,8 @@ Partition = list[starts.Cluster] | None  # from labels that the user gave
 # With n_init="auto". On the AIS data, about one CFUST start in five finds the best optimum.
 # Beyond three components, the numbers grow in proportion.
 _MOST_STARTS = {"cfust": 30, "unrestricted": 10, "restricted": 18, "symmetric": 6}
-_KMEANS_RESTARTS = 10  # for the first start, which may be the only one
+# For the first start, which may be the only one. They end once so many have found nothing new.
+_KMEANS_RESTARTS, _KMEANS_REPEATS = 10, 3
 _KMEANS_EVERY = 4  # k-means keeps finding one partition, so most starts use random ones
 _MUTANT_EVERY = 3
 
@@ -98,16 +99,19 @@ class Proposals:
         """Run k-means a few times. The likelihood picks better among them than its inertia."""
         g = self.problem.structure.n_components
         found: dict[tuple[int, ...], np.ndarray] = {}
-        for _ in range(_KMEANS_RESTARTS):
+        for tried in range(1, _KMEANS_RESTARTS + 1):
             labels = starts.kmeans_labels(self._values, self._weights, g, rng)
             labels = self._anchored(labels, nearest=True)
             found.setdefault(tuple(np.sort(np.bincount(labels))), labels)
+            if tried - len(found) == _KMEANS_REPEATS:
+                break
 
         def objective(clusters: list[starts.Cluster]) -> float:
             start = starts.moment_start(self.problem, clusters, self._nu, starts.LIN_GRID[:1])
             return self.problem.adapted(start).evaluate(start).objective
 
-        return max(map(self._clusters, found.values()), key=objective)
+        options = list(map(self._clusters, found.values()))
+        return options[0] if len(options) == 1 else max(options, key=objective)
 
     def _fresh(self, number: int) -> Parameters:
         rng, init = self._rng(number), self._init

@@ -21,6 +21,8 @@ Heats = tuple[tuple[int, int], ...]
 _RACE_ABOVE_Q, _RACE_SECONDS = 3, 8.0
 _FIRST_HEATS = (1, 20), (2, 25), (5, 40)  # here it is one in so many of the starts
 _LATER_HEATS: Heats = (6, 15), (3, 30), (1, 200)
+# The sequential t-CDF flatters some starts, so after it more of them get an exact heat, and longer.
+_WIDE_HEATS: Heats = (8, 25), (4, 40), (2, 40), (1, 200)
 # The noise of a subsample can lead every start astray, so a few go without it.
 _DIRECT_HEATS = ((2, 30),)
 # If a run on the whole sample takes longer than this, only the leader goes on there, and in a
@@ -82,11 +84,11 @@ def race(
 ) -> list[Run]:
     """Return the leaders, best first, given the fits of the nested families."""
     rough = working.structure.q + len(working.censored) - 1 >= _ROUGH_FROM
+    own = working.structure is stages.setting.structure
     runs = _screened(stages, replace(screen, rough_from=2) if rough else screen, given, nested)
     if rough and not same_rows(screen, working):
         runs = _heats(stages, screen, [onward(run, screen) for run in runs], _LATER_HEATS) or runs
     if run_seconds(working) > _FINALS_SECONDS:
-        own = working.structure is stages.setting.structure
         skipping = replace(working, rough_from=tcdf.MAX_DIM + 1)  # of negligible components only
         entries = [onward(run, skipping) for run in runs]
         return _heats(stages, skipping, entries, _LATER_HEATS[-1:] if own else _NESTED_HEATS) + runs
@@ -96,4 +98,5 @@ def race(
         direct = Proposals(working, stages.plan, given).first(_DIRECT_HEATS[0][0], nested)
         heads = _heats(stages, working, [Start(make()) for make in direct], _DIRECT_HEATS)
         entries[:0] = [onward(run, working) for run in heads]
-    return _heats(stages, working, entries, _LATER_HEATS) or runs
+    wide = rough and own and same_rows(screen, working)
+    return _heats(stages, working, entries, _WIDE_HEATS if wide else _LATER_HEATS) or runs

@@ -23,6 +23,7 @@ SAME_OPTIMUM = 1e-2  # runs that end this close are taken for the same
 
 # Starts are screened on as many rows as an E-step covers in this time, but no fewer than these.
 _SCREEN_SECONDS, _SCREEN_ROWS, _SCREEN_ROWS_PER_PARAMETER = 5e-4, 1200, 10
+_AMPLE_ROWS_PER_PARAMETER = 150  # more would not rank them better
 _ROUGH_TOLERANCE, _HEAT_TOLERANCE = 1e-2, 0.2
 _SCREEN_STEPS, _SCREEN_PLAIN_STEPS = 150, 30
 # A fit to some of the rows must not draw a hard edge that the other rows lie beyond.
@@ -102,9 +103,10 @@ class Stages:
         """Pose the problem on the rows on which starts are screened."""
         seconds = costs.row_seconds(structure.shape, costs.SCREEN_POINTS, self.setting.censored)
         fewest = max(_SCREEN_ROWS, _SCREEN_ROWS_PER_PARAMETER * structure.n_parameters)
-        rows = subsample(
-            self.setting, max(int(_SCREEN_SECONDS / seconds), fewest), self.plan.schedule.seed
+        most = min(
+            int(_SCREEN_SECONDS / seconds), _AMPLE_ROWS_PER_PARAMETER * structure.n_parameters
         )
+        rows = subsample(self.setting, max(most, fewest), self.plan.schedule.seed)
         return self.problem(structure, rows, costs.SCREEN_POINTS)
 
     def usable(self, run: Run) -> bool:
