@@ -153,13 +153,12 @@ class _Scene:
         self.kind = kind
         classify, self.cluster_of = fit.predict, getattr(fit, "cluster_of_", None)
         fit, X = unwrap(fit, X)
-        self.weights, self.noun = (
-            fit.weights_,
-            "component" if self.cluster_of is None else "cluster",
-        )
+        self.weights, noun = fit.weights_, "component" if self.cluster_of is None else "cluster"
         if self.cluster_of is None:
             self.cluster_of = np.arange(len(self.weights))
         self.shares = np.bincount(self.cluster_of, self.weights)
+        self.groups = [literal(str(name)) for name in getattr(fit, "label_names_", ())]
+        self.groups += [f"{noun} {k}" for k in range(len(self.groups), len(self.shares))]
         self.components = [
             stats.cfust(mu=mu, scale=scale, delta=delta, nu=nu)
             for mu, scale, delta, nu in zip(fit.mu_, fit.scale_, fit.delta_, fit.nu_, strict=True)
@@ -195,7 +194,7 @@ class _Scene:
 
     def legend_handles(self) -> list[Line2D]:
         return [
-            Line2D([], [], color=component_color(k), label=f"{self.noun} {k} ({weight:.0%})")
+            Line2D([], [], color=component_color(k), label=f"{self.groups[k]} ({weight:.0%})")
             for k, weight in enumerate(self.shares)
         ]
 

@@ -178,3 +178,10 @@ def test_an_automatic_fit_with_limits():
     ring = st.plots.candidates(auto).collections[0].get_offsets()
     assert ring[:, 0].tolist() == [auto.mixture_.n_components]
     assert len(st.plots.convergence(auto)[0].lines[0].get_xdata()) == auto.mixture_.n_iter_
+
+
+def test_the_legend_has_the_labels_names_as_text():
+    known = np.where(X.iloc[:, 2] > 12, "$5 to $6", None)
+    fit = st.SkewTMixture(2, family="symmetric", n_init=1, random_state=0).fit(X, labels=known)
+    legend = [text.get_text() for text in st.plots.contours(fit, X).get_legend().get_texts()]
+    assert [text.split(" (")[0] for text in legend] == [r"\$5 to \$6", "component 1"]
