@@ -22,7 +22,7 @@ _ROUGH_NEGLIGIBLE = 1e-4  # a rough E-step skips components with less than this 
 
 @dataclass(frozen=True)
 class State:
-    """The objective at some parameters. It leaves out constants; see `Problem.offset`."""
+    """The objective at some parameters. It leaves out constants."""
 
     parameters: Parameters
     sums: Sums
@@ -43,9 +43,8 @@ class Problem:
     censored: costs.Censored = (1,)
     held: Parameters | None = None  # the values of `structure.held`
     adapter: Adapter | None = None  # for a prior that follows the fit
-    rough_from: int = (
-        0  # if not 0, the E-step is rough, with a sequential t-CDF from this dimension
-    )
+    # If not 0, the E-step is rough, with a sequential t-CDF from this dimension on.
+    rough_from: int = 0
 
     def adapted(self, parameters: Parameters) -> "Problem":
         """Return the problem with the prior that suits these parameters, if it is adaptive."""

@@ -2,7 +2,8 @@
 
 The components' covariances, each divided by its volume, are pooled into one shape C. Then
 
-    Sigma_k is drawn toward v_k C, where v_k is its own volume, drawn a little toward the others';
+    Sigma_k is drawn toward v_k C, where v_k is its own volume, drawn a little toward the others',
+    except in directions in which the rows show it to be far narrower;
     a column of Delta_k is normal, with the component's covariance, itself drawn toward the shape C,
     and narrower where the component's skewness is weak.
 
@@ -26,11 +27,13 @@ _SMALLEST_VOLUME = 1e-4
 # Delta's prior has its full width from this squared Mahalanobis length on, a skewness of about 0.5.
 # Below, its variance narrows with the square of the length, down to this share.
 _CLEAR_SKEW, _NARROWEST_SKEW = 1.8, 0.1
+# The prior yields to a component that is this many times narrower than chance explains. A fitted
+# component chooses its rows, so chance is reckoned for a few more columns than there are.
+_BEYOND_CHANCE, _SPARE_COLUMNS = 1.5, 4
 _POOLING_ROUNDS = 2
 _FEWEST_HEAPS = 5
-_ROUNDED_SHARE = (
-    0.8  # a column with no more distinct values than this share of its cells is rounded
-)
+# A column with no more distinct values than this share of its cells is rounded.
+_ROUNDED_SHARE = 0.8
 
 
 def rounding_variance(sample: Chunk) -> np.ndarray:
@@ -67,6 +70,19 @@ def _moderated(volumes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.exp(np.maximum(drawn, typical + np.log(_SMALLEST_VOLUME)))[:, None, None]
 
 
+def _yielding(target: np.ndarray, own: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Narrow each target in the directions where its component is far narrower than by chance.
+
+    By chance, n rows show about (1 - sqrt(p / n))^2 of the true variance in some direction.
+    """
+    root, columns = np.linalg.cholesky(own), own.shape[-1] + _SPARE_COLUMNS
+    ratios, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, target).mT))
+    chance = (1 - np.sqrt(columns / np.maximum(sizes, columns)))[:, None] ** 2
+    excess = np.maximum(ratios * chance / _BEYOND_CHANCE, 1)
+    factor = root @ axes * np.sqrt(np.abs(ratios) / excess)[:, None]
+    return np.where((excess > 1).any(1)[:, None, None], factor @ factor.mT, target)
+
+
 def adapt(
     base: ResolvedPrior, rounding: np.ndarray, structure: Structure, at: Parameters, n: float
 ) -> AdaptedPrior:
@@ -83,8 +99,10 @@ def adapt(
     target = _moderated(_volumes(covariance), sizes) * shape
     spread = (rows * covariance + (2 * p + 1) * target) / (rows + 2 * p + 1)
     # dof = p is the weakest inverse Wishart that is proper for any p. Its mode is at the target.
-    psi = scale_count(p, structure) * _moderated(_volumes(scale), sizes) * shape
-    psi = psi + rows * np.diag(rounding)
+    mode = _moderated(_volumes(scale), sizes) * shape
+    if structure.scale_type in ("full", "tied"):
+        mode = _yielding(mode, scale, np.full(g, n) if structure.scale_type == "tied" else sizes)
+    psi = scale_count(p, structure) * mode + rows * np.diag(rounding)
     if structure.scale_type == "tied":
         psi = np.tile(psi.sum(0), (g, 1, 1))
     elif structure.scale_type == "spherical":

@@ -14,9 +14,8 @@ from pymc_skewt.model.structure import Structure
 # log(n) / 2. Held-out scores are flat from 1.5 to 2 on tables of some hundred rows.
 _LEAST_PRICE, _PRICE_PER_LOG_ROW = 1.5, 0.28
 _PRIOR_SHARE = 0.5  # of the prior's cost, which the count of parameters partly holds already
-_COMPONENT_PRICE = (
-    3.0  # for each beyond the second: of two fits that tie, the smaller clusters better
-)
+# For each beyond the second: of two fits that tie, the smaller clusters better.
+_COMPONENT_PRICE = 3.0
 _SKEWED = 0.05  # a column of Delta with a smaller squared Mahalanobis length has shrunk to zero
 
 

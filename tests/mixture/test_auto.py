@@ -65,6 +65,20 @@ def test_normal_data_cost_little_beside_the_true_normal_mixture(g):
     )
 
 
+@pytest.mark.parametrize("thin", [[0.03, 1], [0.003, 0.003], [0.003]])
+def test_thin_normal_clusters_are_not_widened_by_the_prior(thin):
+    rng, g = np.random.default_rng(0), len(thin)
+    roots = np.linalg.qr(rng.normal(size=(5, 5)))[0] * np.c_[np.ones((g, 4)), thin][:, None]
+
+    def draw(n):
+        labels = rng.integers(g, size=n)
+        return 6.0 * labels[:, None] + (roots[labels] @ rng.normal(size=(n, 5, 1)))[..., 0]
+
+    X, new = draw(500), draw(5000)
+    normal = GaussianMixture(g, n_init=3, reg_covar=0, random_state=0).fit(X)
+    assert auto(X).score(new) > normal.score(new) - 0.02
+
+
 def test_two_directions_of_skew_are_found():
     rng = np.random.default_rng(0)
     X = np.abs(rng.normal(size=(5000, 2))) @ [[3, 1, 0], [0, -2.5, 1]] + rng.normal(
