@@ -100,8 +100,9 @@ def adapt(
     spread = (rows * covariance + (2 * p + 1) * target) / (rows + 2 * p + 1)
     # dof = p is the weakest inverse Wishart that is proper for any p. Its mode is at the target.
     mode = _moderated(_volumes(scale), sizes) * shape
-    if structure.scale_type in ("full", "tied"):
-        mode = _yielding(mode, scale, np.full(g, n) if structure.scale_type == "tied" else sizes)
+    if (kind := structure.scale_type) != "spherical":
+        mode = mode * np.eye(p) if kind == "diag" else mode
+        mode = _yielding(mode, scale, np.full(g, n) if kind == "tied" else sizes)
     psi = scale_count(p, structure) * mode + rows * np.diag(rounding)
     if structure.scale_type == "tied":
         psi = np.tile(psi.sum(0), (g, 1, 1))
