@@ -22,6 +22,7 @@ SECTIONS = {
     "restricted": fits.run_restricted,
     "defaults": fits.run_defaults,
     "revision": revision.run,
+    "posterior": revision.run_posterior,
     "patterns": patterns.run,
     "growth": scale.run_growth,
     "memory": scale.run_memory,
@@ -42,7 +43,9 @@ def parse_options():
         flag = "--" + name.replace("_", "-")
         parser.add_argument(flag, type=existing_file, metavar="CSV", help=f"the {name} data")
     parser.add_argument("--rows", type=int, default=10_000_000, help="rows of the memory section")
-    parser.add_argument("--revision", help="the git revision of the revision section")
+    parser.add_argument(
+        "--revision", help="the git revision of the sections revision and posterior"
+    )
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown sections {sorted(unknown)}; choose from {list(SECTIONS)}")

@@ -33,6 +33,32 @@ start = time.process_time()
 model.fit(X)
 print([time.process_time() - start, model.log_likelihood_])
 """
+KERNEL = """
+import time
+import numpy as np
+from pymc_skewt import tcdf
+rng = np.random.default_rng(0)
+root = rng.normal(size=({q}, {q} + 2))
+x, scale = 2 * rng.normal(size=(20_000, {q})), root @ root.T
+tcdf.logcdf(x[:10], scale, 6.0, derivatives=True)
+start = time.process_time()
+value = tcdf.logcdf(x, scale, 6.0, derivatives=True).value
+print([time.process_time() - start, float(value.sum())])
+"""
+POSTERIOR = """
+import sys, time
+sys.path.append({root!r})
+import pymc_skewt as st
+from benchmarks.bayes import cases
+family, X, _ = cases.load({case!r})
+clock = []
+idata = st.sample_posterior(
+    cases.map_fit(X, family), X, chains=2, cores=1, random_seed=0, quiet=True,
+    log_likelihood=False, callback=lambda **_: clock.append(time.process_time()),
+)
+rhat, ess = cases.worst_rhat_and_ess(idata, cases.PARAMETERS)
+print([ess / (clock[-1] - clock[0]), rhat])
+"""
 
 
 def measure(code, folder, cache):
@@ -56,25 +82,48 @@ def cases(options):
         if path := getattr(options, name):
             data = f"pd.read_csv({str(Path(path).resolve())!r})"
             yield f"{name}, {family}, g = {FILES[name]}", warm(data, FILES[name], family), target
+    for q in 4, 5:
+        yield f"log T with derivatives, q = {q}, 20,000 rows", KERNEL.format(q=q), 1
 
 
-def run(options):
-    if options.revision is None:
-        print("\nGive --revision to compare with one.")
-        return
-    archive = subprocess.check_output(["git", "archive", options.revision, "pymc_skewt"], cwd=ROOT)
+def side_by_side(revision, jobs):
+    """Yield each job's label and target, with what its code printed then and now."""
+    archive = subprocess.check_output(["git", "archive", revision, "pymc_skewt"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as scratch:
         other = Path(scratch)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(other, filter="data")
-
-        def row(label, code, target):
+        for label, code, target in jobs:
             then, now = measure(code, other, other / "then"), measure(code, ROOT, other / "now")
-            times = number(then[0]), number(now[0]), at_least(then[0] / now[0], target)
-            return [label, *times, f"{then[1]:.2f}", f"{now[1]:.2f}"]
+            yield label, target, then, now
 
-        table(
-            f"CPU seconds of default fits on one thread, then ({options.revision}) and now.",
-            ["Fit", "Then", "Now", "Ratio", "Log-likelihood then", "Log-likelihood now"],
-            (row(*case) for case in cases(options)),
-        )
+
+def compare(options, title, header, jobs, gain, form):
+    if options.revision is None:
+        print("\nGive --revision to compare with one.")
+        return
+    table(
+        f"{title}, then ({options.revision}) and now.",
+        [header[0], "Then", "Now", "Ratio", f"{header[1]} then", f"{header[1]} now"],
+        (
+            [
+                *(label, number(then[0]), number(now[0]), at_least(gain(then[0], now[0]), target)),
+                *(format(then[1], form), format(now[1], form)),
+            ]
+            for label, target, then, now in side_by_side(options.revision, jobs)
+        ),
+    )
+
+
+def run(options):
+    title, header = "CPU seconds of default calls on one thread", ("Work", "Log-likelihood")
+    compare(options, title, header, cases(options), lambda then, now: then / now, ".2f")
+
+
+def run_posterior(options):
+    jobs = [
+        (case, POSTERIOR.format(root=str(ROOT), case=case), 3)
+        for case in ("ais", "cfust", "cfust-3")
+    ]
+    title = "Effective draws a CPU second of tuning and sampling, in two chains"
+    compare(options, title, ("Case", "R-hat"), jobs, lambda then, now: now / then, ".3f")

@@ -32,7 +32,9 @@ def run_example(entry):
     printed = subprocess.check_output(command, cwd=DOCS, text=True)
     # Progress bars come before the example's own lines, or between them.
     lines = (line.rstrip() for line in printed.splitlines())
-    kept = "\n".join(line for line in lines if not re.search("[━─]|Progress|^Saved", line))
+    kept = "\n".join(
+        line for line in lines if not re.search("[━─]|Progress|Step +Grad|^Saved", line)
+    )
     return head + "```text\n" + re.sub(r"\n{3,}", "\n\n", kept).strip("\n") + "\n```"
 
 
