@@ -41,9 +41,11 @@ rng = np.random.default_rng(0)
 root = rng.normal(size=({q}, {q} + 2))
 x, scale = 2 * rng.normal(size=(20_000, {q})), root @ root.T
 tcdf.logcdf(x[:10], scale, 6.0, derivatives=True)
-start = time.process_time()
-value = tcdf.logcdf(x, scale, 6.0, derivatives=True).value
-print([time.process_time() - start, float(value.sum())])
+clock = [time.process_time()]
+for _ in range(9):
+    value = tcdf.logcdf(x, scale, 6.0, derivatives=True).value
+    clock.append(time.process_time())
+print([float(np.median(np.diff(clock))), float(value.sum())])
 """
 POSTERIOR = """
 import sys, time
@@ -82,7 +84,7 @@ def cases(options):
         if path := getattr(options, name):
             data = f"pd.read_csv({str(Path(path).resolve())!r})"
             yield f"{name}, {family}, g = {FILES[name]}", warm(data, FILES[name], family), target
-    for q in 4, 5:
+    for q in 2, 3, 4, 5:
         yield f"log T with derivatives, q = {q}, 20,000 rows", KERNEL.format(q=q), 1
 
 

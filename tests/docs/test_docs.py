@@ -5,6 +5,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pymc as pm
+import pytensor
 import pytest
 
 ROOT = Path(__file__).parents[2]
@@ -15,9 +16,13 @@ SHORT_RUN = {"draws": 20, "tune": 20, "cores": 1}
 
 
 @pytest.fixture
-def short_sampling(monkeypatch):
+def short_sampling(monkeypatch, page):
     sample = pm.sample
     monkeypatch.setattr(pm, "sample", lambda draws=None, **options: sample(**options | SHORT_RUN))
+    # Compiling a model takes most of a page's time, so only the README uses the default back end.
+    flags = {} if page.name == "README.md" else {"mode": "FAST_COMPILE", "cxx": ""}
+    with pytensor.config.change_flags(**flags):
+        yield
 
 
 @pytest.mark.usefixtures("short_sampling")
