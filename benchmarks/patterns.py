@@ -41,10 +41,8 @@ def e_step_seconds(parameters, values, limits=None, **options):
 
 def gaps():
     parameters, values = simulate(20_000, 1)
-    complete, draws = (
-        e_step_seconds(parameters, values),
-        np.random.default_rng(1).random(values.shape),
-    )
+    complete = e_step_seconds(parameters, values)
+    draws = np.random.default_rng(1).random(values.shape)
     for share in 0.05, 0.2, 0.5:
         patterns = len(np.unique(draws < share, axis=0))
         seconds = e_step_seconds(parameters, np.where(draws < share, np.nan, values))

@@ -192,7 +192,11 @@ def read_labels(
     numbers = np.full(len(cells), -1)
     if names and not any(isinstance(label, Real | np.bool_) for label in distinct):
         if len(distinct) > count:
-            raise ValueError(f"labels has {len(distinct)} names, but there are {count} components.")
+            shown = ", ".join(repr(str(label)[:40]) for label in distinct[: count + 2])
+            raise ValueError(
+                f"labels has {len(distinct)} names, but there are {count} components. They include "
+                f"{shown}: correct a misspelt one, or use more components."
+            )
         numbers[known] = codes
         return numbers, np.asarray(distinct, dtype=object) if len(distinct) else None
     for label in distinct:

@@ -161,11 +161,9 @@ def evaluate_into(
     (weights, mu, scale, delta, nu), (terms, log_joint, slopes) = components, result
     (g, p, q), r, starts = delta.shape, terms.limits.shape[1], rows.starts
     patterns, vectors = len(rows.codes), len(rows.values)
-    columns, root, centered = (
-        np.empty(p, np.intp),
-        np.empty((p + q + 1, p + q)),
-        np.empty((p, LANES)),
-    )
+    columns = np.empty(p, np.intp)
+    root = np.empty((p + q + 1, p + q))
+    centered = np.empty((p, LANES))
     bounds, floors = np.empty((g * vectors, LANES)), np.empty((vectors, LANES))
     for k in range(g):
         previous, constant = -1, 0.0

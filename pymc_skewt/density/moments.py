@@ -24,9 +24,8 @@ from .pieces import Piece, cut
 from .terms import LARGEST_RESIDUAL
 
 _FACES_UP_TO = 3.0  # m; the kernel slows as m - 2 nears zero
-_NORMAL_ABOVE = (
-    1e15  # m; the ratio R is then 1, and its two logarithms may be too large to subtract
-)
+# Above this m the ratio R is 1, and its two logarithms may be too large to subtract.
+_NORMAL_ABOVE = 1e15
 _SMALLEST_VARIANCE = 1e-10  # over the mean square; the kernel's error would be 1% of it
 _MOST_ENTRIES = 1 << 21  # of the matrices that a piece holds, one for each row and component
 

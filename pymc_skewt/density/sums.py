@@ -141,10 +141,8 @@ def evaluate_and_accumulate(
     negligible: float,
 ) -> np.ndarray:
     """Return the totals of a piece, from the kernel's own derivatives."""
-    totals, options = (
-        _no_totals(components),
-        (piece.n_censored, method, n_points, float(negligible)),
-    )
+    totals = _no_totals(components)
+    options = (piece.n_censored, method, n_points, float(negligible))
     _evaluate_and_accumulate((*piece.packed, row_weights, *components), options, totals)
     return totals
 

@@ -34,11 +34,9 @@ def centered(mean: Any, chol: Any, skew: Any) -> dict[str, TensorVariable]:
     dict of tensors
         Pass it on as ``st.CFUST("y", nu=nu, **st.centered(mean, chol, skew))``.
     """
-    mean, chol, skew = (
-        as_tensor(mean, "mean"),
-        as_cholesky(chol),
-        as_tensor(skew, "skew", ("p", "q")),
-    )
+    mean = as_tensor(mean, "mean")
+    chol = as_cholesky(chol)
+    skew = as_tensor(skew, "skew", ("p", "q"))
     common_length(chol=(chol, -1), skew=(skew, -2), **({"mean": (mean, -1)} if mean.ndim else {}))
     *batch, p, q = (length_of(skew, axis) for axis in range(skew.ndim))
     stack = skew.reshape((prod(batch), p, q))

@@ -84,13 +84,8 @@ class Chart:
         """Carry a gradient in the parameters `at` this point over to the coordinates."""
         _, _, factor, _, angle = self._spread(point)
         root = self._scale_frame @ (self._factor + factor)
-        d_weights, d_mu, d_nu, weights, nu = (
-            slope.weights,
-            slope.mu[..., None],
-            slope.nu,
-            at.weights,
-            at.nu,
-        )
+        d_weights, d_mu, d_nu = slope.weights, slope.mu[..., None], slope.nu
+        weights, nu = at.weights, at.nu
         if (free := self._free) is not None:
             d_weights, d_mu = d_weights * free["weights"], d_mu * free["mu"][:, None, None]
             weights, nu = weights / (weights @ free["weights"] or 1.0), np.where(free["nu"], nu, 0)

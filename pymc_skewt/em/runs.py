@@ -86,10 +86,8 @@ def _settle(
     Without a Hessian, the test of the optimum is that a whole new climb gains nothing.
     """
     while True:
-        ascent, limit = (
-            ascent or Ascent(problem, state),
-            tolerance(problem, state, tol),
-        )
+        ascent = ascent or Ascent(problem, state)
+        limit = tolerance(problem, state, tol)
         # The t-CDF's coarser rules have small jumps, so their Hessian cannot be measured closely.
         measurable = measure and not problem.lattice_share and ascent.can_measure
         yield from ascent.climb(limit)

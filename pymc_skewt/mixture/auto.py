@@ -90,10 +90,8 @@ class AutoSkewTMixture(MixtureBase, saved=True):
         Ctrl-C ends the search with a warning and keeps the best fit so far.
         """
         wanted = None if self.n_clusters is None else check_count("n_clusters", self.n_clusters)
-        most, seed = (
-            check_count("max_components", self.max_components),
-            read_seed(self.random_state),
-        )
+        most = check_count("max_components", self.max_components)
+        seed = read_seed(self.random_state)
         if not (isinstance(self.progressbar, str) and self.progressbar == "auto"):
             check_flags(self, "progressbar")
         with Workers(self.n_jobs) as workers:

@@ -115,10 +115,8 @@ class SkewTClassifier(ClassifierMixin, TableEstimator, saved=True):
         """Fit each class's density. A row of weight 2 counts as two rows."""
         check_paired(X, y=y, sample_weight=sample_weight)
         (values, names), seed = read_table(X), read_seed(self.random_state)
-        weights, p = (
-            Chunk(values, read_weights(sample_weight, len(values))).counted,
-            values.shape[1],
-        )
+        weights = Chunk(values, read_weights(sample_weight, len(values))).counted
+        p = values.shape[1]
         classes, labels = _read_classes(y, weights, self.unlabelled)
         limits, count = read_limits(self.lower, self.upper, p, names), len(classes)
         with Workers(self.n_jobs) as workers:

@@ -40,10 +40,8 @@ def _read_limit(
 
 def read_limits(lower: Any, upper: Any, p: int, names: Sequence[str] | None) -> Limits | None:
     """Read a number, one for each column, or a dict by column name. None if nothing is limited."""
-    low, high = (
-        _read_limit("lower", lower, -np.inf, p, names),
-        _read_limit("upper", upper, np.inf, p, names),
-    )
+    low = _read_limit("lower", lower, -np.inf, p, names)
+    high = _read_limit("upper", upper, np.inf, p, names)
     for j in np.flatnonzero(low >= high).tolist():
         raise ValueError(
             f"lower must be below upper, but they are {low[j]:g} and {high[j]:g} in "

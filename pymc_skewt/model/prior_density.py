@@ -60,11 +60,8 @@ class PriorDensity:
 
     def __init__(self, prior: ResolvedPrior, structure: Structure) -> None:
         self._prior, self._structure, free = prior, structure, structure.free
-        (g, p, _), kind, identity = (
-            structure.shape,
-            structure.scale_type,
-            np.eye(structure.shape[1]),
-        )
+        g, p, _ = structure.shape
+        kind, identity = structure.scale_type, np.eye(p)
         psi, self._covariance = prior.psi_matrices, prior.delta_covariance
         if kind == "tied":
             psi = np.tile(psi.mean(0) / g, (g, 1, 1))

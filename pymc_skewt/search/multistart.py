@@ -98,11 +98,8 @@ class Search:
         """Return a family's best run on the sample; with `n_init`, the best after each start."""
         stages, working = self._stages, self._stages.problem(structure)
         if self._plan.n_init is not None:
-            fewest = (
-                1
-                if structure is self._setting.structure or self._plan.n_init == 1
-                else _FEWEST_STARTS
-            )
+            as_asked = structure is self._setting.structure or self._plan.n_init == 1
+            fewest = 1 if as_asked else _FEWEST_STARTS
             return self._one_by_one(working, given, max(self._plan.n_init, fewest))
         screen = stages.screen(structure)
         if not race.is_costly(stages, screen, working):

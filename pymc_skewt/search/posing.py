@@ -15,10 +15,8 @@ from pymc_skewt.model.structure import Structure
 
 def subsample(setting: Setting, n: int, seed: int) -> np.ndarray:
     """Choose n rows of the sample. Labelled ones come first, up to half of them."""
-    order, labels = (
-        np.random.default_rng(seed).permutation(len(setting.sample.values)),
-        setting.sample.labels,
-    )
+    order = np.random.default_rng(seed).permutation(len(setting.sample.values))
+    labels = setting.sample.labels
     if labels is not None:
         known = labels[order] >= 0
         order = order[np.argsort(~(known & (known.cumsum() <= n // 2)), kind="stable")]

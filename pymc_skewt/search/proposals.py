@@ -81,10 +81,8 @@ class Proposals:
                 anchors[k] = held.mu[k]
         centers = np.array([robust_scale(values[labels == k])[0] for k in range(g)])
         parts = linear_sum_assignment(np.nansum((anchors[:, None] - centers) ** 2, -1))[1]
-        labels, centers = (
-            np.argsort(parts)[labels],
-            np.where(np.isnan(anchors), centers[parts], anchors),
-        )
+        labels = np.argsort(parts)[labels]
+        centers = np.where(np.isnan(anchors), centers[parts], anchors)
         if nearest:
             labels = np.nansum((values[:, None] - centers) ** 2, -1).argmin(1)
         return labels if known is None else np.where(known >= 0, known, labels)

@@ -103,10 +103,8 @@ def bivariate(block: Block) -> None:
         student = make_students(records, 0, take(block.m, 0, 1, block.group, first), first == 0)
         last, r = n - 1 - first, take(block.correlation, 2, 4, block.group, first)
         cosecant = 1.0 / sqrt((1.0 - r) * (1.0 + r))
-        a, b = (
-            gather(block.limits, 2 * first, 2, last),
-            gather(block.limits, 2 * first + 1, 2, last),
-        )
+        a = gather(block.limits, 2 * first, 2, last)
+        b = gather(block.limits, 2 * first + 1, 2, last)
         da, db = edges.nudge(a, 0), edges.nudge(b, 1)
         h = a + da, b + db
         k = (fma(-r, a, b) + (db - r * da)) * cosecant, (fma(-r, b, a) + (da - r * db)) * cosecant

@@ -263,10 +263,8 @@ def constant_vectors(name: str, array: np.ndarray) -> Any:
 
 
 def _lane_addresses(context: Any, builder: Any, kind: Any, values: Any) -> list[Any]:
-    data, (start, stride, last) = (
-        context.make_array(kind)(context, builder, values[0]).data,
-        values[1:4],
-    )
+    data = context.make_array(kind)(context, builder, values[0]).data
+    start, stride, last = values[1:4]
     addresses = []
     for lane in map(last.type, range(LANES)):
         step = builder.select(builder.icmp_signed("<", last, lane), last, lane)

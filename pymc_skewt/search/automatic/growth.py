@@ -152,10 +152,8 @@ class Growth:
         return starts.make_clusters(self._values, self._weights, labels, g, _START_FLOOR)
 
     def _labels(self, fit: Candidate) -> np.ndarray:
-        labels, known = (
-            likelihood.labels(fit.parameters, None, self._values),
-            self._setting.sample.labels,
-        )
+        labels = likelihood.labels(fit.parameters, None, self._values)
+        known = self._setting.sample.labels
         return labels if known is None else np.where(known < 0, labels, known)
 
     def entry(self, structure: Structure, clusters: list[starts.Cluster]) -> Entry:
@@ -242,10 +240,8 @@ class Growth:
 
     def _refine(self, most_q: int) -> None:
         """Try a larger q at the best size and the one below it, and then one nu for all."""
-        g, margin = (
-            self.best().structure.n_components,
-            _CONTENDER * max(1, self._weights.sum() / 1e3),
-        )
+        g = self.best().structure.n_components
+        margin = _CONTENDER * max(1, self._weights.sum() / 1e3)
         self._widen(g, most_q)
         while g > 1 and self.best(g - 1, g - 1).score > self.best().score - margin:
             self._widen(g := g - 1, most_q)
