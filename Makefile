@@ -16,7 +16,9 @@ test: $(VENV)/.has-test
 	$(BIN)/python -m pytest $(ARGS)
 
 # About a minute with warm caches: all but the tests that sample, search at length or start processes.
-QUICK := tests/test_dependencies.py tests/tcdf tests/stats tests/model tests/em tests/release \
+QUICK := tests/test_dependencies.py tests/tcdf/test_tcdf_values.py tests/test_layers.py tests/stats tests/model tests/release \
+	tests/data/test_tables.py tests/em/test_estep.py tests/search/test_troubles.py \
+	tests/mixture/test_knowns.py tests/mixture/test_storage.py \
 	tests/distributions/test_logp.py tests/bayes/test_relabelling.py
 quick: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -x $(QUICK) $(ARGS)

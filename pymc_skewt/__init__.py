@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from pymc_skewt.distributions import centered as centered
     from pymc_skewt.ops import mvt_logcdf as mvt_logcdf
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # These load on first use, so a process that only fits (a Dask worker, say) never imports PyMC.
 _HOMES = {

@@ -10,7 +10,7 @@ from pymc_skewt.model.structure import Structure
 #: the kernel's own choice row by row.
 SCREEN_POINTS, FIT_POINTS = 128, 512
 
-_FIRST_LATTICE = 4  # the dimension from which the t-CDF is not quadrature
+_FIRST_LATTICE = 4  # the dimension from which those points make the t-CDF's rule a coarse one
 _SECONDS_PER_ENTRY = 1e-9  # of a p x p matrix, for one row
 _SECONDS_PER_STEP = 2e-4  # spent in Python, whatever the rows
 _SECONDS_PER_COMPONENT, _ROUGH_SECONDS_PER_CELL = 2e-5, 6e-8  # the second for a censored cell
@@ -27,7 +27,7 @@ Censored = tuple[float, ...]
 
 
 def lattice_share(q: int, censored: Censored) -> float:
-    """Return the share of the rows whose t-CDF is beyond quadrature."""
+    """Return the share of the rows whose t-CDF has a coarse rule, or a lattice, in a fit."""
     return sum(censored[max(0, _FIRST_LATTICE - q) :])
 
 
