@@ -39,7 +39,8 @@ def main():
     rng = np.random.default_rng(0)
     events, new_events = simulate(400 if options.small else 2000, rng), simulate(500, rng)
     X = events[MARKERS]
-    labels = events["population"].where(events.index % round(1 / LABELLED_SHARE) == 0)
+    labels = events.groupby("population").sample(frac=LABELLED_SHARE, random_state=0)["population"]
+    labels = labels.reindex(events.index)  # the other events have none
     print(f"{labels.count()} of {len(X)} events have a label. The share on the floor:")
     print((X == FLOOR).mean().round(2).to_string())
 

@@ -8,10 +8,12 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from pymc_skewt.em.objective import Problem
 from pymc_skewt.em.runs import Run, Start
 from pymc_skewt.model import costs
+from pymc_skewt.model.likelihood import log_joint
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.structure import FAMILIES, Structure
 from pymc_skewt.search import race, starts
@@ -31,6 +33,7 @@ from pymc_skewt.search.stages import (
 _FEWEST_STARTS, _FINALISTS = 4, 4
 _STAGE_SECONDS = 15.0  # estimated cost to which the starts are cut where they cannot race
 _UNFINISHED = 1.0  # the most that a nested family's race is taken to have left to gain
+_LOWEST_LOG_DENSITY = -1e100  # in place of -inf, which a sum or an assignment cannot take
 _HURRIED_ROWS = 200  # for a start after Ctrl-C
 
 
@@ -55,11 +58,31 @@ class Search:
         elif plan.n_init == 1 and not plan.schedule.accelerate:
             start = self._first_start(stages.problem(structure), given)
         else:
-            run = self._search(structure, given)[-1]
+            run = self._renamed(self._search(structure, given)[-1])
             if self._setting.complete or run is None:
                 return run
             start = Start(run.state.parameters, guide=run.problem.rows)
         return stages.finish(full, [start])
+
+    def _renamed(self, run: Run | None) -> Run | None:
+        """Try the same components under the names that suit the labelled rows best.
+
+        A few labelled rows cannot pull two large components past each other.
+        """
+        sample, structure = self._setting.sample, self._setting.structure
+        if run is None or sample.labels is None:
+            return run
+        known, at = sample.take(sample.labels >= 0), run.state.parameters
+        if not len(known.values):
+            return run
+        joint = log_joint(known.values, at, costs.SCREEN_POINTS, self._setting.sample_limits)
+        members = np.eye(structure.n_components)[known.labels].T * known.counted
+        fits = members @ joint.clip(_LOWEST_LOG_DENSITY)
+        order = linear_sum_assignment(fits, maximize=True)[1]
+        if fits[np.arange(len(order)), order].sum() < fits.trace() + SAME_OPTIMUM:
+            return run
+        start = Start(at.reorder(order))
+        return _better(run, self._stages.finish(self._stages.problem(structure), [start]))
 
     def best_so_far(self, given: Parameters | Partition) -> Run:
         """Return the best run of any family, among those on the most rows; or else a start."""

@@ -145,3 +145,15 @@ def test_too_many_censored_cells_are_refused():
     X[0] = -9
     with pytest.raises(ValueError, match="40 cells at or beyond.*limit of 32"):
         st.SkewTMixture(family="symmetric", lower=-5).fit(X)
+
+
+def test_a_label_far_in_a_tail_does_not_swap_two_names():
+    rng, sizes = np.random.default_rng(0), [200, 30]
+    X = rng.standard_t(4, (230, 2)) + np.repeat([[0, 0], [12, 0]], sizes, axis=0)
+    X[-1], labels = [-9, 40], np.full(230, -1)  # nearer the other cluster than its own
+    X[0] = [7, 0]
+    labels[:4], labels[-1] = 0, 1
+    options = {"family": "symmetric", "nu": 4, "prior": "auto", "random_state": 0}
+    swapped = np.repeat([1, 0], sizes)
+    model = st.SkewTMixture(2, init=swapped, n_init=1, **options).fit(X, labels=labels)
+    assert_allclose(model.weights_, np.divide(sizes, 230), atol=0.03)
