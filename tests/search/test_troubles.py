@@ -33,7 +33,7 @@ def test_clipped_columns_are_reported_with_the_option_for_them():
 
 
 def test_a_pile_at_zero_is_named_as_zero():
-    X = (AIS[["Bfat"]] - 7.3).clip(lower=0) / 3
+    X = (AIS[["Bfat"]] - 7.7).clip(lower=0)  # its zero comes back from standardising as 4e-16
     assert "column 'Bfat' at 0)" in told(X, 1, prior="auto")[1]
 
 
