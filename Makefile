@@ -15,8 +15,9 @@ demo: $(VENV)/.has-plots
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest $(ARGS)
 
-# About a minute with warm caches: all but the tests that sample, search at length or start processes.
-QUICK := tests/test_dependencies.py tests/tcdf/test_tcdf_values.py tests/test_layers.py tests/stats tests/model tests/release \
+# About a minute with warm caches: tests from most layers that neither sample nor search at length.
+QUICK := tests/test_dependencies.py tests/tcdf/test_tcdf_values.py tests/test_layers.py \
+	tests/stats tests/model tests/release \
 	tests/data/test_tables.py tests/em/test_estep.py tests/search/test_troubles.py \
 	tests/mixture/test_knowns.py tests/mixture/test_storage.py \
 	tests/distributions/test_logp.py tests/bayes/test_relabelling.py
