@@ -53,9 +53,11 @@ def test_private_names_are_imported_in_one_place():
     assert {path for path, name in imports() if re.search(r"\._(?!_)", name)} == {"compat.py"}
 
 
-def test_numbas_internals_stay_beside_the_kernels():
+def test_numbas_internals_stay_in_two_places():
     users = {path for path, name in imports() if re.match(r"numba\.(core|np)|llvmlite", name)}
-    assert {path for path in users if not path.startswith(("tcdf/", "ops/backends/"))} == set()
+    assert {
+        path for path in users if not path.startswith(("compilation/", "ops/backends/"))
+    } == set()
 
 
 def test_pymcs_private_registries_still_serve_its_public_functions():

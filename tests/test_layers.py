@@ -1,6 +1,7 @@
 """Imports run one way, and each package can be taken in at a glance."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "pymc_skewt"
 # A module may import from its own package and from the layers before its own.
 LAYERS = [
+    {"compilation"},
     {"tcdf"},
     {"density"},
     {"compat"},
@@ -26,8 +28,14 @@ NEEDS_PYMC = {"compat", "ops", "distributions", "bayes"}
 MODULES = [path for path in sorted(PACKAGE.rglob("*.py")) if path != PACKAGE / "__init__.py"]
 
 
-def imported_by(path):
-    """Return the packages of ours that a module imports, at its top or anywhere else."""
+def name_of(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+        ".__init__"
+    )
+
+
+def names_imported_by(path):
+    """Return the dotted name of all that a module imports, at its top or anywhere else."""
     parents, names = path.relative_to(PACKAGE.parent).parts[:-1], []
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.Import):
@@ -36,7 +44,24 @@ def imported_by(path):
             base = list(parents[: len(parents) + 1 - node.level]) if node.level else []
             base += node.module.split(".") if node.module else []
             names += [[*base, alias.name] for alias in node.names]
-    return {name[1] for name in names if name[0] == "pymc_skewt" and len(name) > 1}
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
+            names.append(ast.unparse(node.args[0]).strip("'").split("."))
+    return [name for name in names if name[0] == "pymc_skewt" and len(name) > 1]
+
+
+def imported_by(path):
+    """Return the packages of ours that a module imports."""
+    return {name[1] for name in names_imported_by(path)}
+
+
+def import_graph():
+    """Map each module to those that it takes a name from."""
+    graph = {name_of(path): set() for path in MODULES}
+    for path in MODULES:
+        for name in names_imported_by(path):
+            whole, parent = ".".join(name), ".".join(name[:-1])
+            graph[name_of(path)].add(whole if whole in graph else parent)
+    return graph
 
 
 @pytest.mark.parametrize("path", MODULES, ids=lambda path: str(path.relative_to(PACKAGE)))
@@ -50,6 +75,13 @@ def test_a_module_imports_only_from_below(path):
         assert not others
     if own not in NEEDS_PYMC:
         assert not others & NEEDS_PYMC
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = import_graph()
+    assert "pymc_skewt.tcdf.driver" in graph["pymc_skewt.tcdf.rows"]
+    graph["pymc_skewt.ops.base"].discard("pymc_skewt.ops.backends.for_jax")  # the one known circle
+    TopologicalSorter(graph).prepare()  # its error lists the circle
 
 
 def test_no_folder_but_the_kernels_has_more_than_twelve_modules():

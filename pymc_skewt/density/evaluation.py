@@ -13,14 +13,24 @@ import numpy as np
 from numba import types
 
 from pymc_skewt import tcdf
-from pymc_skewt.tcdf import native
+from pymc_skewt.compilation.arrays import numba_type
+from pymc_skewt.compilation.jit import compiled, entry_point, inlined, separate
+from pymc_skewt.compilation.simd import (
+    LANES,
+    absolute,
+    broadcast,
+    load,
+    maximum,
+    minimum,
+    store,
+    where,
+)
 from pymc_skewt.tcdf.elementary import log1p, log_constant
-from pymc_skewt.tcdf.jit import compiled, entry_point, inlined, separate
-from pymc_skewt.tcdf.simd import LANES, absolute, broadcast, load, maximum, minimum, store, where
+from pymc_skewt.tcdf.rows import call as call_logcdf
 
 from .pieces import UNLABELLED, Packed, Piece, cut
 from .pullback import ALONG, DOF, SLOPES, count_fields
-from .terms import TERMS, Terms, factorise, make_terms, numba_type, order_columns, whiten
+from .terms import TERMS, Terms, factorise, make_terms, order_columns, whiten
 
 #: A share of a row's likelihood that is lost in rounding.
 NEGLIGIBLE = 1e-17
@@ -198,7 +208,7 @@ def evaluate_into(
         for a in range(r):
             for i in range(count):
                 x[i, a] = terms.limits[places[i] // LANES, a, places[i] % LANES]
-        value_of, d_x, d_scale, d_m = native.call(
+        value_of, d_x, d_scale, d_m = call_logcdf(
             x, terms.conditional, terms.dof, groups[:count], method, n_points, len(slopes) > 0
         )
         for i in range(count):

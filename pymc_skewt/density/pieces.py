@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_skewt import tcdf
-from pymc_skewt.tcdf.jit import entry_point
-from pymc_skewt.tcdf.simd import LANES
+from pymc_skewt.compilation.jit import entry_point
+from pymc_skewt.compilation.simd import LANES
 
 from .cells import OBSERVED
 

@@ -19,9 +19,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_skewt.compilation.jit import compiled, inlined
+from pymc_skewt.compilation.simd import LANES, add_to, broadcast, lane_sum, load, sqrt, store
 from pymc_skewt.tcdf.elementary import log1p, log_constant
-from pymc_skewt.tcdf.jit import compiled, inlined
-from pymc_skewt.tcdf.simd import LANES, add_to, broadcast, lane_sum, load, sqrt, store
 
 from .terms import Terms
 

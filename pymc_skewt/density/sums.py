@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numba import types
 
+from pymc_skewt.compilation.jit import entry_point, inlined, separate
+from pymc_skewt.compilation.simd import LANES, broadcast, lane_sum, load, maximum, store, where
 from pymc_skewt.tcdf.elementary import exp, log
-from pymc_skewt.tcdf.jit import entry_point, inlined, separate
-from pymc_skewt.tcdf.simd import LANES, broadcast, lane_sum, load, maximum, store, where
 
 from .evaluation import (
     EVALUATED,

@@ -15,14 +15,13 @@ So k = 0 is the density of the observed cells, and a row with none gives the CDF
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba import types
 
-from pymc_skewt.tcdf.elementary import log, log1p
-from pymc_skewt.tcdf.jit import compiled, inlined
-from pymc_skewt.tcdf.simd import (
+from pymc_skewt.compilation.arrays import numba_type
+from pymc_skewt.compilation.jit import compiled, inlined
+from pymc_skewt.compilation.simd import (
     LANES,
     absolute,
     broadcast,
@@ -33,6 +32,7 @@ from pymc_skewt.tcdf.simd import (
     store,
     where,
 )
+from pymc_skewt.tcdf.elementary import log, log1p
 
 from .cells import ABOVE, MISSING, OBSERVED
 
@@ -58,12 +58,6 @@ class Terms(NamedTuple):
     limits: np.ndarray  # (C, r, LANES): x
     distances: np.ndarray  # (C, LANES): z' z
     log_symmetric: np.ndarray  # (C, LANES): log(2^q t)
-
-
-def numba_type(kind: type, *fields: Any) -> Any:
-    """Return the type of a named tuple. A number stands for a float64 array of that rank."""
-    kinds = [types.Array(types.float64, f, "C") if isinstance(f, int) else f for f in fields]
-    return types.NamedTuple(kinds, kind)
 
 
 TERMS = numba_type(Terms, 3, 3, 1, 3, 3, 2, 2)

@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
+from pymc_skewt.compilation.jit import compiled, entry_point, inlined
+from pymc_skewt.compilation.signals import check_signals
+from pymc_skewt.compilation.simd import LANES, broadcast, load, maximum, store, where
 from pymc_skewt.density import OBSERVED, Components
 from pymc_skewt.density.evaluation import LOWEST, Evaluated, evaluate_into, make_evaluated
 from pymc_skewt.density.pieces import Packed
 from pymc_skewt.density.sums import COUNT, MATRIX, NU_SKEW, NU_SYMMETRIC, accumulate_into
 from pymc_skewt.tcdf.elementary import exp, log
-from pymc_skewt.tcdf.jit import compiled, entry_point, inlined
-from pymc_skewt.tcdf.signals import check_signals
-from pymc_skewt.tcdf.simd import LANES, broadcast, load, maximum, store, where
 
 Array = np.ndarray
 

@@ -14,6 +14,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_skewt.compilation.jit import compiled, entry_point, inlined
+from pymc_skewt.compilation.simd import LANES, broadcast, gather, store
 from pymc_skewt.density.cells import ABOVE, BELOW, MISSING, OBSERVED
 from pymc_skewt.density.pieces import PIECE_SECONDS, pair_seconds, pattern_seconds
 from pymc_skewt.density.pullback import (
@@ -33,8 +35,6 @@ from pymc_skewt.density.terms import (
     whiten,
 )
 from pymc_skewt.tcdf.elementary import log_constant
-from pymc_skewt.tcdf.jit import compiled, entry_point, inlined
-from pymc_skewt.tcdf.simd import LANES, broadcast, gather, store
 
 Array = np.ndarray
 Arrays = tuple[Array, Array, Array, Array]

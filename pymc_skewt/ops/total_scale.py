@@ -18,7 +18,7 @@ import math
 
 import numpy as np
 
-from pymc_skewt.tcdf.jit import compiled, entry_point
+from pymc_skewt.compilation.jit import compiled, entry_point
 
 Array = np.ndarray
 

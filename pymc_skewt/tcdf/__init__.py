@@ -1,9 +1,11 @@
 """The multivariate t-CDF and its derivatives, in Numba. It knows nothing of PyTensor."""
 
+from pymc_skewt.compilation.arrays import as_doubles
+
 from .api import METHODS, LogCDF, check_dimension, check_options, logcdf
 from .block import EXACT, PATHWISE
-from .native import as_doubles, jitted_logcdf_rows, logcdf_rows
 from .points import MAX_DIM
+from .rows import jitted_logcdf_rows, logcdf_rows
 from .subsets import MAX_QUADRATURE_DIM
 
 __all__ = [

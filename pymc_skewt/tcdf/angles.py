@@ -32,12 +32,8 @@ import math
 import numpy as np
 from numba import types
 
-from . import edges
-from .block import BLOCK, Block
-from .edges import FINE, MOST_NODES, NEGLIGIBLE, NODES, WEIGHTS, Nearest, Point
-from .elementary import atan2, expm1
-from .jit import inlined, separate
-from .simd import (
+from pymc_skewt.compilation.jit import inlined, separate
+from pymc_skewt.compilation.simd import (
     LANES,
     Real,
     absolute,
@@ -51,6 +47,11 @@ from .simd import (
     sqrt,
     store,
 )
+
+from . import edges
+from .block import BLOCK, Block
+from .edges import FINE, MOST_NODES, NEGLIGIBLE, NODES, WEIGHTS, Nearest, Point
+from .elementary import atan2, expm1
 from .student import RECORD, Student, make_student
 from .subsets import (
     FIRST,

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .block import EXACT, SEQUENTIAL
-from .native import logcdf_rows
 from .points import FEWEST_POINTS, MAX_DIM, MOST_POINTS
+from .rows import logcdf_rows
 
 _CODES = {"exact": EXACT, "sequential": SEQUENTIAL}
 METHODS = tuple(_CODES)

@@ -13,11 +13,8 @@ import math
 
 import numpy as np
 
-from . import edges
-from .block import BLOCK, Block
-from .edges import FINE, NEGLIGIBLE, NODES, WEIGHTS, Nearest, Point
-from .jit import inlined, separate
-from .simd import (
+from pymc_skewt.compilation.jit import inlined, separate
+from pymc_skewt.compilation.simd import (
     LANES,
     Real,
     absolute,
@@ -32,6 +29,10 @@ from .simd import (
     take,
     where,
 )
+
+from . import edges
+from .block import BLOCK, Block
+from .edges import FINE, NEGLIGIBLE, NODES, WEIGHTS, Nearest, Point
 from .student import RECORDS, Student, make_students
 
 

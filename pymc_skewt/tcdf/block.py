@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import types
 
-from .jit import compiled, inlined
-from .signals import check_signals
+from pymc_skewt.compilation.jit import compiled, inlined
+from pymc_skewt.compilation.signals import check_signals
 
 #: PATHWISE is EXACT, but keeps the lattice's own derivatives for every row. That is faster, and
 #: as good for the moments, because multiplying by the matrix cancels their spikes.

@@ -5,8 +5,8 @@ Arrays are (q, q, LANES), read through `load` as a flat list of q * q vectors.
 
 import numpy as np
 
-from .jit import compiled
-from .simd import add_to, load, maximum, sqrt, store
+from pymc_skewt.compilation.jit import compiled
+from pymc_skewt.compilation.simd import add_to, load, maximum, sqrt, store
 
 #: Reordering a barely positive definite correlation matrix can round a pivot to zero or below.
 SMALLEST_PIVOT = 1e-16

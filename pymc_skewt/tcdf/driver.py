@@ -8,6 +8,10 @@ import math
 import numpy as np
 from numba import types
 
+from pymc_skewt.compilation.jit import compiled, inlined, separate
+from pymc_skewt.compilation.signals import warner
+from pymc_skewt.compilation.simd import LANES
+
 from .angles import by_angles
 from .bivariate import bivariate
 from .block import (
@@ -28,11 +32,8 @@ from .block import (
 )
 from .edges import COARSE, STANDARD
 from .faces import make_faces, write_faces
-from .jit import compiled, inlined, separate
 from .lattice import BASE_POINTS, ROUGH_CORRELATIONS, ROUGH_LIMITS, lattice
 from .sequential import sequential
-from .signals import warner
-from .simd import LANES
 from .subsets import MAX_QUADRATURE_DIM
 from .trivariate import trivariate
 from .univariate import univariate

@@ -17,9 +17,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_skewt.compilation.jit import compiled, inlined
+from pymc_skewt.compilation.simd import (
+    LANES,
+    Real,
+    absolute,
+    aligned,
+    load,
+    maximum,
+    minimum,
+    sqrt,
+    store,
+    where,
+)
+
 from .elementary import exp, expm1, log, log1p
-from .jit import compiled, inlined
-from .simd import LANES, Real, absolute, aligned, load, maximum, minimum, sqrt, store, where
 from .student import Student, tail_factor
 from .univariate import log_survival
 

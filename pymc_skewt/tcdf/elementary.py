@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from .jit import compiled, inlined
-from .simd import (
+from pymc_skewt.compilation.jit import compiled, inlined
+from pymc_skewt.compilation.simd import (
     Real,
     absolute,
     exponent_to_low_bits,

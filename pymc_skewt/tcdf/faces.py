@@ -16,10 +16,11 @@ import math
 
 import numpy as np
 
+from pymc_skewt.compilation.jit import compiled, inlined
+
 from .block import Block
 from .cholesky import SMALLEST_PIVOT
 from .elementary import LOG_2PI, log_constant
-from .jit import compiled, inlined
 
 # A derivative of log T that is bounded by this is taken as zero.
 _LOG_NEGLIGIBLE = math.log(1e-12)

@@ -15,13 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .block import DOUBTS, PATHWISE, Block, Job, spend
-from .cholesky import pull_back
-from .elementary import LOG_2PI, exp, expm1, log, quick_exp, quick_log, stirling_remainder
-from .jit import compiled, inlined
-from .normal import DEEP_TAIL, DENSITY_AT_ZERO, quantile, scaled_tail
-from .points import coordinate
-from .simd import (
+from pymc_skewt.compilation.jit import compiled, inlined
+from pymc_skewt.compilation.simd import (
     LANES,
     Real,
     absolute,
@@ -37,6 +32,12 @@ from .simd import (
     store,
     where,
 )
+
+from .block import DOUBTS, PATHWISE, Block, Job, spend
+from .cholesky import pull_back
+from .elementary import LOG_2PI, exp, expm1, log, quick_exp, quick_log, stirling_remainder
+from .normal import DEEP_TAIL, DENSITY_AT_ZERO, quantile, scaled_tail
+from .points import coordinate
 from .tilting import Proposal, fit_proposal, make_proposal
 
 #: Grades of a row's derivatives. Rough ones in the limits make those in the correlations rough too.

@@ -8,9 +8,10 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
+from pymc_skewt.compilation.jit import inlined
+from pymc_skewt.compilation.simd import Real, polynomial, sqrt
+
 from .elementary import LOG_2PI, exp
-from .jit import inlined
-from .simd import Real, polynomial, sqrt
 
 #: Below this limit, asymptotic forms replace the polynomials.
 DEEP_TAIL = -20.0

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .jit import inlined
-from .simd import LANES, Real, absolute, floor, load
+from pymc_skewt.compilation.jit import inlined
+from pymc_skewt.compilation.simd import LANES, Real, absolute, floor, load
 
 FEWEST_POINTS, MOST_POINTS = 2**6, 2**20
 

@@ -13,10 +13,22 @@ import math
 
 import numpy as np
 
+from pymc_skewt.compilation.jit import inlined, separate
+from pymc_skewt.compilation.simd import (
+    LANES,
+    add_to,
+    aligned,
+    broadcast,
+    load,
+    scatter,
+    sqrt,
+    store,
+    take,
+    where,
+)
+
 from .block import BLOCK, Block
 from .cholesky import factorise, pull_back
-from .jit import inlined, separate
-from .simd import LANES, add_to, aligned, broadcast, load, scatter, sqrt, store, take, where
 from .student import RECORDS, make_students
 from .univariate import student_logcdf
 

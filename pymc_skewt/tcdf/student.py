@@ -20,8 +20,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from .jit import inlined
-from .simd import (
+from pymc_skewt.compilation.jit import inlined
+from pymc_skewt.compilation.simd import (
     LANES,
     Real,
     absolute,

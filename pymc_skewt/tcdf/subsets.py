@@ -9,9 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_skewt.compilation.jit import compiled, inlined
+from pymc_skewt.compilation.simd import (
+    LANES,
+    Real,
+    aligned,
+    broadcast,
+    fma,
+    gather,
+    load,
+    sqrt,
+    store,
+)
+
 from .edges import nudge
-from .jit import compiled, inlined
-from .simd import LANES, Real, aligned, broadcast, fma, gather, load, sqrt, store
 
 #: Above this q, the t-CDF comes from the lattice.
 MAX_QUADRATURE_DIM = 5

@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_skewt.compilation.jit import compiled, inlined
+
 from .cholesky import SMALLEST_PIVOT
-from .jit import compiled, inlined
 from .normal import truncated_moments
 
 _MAX_STEPS = 200

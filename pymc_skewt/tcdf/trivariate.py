@@ -20,11 +20,12 @@ import math
 
 import numpy as np
 
+from pymc_skewt.compilation.jit import inlined, separate, unfused
+from pymc_skewt.compilation.simd import LANES, broadcast, fma, lane_sum, load, sqrt
+
 from . import edges
 from .block import BLOCK, Block
 from .edges import FINE, MOST_NODES, NEGLIGIBLE, NODES, STANDARD, WEIGHTS, Point
-from .jit import inlined, separate, unfused
-from .simd import LANES, broadcast, fma, lane_sum, load, sqrt
 from .student import RECORD, Student, make_student
 
 _NEXT = (1, 2, 0)

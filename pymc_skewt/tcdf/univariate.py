@@ -1,9 +1,21 @@
 """The univariate t-CDF, from the polynomial for its tail in `student`."""
 
+from pymc_skewt.compilation.jit import inlined, separate
+from pymc_skewt.compilation.simd import (
+    LANES,
+    Real,
+    absolute,
+    aligned,
+    gather,
+    like,
+    scatter,
+    sqrt,
+    take,
+    where,
+)
+
 from .block import BLOCK, Block
 from .elementary import exp, log, log1p
-from .jit import inlined, separate
-from .simd import LANES, Real, absolute, aligned, gather, like, scatter, sqrt, take, where
 from .student import RECORDS, Student, make_students, tail_factor
 
 

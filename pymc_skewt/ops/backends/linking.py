@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
-from pymc_skewt.tcdf.signals import check_signals
+from pymc_skewt.compilation.signals import check_signals
 
 _holds_the_gil = types.ExternalFunction("PyGILState_Check", types.int32())
 

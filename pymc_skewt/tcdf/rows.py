@@ -1,32 +1,19 @@
 """The t-CDF of many rows, for compiled callers and for Python."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-from .caching import sources_digest
+from pymc_skewt.compilation.arrays import as_doubles, as_plain, borrowed
+from pymc_skewt.compilation.caching import sources_digest
+from pymc_skewt.compilation.jit import compiled, entry_point
+
 from .driver import evaluate
-from .jit import compiled, entry_point
 from .points import MAX_DIM
 
 Rows = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 _TOO_WIDE = f"q is above the limit of {MAX_DIM} dimensions of the t-CDF; use a smaller q"
-
-
-@intrinsic
-def _lent(_context: Any, array: Any) -> Any:
-    """Return a view that holds no reference. Numba leaks those that an exception passes."""
-
-    def codegen(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        view = context.make_array(array)(context, builder, values[0])
-        view.meminfo = cgutils.get_null_value(view.meminfo.type)
-        return view._getvalue()
-
-    return array(array), codegen
 
 
 @compiled
@@ -51,9 +38,10 @@ def call_into(
         known &= (group[row] >= 0) & (group[row] < nu.size)
     if not known:
         raise ValueError("a row refers to a scale matrix that does not exist")
+    value, d_x, d_scale, d_nu = outputs
     evaluate(
-        _lent(x), _lent(scale), _lent(nu), _lent(group), method, n_points, derivatives,
-        _lent(outputs[0]), _lent(outputs[1]), _lent(outputs[2]), _lent(outputs[3]),
+        borrowed(x), borrowed(scale), borrowed(nu), borrowed(group), method, n_points, derivatives,
+        borrowed(value), borrowed(d_x), borrowed(d_scale), borrowed(d_nu),
     )  # fmt: skip
 
 
@@ -94,7 +82,7 @@ def _call_any_layout(
 
 
 # A caller that keeps a cache of its own keys it on this name.
-_call_any_layout.__name__ = f"logcdf_rows_{sources_digest(True)}"
+_call_any_layout.__name__ = f"logcdf_rows_{sources_digest('tcdf')}"
 
 
 @entry_point
@@ -102,16 +90,6 @@ def _call_from_python(
     arrays: Rows, method: int, n_points: int, derivatives: bool, outputs: Rows
 ) -> None:
     call_into(*arrays, method, n_points, derivatives, outputs)
-
-
-def _plain(array: np.ndarray, dtype: type) -> np.ndarray:
-    array = np.asarray(array, dtype)
-    return array if array.flags.carray else np.array(array, order="C")
-
-
-def as_doubles(array: np.ndarray) -> np.ndarray:
-    """Return a contiguous, writable float64 array: Numba compiles anew for any other kind."""
-    return _plain(array, np.float64)
 
 
 def jitted_logcdf_rows() -> Callable[..., Rows]:
@@ -133,7 +111,7 @@ def logcdf_rows(
     Neighbouring rows of one group share their set-up. Without `derivatives`, the last three results
     have no rows. NaN, nu <= 0 or a scale that is not positive definite gives NaN.
     """
-    arrays = as_doubles(x), as_doubles(scale), as_doubles(nu), _plain(group, np.int64)
+    arrays = as_doubles(x), as_doubles(scale), as_doubles(nu), as_plain(group, np.int64)
     outputs = _outputs(*arrays[0].shape, derivatives)
     _call_from_python(arrays, int(method), int(n_points), bool(derivatives), outputs)
     return outputs

@@ -3,13 +3,12 @@
 import os
 import shutil
 import signal
-from pathlib import Path
 
 import children
 import numpy as np
 import pytest
 
-from pymc_skewt import tcdf
+from pymc_skewt.compilation import caching
 
 NOTICE = "compiling"
 # Each would run for minutes. The last is a single row, whose gradient needs hundreds of lattices.
@@ -48,12 +47,14 @@ def test_a_signal_ends_a_long_call(number, name):
 def install(tmp_path_factory):
     """A copy of the kernels, whose first compilation is interrupted again and again."""
     root = tmp_path_factory.mktemp("install")
-    source, skipped = Path(tcdf.__file__).parent, shutil.ignore_patterns("__pycache__")
-    shutil.copytree(source, root / "copied" / "tcdf", ignore=skipped)
+    for name in ("compilation", "tcdf"):
+        source = children.ROOT / "pymc_skewt" / name
+        shutil.copytree(source, root / "pymc_skewt" / name, ignore=shutil.ignore_patterns("__py*"))
+    (root / "pymc_skewt" / "__init__.py").touch()
     code = f"""
     import os, signal, sys, threading
     sys.path.insert(0, {str(root)!r})
-    from copied import tcdf
+    from pymc_skewt import tcdf
     for wait in [0.02, 0.1, 0.15, 0.2]:
         try:
             threading.Timer(wait, os.kill, [os.getpid(), signal.SIGINT]).start()
@@ -75,7 +76,7 @@ def test_an_interrupted_compilation_leaves_the_next_call_working(install):
 
 def test_only_the_kernel_in_use_is_compiled(install):
     modules = {path.name.split(".")[0] for path in install[0].rglob("*.nbi")}
-    assert modules == {"native", "driver", "univariate"}
+    assert modules == {"rows", "driver", "univariate"}
 
 
 def test_a_read_only_install_uses_its_warm_cache(install, tmp_path):
@@ -88,7 +89,7 @@ def test_a_read_only_install_uses_its_warm_cache(install, tmp_path):
         assert ctypes.CDLL(None).capset(header, none) == 0
     assert not os.access({str(folders[-1])!r}, os.W_OK, effective_ids=True)
     sys.path.insert(0, {str(root)!r})
-    from copied import tcdf
+    from pymc_skewt import tcdf
     print(tcdf.logcdf([1.0], [[1.0]], 1.0).value)
     """
     try:
@@ -102,12 +103,23 @@ def test_a_read_only_install_uses_its_warm_cache(install, tmp_path):
     assert float(output) == pytest.approx(np.log(0.75))
 
 
-@pytest.mark.parametrize("name", ["tcdf/simd.py", "density.py", "density/terms.py", "em/sums.py"])
-def test_a_change_to_any_compiled_source_retires_the_cache(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(tcdf.caching, "_PACKAGE", tmp_path)
-    path, digests = tmp_path / name, set()
+@pytest.mark.parametrize(
+    ("name", "retired"),
+    [
+        ("compilation/simd.py", {"tcdf", "density", "ops"}),
+        ("tcdf/edges.py", {"tcdf", "density", "ops"}),
+        ("density.py", {"density", "ops"}),
+        ("density/terms.py", {"density", "ops"}),
+        ("em/sums.py", {"ops"}),
+    ],
+)
+def test_a_change_retires_the_code_that_can_call_it(name, retired, tmp_path, monkeypatch):
+    monkeypatch.setattr(caching, "_PACKAGE", tmp_path)
+    path = tmp_path / name
     path.parent.mkdir(exist_ok=True)
+    digests = {"tcdf": set(), "density": set(), "ops": set()}
     for version in "ab":
-        path.write_text(version + "from ..tcdf.jit import compiled" * name.startswith("em"))
-        digests.add(tcdf.caching.sources_digest.__wrapped__(False))
-    assert len(digests) == 2
+        path.write_text(version + "from ..compilation.jit import compiled" * name.startswith("em"))
+        for package, seen in digests.items():
+            seen.add(caching.sources_digest.__wrapped__(package))
+    assert {package for package, seen in digests.items() if len(seen) == 2} == retired

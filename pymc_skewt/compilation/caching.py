@@ -10,20 +10,27 @@ from typing import Any
 
 from numba.core import caching
 
-_KERNELS = Path(__file__).parent
-_PACKAGE = _KERNELS.parent
-_COMPILES = b"jit import"  # any module that defines compiled code says so
+_PACKAGE = Path(__file__).parents[1]
+# The packages that are mostly compiled code. Each calls only those before it.
+_LAYERS = ("compilation", "tcdf", "density")
+_COMPILES = b"jit import"  # any other module that defines compiled code says so
 # Older releases of Numba keep this name private.
 _IN_TREE: Any = getattr(caching, "InTreeCacheLocator", None) or caching._InTreeCacheLocator
 
 
+def _package_of(path: Path) -> str:
+    return Path(path.relative_to(_PACKAGE).parts[0]).stem if path.is_relative_to(_PACKAGE) else ""
+
+
 @cache
-def sources_digest(kernels_only: bool) -> str:
-    """Digest the t-CDF's sources, or those and every other that compiled code can take in."""
+def sources_digest(package: str) -> str:
+    """Digest every source that the compiled code of one of our packages can take in."""
+    on_top = package not in _LAYERS
+    layers = _LAYERS if on_top else _LAYERS[: _LAYERS.index(package) + 1]
     digest = hashlib.sha256()
-    for path in sorted((_KERNELS if kernels_only else _PACKAGE).rglob("*.py")):
-        source, part = path.read_bytes(), Path(path.relative_to(_PACKAGE).parts[0]).stem
-        if part in ("tcdf", "density") or _COMPILES in source:
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        source = path.read_bytes()
+        if _package_of(path) in layers or (on_top and _COMPILES in source):
             digest.update(source)
     return digest.hexdigest()[:12]
 
@@ -56,7 +63,7 @@ class DiskCache(caching.NullCache):
     def __init__(self, function: Callable[..., Any], on_miss: Callable[[], None]) -> None:
         # Numba checks only the file that defines a function, not those of the functions it calls.
         # It names cache files after the qualified name, so a digest there retires stale code.
-        digest = sources_digest(Path(inspect.getfile(function)).parent == _KERNELS)
+        digest = sources_digest(_package_of(Path(inspect.getfile(function))))
         function.__qualname__ = f"{function.__name__}_{digest}"
         self._function, self._on_miss = function, on_miss
 

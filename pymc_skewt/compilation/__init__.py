@@ -1,0 +1,1 @@
+"""How the package uses Numba: compiling, caching, signals and vectors. It holds no mathematics."""
