@@ -1,9 +1,10 @@
-"""Numba's disk cache, made to notice a change in a callee and to work in a read-only install."""
+"""Numba's disk cache, made to notice damage and changed callees, and to work when read-only."""
 
 import hashlib
 import inspect
-from collections.abc import Callable
-from contextlib import suppress
+import io
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ _PACKAGE = Path(__file__).parents[1]
 # The packages that are mostly compiled code. Each calls only those before it.
 _LAYERS = ("compilation", "tcdf", "density")
 _COMPILES = b"jit import"  # any other module that defines compiled code says so
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 # Older releases of Numba keep this name private.
 _IN_TREE: Any = getattr(caching, "InTreeCacheLocator", None) or caching._InTreeCacheLocator
 
@@ -35,6 +37,51 @@ def sources_digest(package: str) -> str:
     return digest.hexdigest()[:12]
 
 
+def _is_whole(path: str) -> bool:
+    """Tell whether a file exists, and ends with the checksum of the rest of it."""
+    try:
+        content = Path(path).read_bytes()
+    except FileNotFoundError:
+        return False
+    return hashlib.sha256(content[:-_CHECKSUM_BYTES]).digest() == content[-_CHECKSUM_BYTES:]
+
+
+class _CheckedFiles(caching.IndexDataCacheFile):
+    """A function's index and machine code. A damaged file counts as missing, and is rewritten.
+
+    A full disk or a crash leaves files empty or cut short, and damaged code could even run.
+    """
+
+    @contextmanager
+    def _open_for_write(self, path: str) -> Iterator[io.BytesIO]:
+        content = io.BytesIO()
+        yield content
+        with super()._open_for_write(path) as file:
+            file.write(content.getvalue())
+            file.write(hashlib.sha256(content.getvalue()).digest())  # pickle stops before this
+
+    def _load_index(self) -> dict[Any, str]:
+        return super()._load_index() if _is_whole(self._index_path) else {}
+
+    def _load_data(self, name: str) -> Any:
+        return super()._load_data(name) if _is_whole(self._data_path(name)) else None
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, (key, data))
+
+    def load(self, key: Any) -> Any:
+        # An index is written before its code. If that fails, the name may hold other code.
+        saved_key, data = super().load(key) or (None, None)
+        return data if saved_key == key else None
+
+
+class _CheckedCache(caching.FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
+
+
 class _ReadOnlyLocator(_IN_TREE):
     """The package's own `__pycache__`, just when Numba passes it over for not being writable."""
 
@@ -50,7 +97,7 @@ class _ReadOnlyImpl(caching.CompileResultCacheImpl):
     _locator_classes = (_ReadOnlyLocator,)
 
 
-class _ReadOnlyCache(caching.FunctionCache):
+class _ReadOnlyCache(_CheckedCache):
     _impl_class = _ReadOnlyImpl
 
     def save_overload(self, sig: Any, data: Any) -> None:
@@ -70,7 +117,7 @@ class DiskCache(caching.NullCache):
     @cached_property
     def _stores(self) -> list[Any]:
         stores = []
-        for kind in (_ReadOnlyCache, caching.FunctionCache):
+        for kind in (_ReadOnlyCache, _CheckedCache):
             with suppress(RuntimeError):  # it has no folder
                 stores.append(kind(self._function))
         return stores
@@ -79,7 +126,8 @@ class DiskCache(caching.NullCache):
         """Return the compiled function, or None."""
         for store in self._stores:
             with suppress(OSError):  # another user's files
-                if (found := store.load_overload(sig, target_context)) is not None:
+                found = store.load_overload(sig, target_context)
+                if found is not None:
                     return found
         self._on_miss()
         return None

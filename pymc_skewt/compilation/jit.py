@@ -93,7 +93,29 @@ def _announce() -> None:
         print("pymc-skewt: compiling for this machine; later runs reuse it.", file=sys.stderr)
 
 
+def require_compiler() -> None:
+    """Refuse to go on if Numba is switched off: the vector code has no meaning in plain Python."""
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "pymc-skewt's kernels cannot run while NUMBA_DISABLE_JIT is set. Unset it and restart "
+            "Python. To debug a function of your own, call its `py_func`."
+        )
+
+
+def _switched_off(function: Function) -> Any:
+    """Stand in for a dispatcher, so that the package can still be imported."""
+
+    def refuse(*_arguments: Any) -> None:
+        require_compiler()
+        raise RuntimeError("NUMBA_DISABLE_JIT was set at pymc-skewt's import. Restart Python.")
+
+    vars(refuse).update(compile=refuse, py_func=function)
+    return refuse
+
+
 def _dispatcher(function: Function, **options: Any) -> Any:
+    if numba.config.DISABLE_JIT:
+        return _switched_off(function)
     dispatcher = numba.njit(**options, **_OPTIONS)(function)
     dispatcher._cache = DiskCache(function, _announce)
     compile_or_load = dispatcher.compile

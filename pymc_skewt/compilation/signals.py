@@ -1,5 +1,7 @@
 """Signals such as Ctrl-C, while compiling and in compiled code, and warnings from the latter."""
 
+import ctypes
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -10,12 +12,45 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
+_SIGACTION_BYTES = 512  # room for any system's `struct sigaction`, which is copied and never read
+
 _handlers: dict[Any, Any] = {}  # those that are set aside
 _waiting: list[int] = []
 
 
 def _in_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
+
+
+@contextmanager
+def _system_handler_kept(number: int) -> Iterator[None]:
+    """Put back what the operating system does with a signal, which `signal.signal` overwrites.
+
+    A library such as polars installs its handler from C, in front of Python's and unknown to it.
+    """
+    if os.name == "posix":
+        sigaction = ctypes.CDLL(None).sigaction
+        action = (ctypes.c_void_p * (_SIGACTION_BYTES // ctypes.sizeof(ctypes.c_void_p)))()
+        known = sigaction(int(number), None, action) == 0
+        try:
+            yield
+        finally:
+            if known:
+                sigaction(int(number), action, None)
+    else:
+        address = ctypes.c_void_p
+        read = ctypes.PYFUNCTYPE(address, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
+        write = ctypes.PYFUNCTYPE(address, ctypes.c_int, address)(("PyOS_setsig", ctypes.pythonapi))
+        handler = read(number)
+        try:
+            yield
+        finally:
+            write(number, handler)
+
+
+def _set_python_handler(number: int, handler: Any) -> None:
+    with _system_handler_kept(number):
+        signal.signal(number, handler)
 
 
 @contextmanager
@@ -30,15 +65,16 @@ def held() -> Iterator[None]:
         return
     try:
         for number in signal.valid_signals():
-            if callable(handler := signal.getsignal(number)):
+            handler = signal.getsignal(number)
+            if callable(handler):
                 _handlers[number] = handler
-                signal.signal(number, lambda number, _frame: _waiting.append(number))
+                _set_python_handler(number, lambda number, _frame: _waiting.append(number))
         yield
     finally:
         handlers = _handlers.copy()
         _handlers.clear()
         for number, handler in handlers.items():
-            signal.signal(number, handler)
+            _set_python_handler(number, handler)
         _run(handlers)
 
 

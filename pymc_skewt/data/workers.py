@@ -2,8 +2,8 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -14,10 +14,29 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _LARGE_BLOCK = 30 << 20  # bytes; glibc ignores blocks above 32 MiB
+# On Windows, Ctrl-C does not wake a thread that waits for a lock, so no wait is longer than this.
+_WAIT_SECONDS = 0.1
 
 
 class _Stopped(Exception):
     """Ends a worker's task once nobody is waiting for it."""
+
+
+def _result_of(future: "Future[Result]") -> Result:
+    """Wait for a task, in short spells between which a signal's handler can run."""
+    while not future.done():
+        wait([future], _WAIT_SECONDS)
+    return future.result()
+
+
+def _results_in_order(futures: "deque[Future[Result]]") -> Iterator[Result]:
+    """Yield each task's result and let go of it. Tasks that nobody waits for are cancelled."""
+    try:
+        while futures:
+            yield _result_of(futures.popleft())
+    finally:
+        for future in futures:
+            future.cancel()
 
 
 class Workers:
@@ -30,10 +49,13 @@ class Workers:
         # and faulting it in again for each chunk would double the E-step's time. This block is
         # never touched.
         np.empty(_LARGE_BLOCK, np.uint8)
-        self._stopped, self._local = False, threading.local()
+        self._stopped = False
+        self._local = threading.local()
         # Not joblib's count for a given n_jobs: that is for processes, which a daemon cannot have.
         count = effective_n_jobs(None) if n_jobs is None else int(n_jobs)
-        self._count = count = count if count > 0 else max(1, cpu_count() + 1 + count)
+        if count < 0:
+            count = max(1, cpu_count() + 1 + count)
+        self._count = count
         self._pool = ThreadPoolExecutor(count, initializer=self._mark) if count > 1 else None
 
     def _mark(self) -> None:
@@ -52,7 +74,9 @@ class Workers:
             return function(item)
 
         pool = self._pool_for(items)
-        return map(task, items) if pool is None else pool.map(task, items)
+        if pool is None:
+            return map(task, items)
+        return _results_in_order(deque(pool.submit(task, item) for item in items))
 
     def gather(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterable[Result]:
         """`map` for quick tasks that call no map, and whose results can all be held at once.
@@ -60,9 +84,11 @@ class Workers:
         Handing over each task would cost a good part of its time. So the threads, and the caller
         as one of them, take the next item themselves.
         """
-        if (pool := self._pool_for(items)) is None:
+        pool = self._pool_for(items)
+        if pool is None:
             return self.map(function, items)
-        waiting, results = deque(enumerate(items)), {}
+        waiting = deque(enumerate(items))
+        results = {}
 
         def work() -> None:
             while not self._stopped:
@@ -75,7 +101,7 @@ class Workers:
         helpers = [pool.submit(work) for _ in range(min(self._count, len(items)) - 1)]
         work()
         for helper in helpers:
-            helper.result()
+            _result_of(helper)
         return [results[index] for index in range(len(items))]
 
     def stop(self) -> None:
@@ -83,7 +109,8 @@ class Workers:
         self._stopped = True
         if self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
-        self._pool, self._stopped = None, False
+        self._pool = None
+        self._stopped = False
 
     def __enter__(self) -> "Workers":
         return self

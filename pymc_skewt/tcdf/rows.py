@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_skewt.compilation.arrays import as_doubles, as_plain, borrowed
 from pymc_skewt.compilation.caching import sources_digest
-from pymc_skewt.compilation.jit import compiled, entry_point
+from pymc_skewt.compilation.jit import compiled, entry_point, require_compiler
 
 from .driver import evaluate
 from .points import MAX_DIM
@@ -94,6 +94,7 @@ def _call_from_python(
 
 def jitted_logcdf_rows() -> Callable[..., Rows]:
     """Return `logcdf_rows` for use inside Numba code, with float64 and int64 arrays."""
+    require_compiler()
     return _call_any_layout
 
 
