@@ -4,11 +4,10 @@ import math
 import warnings
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from pymc_skewt import density
 from pymc_skewt.stats.base import Distribution, log_likelihood
-from pymc_skewt.stats.draws import Seed, Size, as_generator, as_shape, gaps_below, root_precision
+from pymc_skewt.stats.draws import Seed, Size, as_generator, as_shape, complete_rows
 from pymc_skewt.stats.truncated import COARSENING, DEFAULT_POINTS, MIN_POINTS, WARNING_ERROR
 
 # A conditional log density is a difference of two others, and is 1e-6 off if they are this large.
@@ -63,27 +62,11 @@ class Conditional(Distribution):
 
     def rvs(self, size: Size = (), random_state: Seed = None) -> np.ndarray:
         """Draw an array of shape ``(*size, len(indices))``."""
-        shape, rng = as_shape(size), as_generator(random_state)
-        _, mu, scale, delta, nu = (array[0] for array in self._component)
-        given, n, o, q = self._given, math.prod(shape), len(self._given), delta.shape[1]
-        order = np.r_[given, self.indices]
-        root = np.linalg.cholesky(scale[np.ix_(order, order)])
-        residual = solve_triangular(root[:o, :o], (self._row[0] - mu)[given], lower=True)
-        loading = solve_triangular(root[:o, :o], delta[given], lower=True)
-
-        def spread(u: np.ndarray, known: int) -> np.ndarray:
-            distance = ((residual - u @ loading.T) ** 2).sum(-1) + (u**2).sum(-1)
-            return np.sqrt((1 + distance[..., None] / nu) / (1 + known / nu))
-
-        # Given the values, the skewing vector is a truncated t; given that too, the rest is a t.
-        inverse = np.linalg.pinv(np.r_[loading, np.eye(q)], rcond=0)
-        center = inverse[:, :o] @ residual
-        width = spread(center, o)
-        u = width * gaps_below(center / width, inverse @ inverse.T, self.nu, n, rng)
-        noise = rng.standard_normal((n, len(self.indices))) / root_precision(self.nu + q, (n,), rng)
-        whitened = np.c_[residual - u @ loading.T, noise * spread(u, o + q)]
-        draws = mu[self.indices] + u @ delta[self.indices].T + whitened @ root[o:].T
-        return draws.reshape(*shape, len(self.indices))
+        shape = as_shape(size)
+        labels = np.zeros((math.prod(shape), 1), int)
+        rng = as_generator(random_state)
+        rows = complete_rows(self._row, self._codes, self._component, labels, rng)
+        return rows[:, 0, self.indices].reshape(*shape, len(self.indices))
 
     def _moments(self, cov: bool, coarsening: int = 1) -> tuple:
         points = max(self._options[1] or DEFAULT_POINTS, MIN_POINTS) // coarsening
