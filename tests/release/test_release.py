@@ -1,4 +1,8 @@
-"""What version 0.1 offered still works. Its code wrote v0_1/: never write those files again."""
+"""What each release offered still works.
+
+Commit dba595a wrote v0_1/, in format 1, and commit 3392dda wrote v0_2/, in format 2. Never write
+those files again.
+"""
 
 import json
 import pickle
@@ -14,18 +18,29 @@ import pymc_skewt as st
 
 FOLDER = Path(__file__).parent / "v0_1"
 SCORES = json.loads((FOLDER / "scores.json").read_text())
-SIGNATURES = json.loads((FOLDER / "signatures.json").read_text())
+SECOND = Path(__file__).parent / "v0_2"
+ANSWERS = json.loads((SECOND / "answers.json").read_text())
+CLASSES = {
+    "mixture": st.SkewTMixture,
+    "auto": st.AutoSkewTMixture,
+    "classifier": st.SkewTClassifier,
+}
+# Defaults that may differ from the released ones, because those gave wrong answers. A cap of 20
+# components silently merged the clusters of a table that has more.
+CORRECTED_DEFAULTS = {("AutoSkewTMixture", "max_components"): "None"}
 X = st.datasets.load_ais()[["BMI", "Bfat"]]
 
 
-def test_every_released_call_keeps_its_parameters_and_defaults():
+@pytest.mark.parametrize("folder", [FOLDER, SECOND], ids=lambda folder: folder.name)
+def test_every_released_call_keeps_its_parameters_and_defaults(folder):
     today = surface()
-    for name, released in SIGNATURES.items():
+    for name, released in json.loads((folder / "signatures.json").read_text()).items():
         current = {parameter: (kind, default) for parameter, kind, default in today[name]}
         for position, (parameter, kind, default) in enumerate(released):
             new_kind, new_default = current.pop(parameter)
             assert new_kind == kind, (name, parameter)
-            assert default in (None, new_default), (name, parameter)
+            if new_default != CORRECTED_DEFAULTS.get((name, parameter), ...):
+                assert default in (None, new_default), (name, parameter)
             if kind.startswith("POSITIONAL"):
                 assert today[name][position][0] == parameter, name
         for parameter, (kind, default) in current.items():
@@ -70,3 +85,26 @@ def test_released_pickles_of_distributions_and_priors_open():
         assert_allclose(objects[name].logpdf([0.5, 0.2]), expected, rtol=1e-12)
     resolved = objects["prior"].resolve(X.to_numpy(), 2)
     assert (resolved.delta_sd.tolist(), resolved.nu_lower) == ([1, 2], 2)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("kind", ["json", "pickle"])
+@pytest.mark.parametrize("name", ANSWERS)
+def test_each_estimator_of_the_second_release_opens_and_gives_its_answers(name, kind, tmp_path):
+    cls = CLASSES[name.split("_")[0]]
+    if kind == "json":
+        fit = cls.load(SECOND / f"{name}.json")
+    else:
+        fit = pickle.loads((SECOND / f"{name}.pickle").read_bytes())
+    rows = X.iloc[::17].copy()
+    rows.iloc[1, 0] = rows.iloc[2, 1] = np.nan
+    rows.iloc[3, 0] = -999
+    fit.save(tmp_path / "again.json")
+    for each in (fit, cls.load(tmp_path / "again.json")):
+        answers = dict(ANSWERS[name])
+        assert each.predict(rows).tolist() == answers.pop("predict")
+        for method, expected in answers.items():
+            assert_allclose(getattr(each, method)(rows), expected, rtol=1e-7, atol=1e-9)
+    assert clone(fit).get_params().keys() == cls().get_params().keys()
+    assert repr(fit).startswith(cls.__name__)
+    assert len(fit.summary()) > 0 if hasattr(fit, "summary") else cls is st.SkewTClassifier
