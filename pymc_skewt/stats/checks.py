@@ -1,6 +1,9 @@
 """Checks of numeric arguments, with errors that name the argument."""
 
+from typing import Any
+
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 # Relative to the diagonal. A matrix that was computed in float32 is symmetric to about this.
@@ -36,6 +39,22 @@ def as_vector(value: ArrayLike, name: str, length: int | None = None) -> np.ndar
             f"shape {vector.shape}."
         )
     return vector
+
+
+def in_order_of(names: tuple[str, ...] | None, value: Any, name: str) -> Any:
+    """Put a frame's columns, or a Series' entries, in the order of the variables' names.
+
+    Anything that is not labelled with text is taken by position.
+    """
+    is_series = isinstance(value, pd.Series)
+    labels = list(value.index if is_series else getattr(value, "columns", ()))
+    if names is None or not any(isinstance(label, str) for label in labels):
+        return value
+    if tuple(labels) == names:
+        return value
+    if len(labels) != len(names) or set(labels) != set(names):
+        raise ValueError(f"{name} is labelled {labels}, but its variables are {list(names)}.")
+    return value[list(names)]
 
 
 def as_scale(value: ArrayLike, name: str, p: int) -> np.ndarray:

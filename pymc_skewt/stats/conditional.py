@@ -1,17 +1,23 @@
 """The distribution of some variables of a CFUST, given the others."""
 
+import copy
 import math
 import warnings
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pymc_skewt import density
-from pymc_skewt.stats.base import Distribution, log_likelihood
+from pymc_skewt.stats.base import Distribution, lattice_points, log_likelihood, mapped
 from pymc_skewt.stats.draws import Seed, Size, as_generator, as_shape, complete_rows
 from pymc_skewt.stats.truncated import COARSENING, DEFAULT_POINTS, MIN_POINTS, WARNING_ERROR
 
 # A conditional log density is a difference of two others, and is 1e-6 off if they are this large.
 _FARTHEST = 1e10
+
+
+class TooFarError(ValueError):
+    """The values to condition on have a log density too large to subtract from another."""
 
 
 class Conditional(Distribution):
@@ -20,9 +26,20 @@ class Conditional(Distribution):
     Attributes
     ----------
     indices : array of int
-        Its variables, by their places in the original distribution, in ascending order.
+        Its variables, by their places in the original distribution. After `affine`, the places
+        are among the given variables followed by the new ones.
     nu : float
         Its degrees of freedom: the original's, plus the number of variables given.
+
+    Examples
+    --------
+    >>> import pymc_skewt as st
+    >>> law = st.stats.restricted_mst(scale=[[1, 0.5], [0.5, 1]], delta=[2, 1], nu=5)
+    >>> second = law.conditional(0, 3.0)
+    >>> second.mean().round(2)
+    array([1.5])
+    >>> second.ppf([0.05, 0.95]).round(2)
+    array([-0.27,  3.27])
     """
 
     def __init__(
@@ -36,14 +53,18 @@ class Conditional(Distribution):
         p = component.mu.shape[1]
         self.indices = np.setdiff1d(np.arange(p), given)
         self.nu = component.nu.item() + len(given)
-        self._component, self._given, self._options = component, given, (method, n_points)
-        self._row, self._codes = np.zeros((1, p)), np.full((1, p), density.MISSING, np.int8)
-        self._row[0, given], self._codes[0, given] = values, density.OBSERVED
-        self._log_marginal = log_likelihood(self._row, self._codes, component, method, n_points)[0]
-        if not abs(self._log_marginal) < _FARTHEST:
-            raise ValueError(
+        self._component = component
+        self._given = given
+        self._options = method, n_points
+        self._row = np.zeros((1, p))
+        self._row[0, given] = values
+        self._codes = np.full((1, p), density.MISSING, np.int8)
+        self._codes[0, given] = density.OBSERVED
+        log_density = log_likelihood(self._row, self._codes, component, method, n_points)[0]
+        if not abs(log_density) < _FARTHEST:
+            raise TooFarError(
                 f"values are too far in a tail to condition on: their log density is "
-                f"{self._log_marginal:.3g}."
+                f"{log_density:.3g}."
             )
 
     def __repr__(self) -> str:
@@ -55,10 +76,15 @@ class Conditional(Distribution):
         return len(self.indices)
 
     def _log_likelihood(self, y: np.ndarray, codes: np.ndarray | None) -> np.ndarray:
-        rows, known = self._row.repeat(len(y), 0), self._codes.repeat(len(y), 0)
-        rows[:, self.indices] = y
-        known[:, self.indices] = density.OBSERVED if codes is None else codes
-        return log_likelihood(rows, known, self._component, *self._options) - self._log_marginal
+        # The last row holds the given values alone, so that both terms have one lattice.
+        rows = self._row.repeat(len(y) + 1, axis=0)
+        rows[:-1, self.indices] = y
+        known = self._codes.repeat(len(y) + 1, axis=0)
+        known[:-1, self.indices] = density.OBSERVED if codes is None else codes
+        method, n_points = self._options
+        n_points = lattice_points(n_points, codes)
+        joint = log_likelihood(rows, known, self._component, method, n_points)
+        return joint[:-1] - joint[-1]
 
     def rvs(self, size: Size = (), random_state: Seed = None) -> np.ndarray:
         """Draw an array of shape ``(*size, len(indices))``."""
@@ -99,3 +125,31 @@ class Conditional(Distribution):
                 stacklevel=2,
             )
         return (cov + cov.T) / 2
+
+    def marginal(self, indices: ArrayLike) -> "Conditional":
+        """Return the distribution of some of its variables, which are numbered from 0."""
+        return self._of_variables(self.indices[self._as_indices(indices)])
+
+    def affine(self, A: ArrayLike, b: ArrayLike = 0.0) -> "Conditional":
+        """Return the distribution of ``A @ Y + b``, as `cfust.affine` does."""
+        matrix, shift = self._as_map(A, b)
+        count = len(self._given)
+        whole = np.zeros((count + len(matrix), self._row.shape[1]))
+        whole[np.arange(count), self._given] = 1.0
+        whole[count:, self.indices] = matrix
+        image = mapped(self._component, whole, np.r_[np.zeros(count), shift])
+        return Conditional(image, np.arange(count), self._row[0, self._given], *self._options)
+
+    def conditional(self, indices: ArrayLike, values: ArrayLike) -> "Conditional":
+        """Condition on some more of its variables, which are numbered from 0."""
+        given, known, others = self._as_condition(indices, values)
+        all_given = np.r_[self._given, self.indices[given]]
+        all_known = np.r_[self._row[0, self._given], known]
+        result = Conditional(self._component, all_given, all_known, *self._options)
+        return result._of_variables(self.indices[others])
+
+    def _of_variables(self, indices: np.ndarray) -> "Conditional":
+        """Keep these variables of the original. The others are missing, so integrated out."""
+        result = copy.copy(self)
+        result.indices = indices
+        return result

@@ -5,13 +5,10 @@ from numpy.typing import ArrayLike
 from scipy.special import poch
 
 from pymc_skewt import density, tcdf
-from pymc_skewt.stats.base import Distribution, log_likelihood
+from pymc_skewt.stats.base import Distribution, lattice_points, log_likelihood, mapped
 from pymc_skewt.stats.checks import as_finite, as_nu, as_scale, as_vector
 from pymc_skewt.stats.conditional import Conditional
 from pymc_skewt.stats.draws import Seed, Size, as_generator, as_shape, root_precision
-
-# Below this singular value of A's standardised rows, A Sigma A' is singular to rounding.
-_DEPENDENT = 1e-7
 
 
 class cfust(Distribution):
@@ -34,6 +31,17 @@ class cfust(Distribution):
         How the density's t-CDF is computed. With "sequential" it does not integrate to one.
     n_points : int, optional
         Lattice points of the exact method at q >= 6. More are slower and more accurate.
+
+    Examples
+    --------
+    >>> import pymc_skewt as st
+    >>> law = st.stats.cfust(scale=[[1, 0.3], [0.3, 0.5]], delta=[[2, 0], [1, -1.5]], nu=5)
+    >>> law.mean().round(3)
+    array([ 1.898, -0.475])
+    >>> law.rvs(100, random_state=0).shape
+    (100, 2)
+    >>> law.marginal(0).ppf([0.05, 0.95]).round(2)
+    array([-0.83,  5.74])
     """
 
     def __init__(
@@ -79,11 +87,14 @@ class cfust(Distribution):
         return density.Components.of(*(np.array([array]) for array in arrays))
 
     def _log_likelihood(self, y: np.ndarray, codes: np.ndarray | None) -> np.ndarray:
-        return log_likelihood(y, codes, self._component, self.method, self.n_points)
+        n_points = lattice_points(self.n_points, codes)
+        return log_likelihood(y, codes, self._component, self.method, n_points)
 
     def rvs(self, size: Size = (), random_state: Seed = None) -> np.ndarray:
         """Draw an array of shape ``(*size, p)``. A `size` of None gives one draw, too."""
-        shape, rng, (p, q) = as_shape(size), as_generator(random_state), self.delta.shape
+        shape = as_shape(size)
+        rng = as_generator(random_state)
+        p, q = self.delta.shape
         draws = np.abs(rng.standard_normal((*shape, q))) @ self.delta.T
         draws += rng.standard_normal((*shape, p)) @ np.linalg.cholesky(self.scale).T
         return self.mu + draws / root_precision(self.nu, shape, rng)
@@ -126,19 +137,9 @@ class cfust(Distribution):
             Its rows must be linearly independent.
         b : float or array of shape (r,)
         """
-        matrix, p = np.atleast_2d(as_finite(A, "A")), self.mu.size
-        if matrix.ndim != 2 or matrix.shape[1] != p or not len(matrix):
-            raise ValueError(f"A must have shape (r, {p}) or ({p},), but has shape {np.shape(A)}.")
-        shift = as_vector(b, "b", len(matrix) if np.ndim(b) else 1)
-        rows = matrix * np.sqrt(self.scale.diagonal())
-        rows /= np.maximum(abs(rows).max(axis=1, keepdims=True), np.finfo(float).tiny)
-        if np.linalg.matrix_rank(rows, _DEPENDENT) < len(rows):
-            raise ValueError(
-                f"A must have linearly independent rows, and so at most {p}: otherwise the result "
-                "has no density."
-            )
-        root = matrix @ np.linalg.cholesky(self.scale)
-        return self._like(matrix @ self.mu + shift, root @ root.T, matrix @ self.delta)
+        matrix, shift = self._as_map(A, b)
+        image = mapped(self._component, matrix, shift)
+        return self._like(image.mu[0], image.scale[0], matrix @ self.delta)
 
     def conditional(self, indices: ArrayLike, values: ArrayLike) -> Conditional:
         """Return the exact distribution of the other variables, given the values of some.
@@ -150,23 +151,8 @@ class cfust(Distribution):
         values : float or array
             One value for each of them, in the same order.
         """
-        given = self._as_indices(indices)
-        if given.size == self.mu.size:
-            raise ValueError(f"indices must leave out at least one variable, got {indices!r}.")
-        known = as_vector(values, "values", given.size)
+        given, known, _ = self._as_condition(indices, values)
         return Conditional(self._component, given, known, self.method, self.n_points)
-
-    def _as_indices(self, indices: ArrayLike) -> np.ndarray:
-        try:
-            kept = np.arange(self.mu.size)[np.atleast_1d(indices)]
-        except IndexError:
-            kept = np.arange(0)
-        if kept.ndim != 1 or kept.size == 0 or np.unique(kept).size != kept.size:
-            raise ValueError(
-                f"indices must be one or more distinct integers below {self.mu.size}, or a mask "
-                f"of that length, got {indices!r}."
-            )
-        return kept
 
     def _like(self, mu: np.ndarray, scale: np.ndarray, delta: np.ndarray) -> "cfust":
         return cfust(
@@ -177,7 +163,15 @@ class cfust(Distribution):
 def restricted_mst(
     *, mu: ArrayLike | None = None, scale: ArrayLike, delta: ArrayLike, nu: float
 ) -> cfust:
-    """Return the restricted skew-t: a `cfust` whose one column of Delta is `delta`, shape (p,)."""
+    """Return the restricted skew-t: a `cfust` whose one column of Delta is `delta`, shape (p,).
+
+    Examples
+    --------
+    >>> import pymc_skewt as st
+    >>> law = st.stats.restricted_mst(scale=1.0, delta=1.0, nu=4)
+    >>> print(law.cdf(0.0).round(3))
+    0.25
+    """
     column = as_vector(delta, "delta", _as_location(mu, scale).size)
     return cfust(mu=mu, scale=scale, delta=column[:, None], nu=nu)
 
@@ -191,7 +185,15 @@ def unrestricted_mst(
     method: str = "exact",
     n_points: int | None = None,
 ) -> cfust:
-    """Return the unrestricted skew-t: a `cfust` whose Delta has the diagonal `delta`, (p,)."""
+    """Return the unrestricted skew-t: a `cfust` whose Delta has the diagonal `delta`, (p,).
+
+    Examples
+    --------
+    >>> import pymc_skewt as st
+    >>> law = st.stats.unrestricted_mst(scale=[[1, 0], [0, 1]], delta=[2, -1], nu=4)
+    >>> law.mean().round(3)
+    array([ 2., -1.])
+    """
     matrix = np.diag(as_vector(delta, "delta", _as_location(mu, scale).size))
     return cfust(mu=mu, scale=scale, delta=matrix, nu=nu, method=method, n_points=n_points)
 
