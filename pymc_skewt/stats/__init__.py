@@ -5,11 +5,13 @@ from pymc_skewt.stats.conditional import Conditional
 from pymc_skewt.stats.conversions import from_azzalini, from_cabral, to_azzalini, to_cabral
 from pymc_skewt.stats.family import cfust, restricted_mst, unrestricted_mst
 from pymc_skewt.stats.mixture import Mixture
+from pymc_skewt.stats.singular import SingularMixture
 from pymc_skewt.stats.truncated import TruncatedMoments, truncated_mvt_moments
 
 __all__ = [
     "Conditional",
     "Mixture",
+    "SingularMixture",
     "TruncatedMoments",
     "cfust",
     "from_azzalini",

@@ -14,7 +14,7 @@ from pymc_skewt.stats.quantiles import lower_quantiles
 # A tail of one variable with q >= 5 comes from a lattice. One this dense gives a quantile's
 # probability to about 1e-3, where the default would give 1e-2.
 _TAIL_POINTS = 1 << 16
-_ROUGH_DRAWS = 64  # their quartiles tell the search for a quantile where to begin
+_ROUGH_DRAWS = 64  # enough for the size of a variable, and for where to seek a quantile
 # Below this singular value of A's standardised rows, A Sigma A' is singular to rounding.
 _DEPENDENT = 1e-7
 
@@ -153,8 +153,7 @@ class Distribution(ABC):
 
     def _quantiles(self, below: np.ndarray, above: np.ndarray) -> np.ndarray:
         """Return the points that have these probabilities on each side, from the smaller one."""
-        first, median, third = np.quantile(self.rvs(_ROUGH_DRAWS, 0), [0.25, 0.5, 0.75])
-        width = max(third - first, np.spacing(abs(median)))
+        (median,), (width,) = self._rough_center_and_spreads()
         result = np.select([below == 0, above == 0], [-np.inf, np.inf], np.nan)
         left = (below > 0) & (below <= above)
         result[left] = lower_quantiles(
@@ -173,6 +172,12 @@ class Distribution(ABC):
             width=width,
         )
         return result[()]
+
+    def _rough_center_and_spreads(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return rough medians and interquartile ranges, which exist where moments do not."""
+        draws = self.rvs(_ROUGH_DRAWS, random_state=0)
+        first, median, third = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
+        return median, np.maximum(third - first, np.spacing(abs(median)))
 
     def _check_one_variable(self, method: str) -> None:
         if self._n_variables != 1:

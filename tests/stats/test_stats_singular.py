@@ -1,0 +1,68 @@
+"""A mixture with redundant variables, against the mixture of the free ones and simulation."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from partial_rows import mixture
+from scipy import stats as sps
+
+from pymc_skewt import stats
+
+INF = np.inf
+NAMES = ["total", "a", "one", "b", "c", "c in km"]
+MATRIX = np.array([[1, 1, 0], [1, 0, 0], [0, 0, 0], [0, 1, 0], [0, 0, 1], [0, 0, 1e-5]])
+SHIFT = np.array([10, 0, 1, 0, 0, 0])
+
+
+@pytest.fixture(scope="module")
+def law():
+    at = mixture(1, (6.0, 9.0), p=3)
+    arrays = zip(at.mu, at.scale, at.delta, at.nu, strict=True)
+    parts = [stats.cfust(mu=a, scale=b, delta=c, nu=d) for a, b, c, d in arrays]
+    return stats.SingularMixture(stats.Mixture(at.weights, parts), [1, 3, 4], MATRIX, SHIFT, NAMES)
+
+
+def test_draws_obey_the_formulas_and_have_the_moments(law):
+    draws = law.rvs(50_000, random_state=0)
+    assert_allclose(draws[:, 0], draws[:, 1] + draws[:, 3] + 10)
+    assert_allclose(draws.mean(axis=0), law.mean(), atol=0.05)
+    assert_allclose(np.cov(draws.T), law.cov(), atol=0.3)
+    assert sps.kstest(draws[:5000, 0], law.marginal("total").cdf).pvalue > 0.001
+    weights = np.array([1, -1, 5, 2, 0, 1e5])
+    assert sps.kstest(draws[:5000] @ weights, law.affine(weights).cdf).pvalue > 0.001
+    below = (draws[:, 0] < 10) & (draws[:, 1] < 0.5)
+    assert_allclose(law.cdf([10, 0.5, INF, INF, INF, INF]), below.mean(), atol=0.01)
+
+
+def test_the_density_is_that_of_the_free_variables_and_a_contradiction_warns(law):
+    rows = law.rvs(5, random_state=0)
+    assert_allclose(law.logpdf(rows), law.base.logpdf(rows[:, [1, 3, 4]]))
+    rows[0, 5] += 1e-5
+    with pytest.warns(UserWarning, match="differ from what the other variables imply"):
+        law.logpdf(rows)
+    with pytest.warns(UserWarning, match="differ from what the other variables imply"):
+        law.conditional(["one", "a"], [2, 0])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_known_total_ties_its_parts(law):
+    given = law.conditional(["c in km", "one", "total", "c"], [2e-5, 1, 11, 2])
+    assert given.names == ("a", "b")
+    assert_allclose(given.rvs(10, 0).sum(axis=1), 1)
+    a = np.linspace(-40, 40, 4001)
+    line = law.base.pdf(np.column_stack([a, 1 - a, np.full(len(a), 2)]))
+    assert_allclose(given.marginal("a").pdf(a), line / np.trapezoid(line, a), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda d: d.marginal("one"), "constant"),
+        (lambda d: d.conditional(["a", "total", "c"], [0, 0, 0]), "determine all the others"),
+        (lambda d: d.cdf(np.zeros(6)), "determine one another"),
+        (lambda d: stats.SingularMixture(d.base, [0, 1, 2], MATRIX, SHIFT), "as they are"),
+    ],
+)
+def test_what_has_no_answer_is_refused(law, call, message):
+    with pytest.raises(ValueError, match=message):
+        call(law)
