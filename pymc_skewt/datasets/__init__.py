@@ -24,6 +24,12 @@ def load_ais() -> pd.DataFrame:
     hematology in highly trained athletes", Medicine and Science in Sports and Exercise 23,
     788-794, as published by Cook and Weisberg (1994), "An Introduction to Regression Graphics",
     Wiley. This copy comes from the R package DAAG.
+
+    Examples
+    --------
+    >>> import pymc_skewt as st
+    >>> st.datasets.load_ais().shape
+    (202, 13)
     """
     with (files(__name__) / "ais.csv").open(encoding="utf-8") as file:
         return pd.read_csv(file, comment="#")

@@ -18,6 +18,13 @@ def to_azzalini(*, mu: ArrayLike, scale: ArrayLike, delta: ArrayLike, nu: float)
     """Return ``xi``, ``Omega``, ``alpha`` and ``nu``, the arguments of ``sn::dmst``.
 
     The parameters are those of `restricted_mst`; `delta` may have shape (p,) or (p, 1).
+
+    Examples
+    --------
+    >>> import pymc_skewt as st
+    >>> theirs = st.stats.to_azzalini(mu=0, scale=1, delta=3, nu=5)
+    >>> print(theirs["Omega"], theirs["alpha"].round(3))
+    [[10.]] [3.]
     """
     mu, omega, slope = _to_slope(mu, scale, delta)
     return {"xi": mu, "Omega": omega, "alpha": np.sqrt(np.diag(omega)) * slope, "nu": as_nu(nu)}
@@ -29,6 +36,13 @@ def from_azzalini(
     """Return ``mu``, ``scale``, ``delta`` and ``nu`` from the arguments of ``sn::dmst``.
 
     For the univariate ``sn::dst``, `Omega` is the square of ``omega``.
+
+    Examples
+    --------
+    >>> import pymc_skewt as st
+    >>> ours = st.stats.from_azzalini(xi=0, Omega=10, alpha=3, nu=5)
+    >>> print(ours["scale"].round(3), ours["delta"].round(3))
+    [[1.]] [3.]
     """
     xi = as_vector(xi, "xi")
     omega = as_scale(Omega, "Omega", xi.size)
@@ -40,6 +54,13 @@ def to_cabral(*, mu: ArrayLike, scale: ArrayLike, delta: ArrayLike, nu: float) -
     """Return ``mu``, ``Sigma``, ``shape`` and ``nu``, the parameters of a mixsmsn component.
 
     The parameters are those of `restricted_mst`; `delta` may have shape (p,) or (p, 1).
+
+    Examples
+    --------
+    >>> import pymc_skewt as st
+    >>> theirs = st.stats.to_cabral(mu=0, scale=1, delta=3, nu=5)
+    >>> print(theirs["Sigma"], theirs["shape"].round(3))
+    [[10.]] [3.]
     """
     mu, omega, slope = _to_slope(mu, scale, delta)
     return {"mu": mu, "Sigma": omega, "shape": _square_root(omega) @ slope, "nu": as_nu(nu)}
@@ -49,6 +70,13 @@ def from_cabral(*, mu: ArrayLike, Sigma: ArrayLike, shape: ArrayLike, nu: float)
     """Return ``mu``, ``scale``, ``delta`` and ``nu`` from the parameters of a mixsmsn component.
 
     ``smsn.mmix`` takes Sigma but reports its square root: square that as a matrix first.
+
+    Examples
+    --------
+    >>> import pymc_skewt as st
+    >>> ours = st.stats.from_cabral(mu=0, Sigma=10, shape=3, nu=5)
+    >>> print(ours["scale"].round(3), ours["delta"].round(3))
+    [[1.]] [3.]
     """
     mu = as_vector(mu, "mu")
     omega = as_scale(Sigma, "Sigma", mu.size)

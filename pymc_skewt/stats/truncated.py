@@ -34,7 +34,15 @@ WARNING_ERROR = 0.02
 
 
 class TruncatedMoments(NamedTuple):
-    """The mean (q,) and covariance (q, q) inside a box, and the log of the box's probability."""
+    """The mean (q,) and covariance (q, q) inside a box, and the log of the box's probability.
+
+    Examples
+    --------
+    >>> import pymc_skewt as st
+    >>> moments = st.stats.truncated_mvt_moments(mu=0, scale=1, nu=4, lower=0)
+    >>> print(moments.mean.round(3), moments.cov.round(3), round(moments.log_probability, 3))
+    [1.] [[1.]] -0.693
+    """
 
     mean: np.ndarray
     cov: np.ndarray
@@ -71,15 +79,26 @@ def truncated_mvt_moments(
     -----
     RuntimeWarning
         If a variance may be 2% off, as in a box that is narrow or far from `mu`.
+
+    Examples
+    --------
+    >>> import pymc_skewt as st
+    >>> mean, cov, log_probability = st.stats.truncated_mvt_moments(
+    ...     mu=[0, 0], scale=[[1, 0], [0, 1]], nu=4, lower=0
+    ... )
+    >>> mean.round(3)
+    array([1., 1.])
     """
     mu = as_vector(mu, "mu")
-    scale, nu = as_scale(scale, "scale", mu.size), as_nu(nu)
+    scale = as_scale(scale, "scale", mu.size)
+    nu = as_nu(nu)
     tcdf.check_dimension(mu.size)
     if tcdf.check_options("exact", n_points)[1] < MIN_POINTS:
         raise ValueError(f"n_points must be at least {MIN_POINTS}, got {n_points!r}.")
     if nu <= 2:
         raise ValueError(f"nu must exceed 2 for the truncated moments, got {nu}.")
-    lower, upper = _as_limits(lower, "lower", mu.size), _as_limits(upper, "upper", mu.size)
+    lower = _as_limits(lower, "lower", mu.size)
+    upper = _as_limits(upper, "upper", mu.size)
     if not np.all(lower < upper):
         raise ValueError(f"lower must be below upper in every variable, got {lower} and {upper}.")
 
