@@ -18,17 +18,19 @@ if TYPE_CHECKING:
     from pymc_skewt.bayes import mixture_model as mixture_model
     from pymc_skewt.bayes import sample_posterior as sample_posterior
     from pymc_skewt.distributions import CFUST as CFUST
+    from pymc_skewt.distributions import CFUSTMixture as CFUSTMixture
     from pymc_skewt.distributions import RestrictedMST as RestrictedMST
     from pymc_skewt.distributions import SkewT as SkewT
     from pymc_skewt.distributions import UnrestrictedMST as UnrestrictedMST
     from pymc_skewt.distributions import centered as centered
     from pymc_skewt.ops import mvt_logcdf as mvt_logcdf
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # These load on first use, so a process that only fits (a Dask worker, say) never imports PyMC.
 _HOMES = {
     "CFUST": "distributions",
+    "CFUSTMixture": "distributions",
     "RestrictedMST": "distributions",
     "SkewT": "distributions",
     "UnrestrictedMST": "distributions",

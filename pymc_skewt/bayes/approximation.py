@@ -110,7 +110,7 @@ def laplace(
 
     diagnostics = {"pareto_k": pareto_k, "importance_ess": float(1 / (weights @ weights))}
     observed = xr.Dataset(
-        {"y": ((OBS, FEATURE), model.rvs_to_values[model["y"]].data)},
+        {"y": ((OBS, FEATURE), target.specification.rows.values)},
         coords={dim: target.specification.coords[dim] for dim in (OBS, FEATURE)},
     )
     idata = compat.make_trace(

@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
 from pymc_skewt import tcdf
-from pymc_skewt.bayes.likelihood import OBS, Observations, observe, observe_plain
+from pymc_skewt.bayes.likelihood import OBS, Observations
 from pymc_skewt.bayes.parameters import Unknowns, coordinates
 from pymc_skewt.bayes.starts import parameters_of, rough_start
 from pymc_skewt.data.intake import check_paired
 from pymc_skewt.data.sources import Chunk, InMemory
 from pymc_skewt.data.tables import check_columns, read_labels, read_table
 from pymc_skewt.data.workers import Workers
-from pymc_skewt.density import NEGLIGIBLE, classify
+from pymc_skewt.density import classify
 from pymc_skewt.mixture.auto import unwrap
 from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.mixture.knowns import read_fixed, read_limits
@@ -43,17 +43,17 @@ class Specification:
         """Return the model that users see."""
         with pm.Model(coords=self.coords, model=None) as model:
             parameters = self.unknowns.add_to_model()
-            if self.rows.plain or batch_size is not None:
-                observe_plain(self.rows, parameters, batch_size)
+            if batch_size is None:
+                self.rows.add_to_model(parameters)
             else:
-                observe(self.rows, parameters, self.unknowns.structure.shape, NEGLIGIBLE)
+                self.rows.add_minibatch_to_model(parameters, batch_size)
         return model
 
     def build_for_sampler(self, total_scale: bool, negligible: float) -> pm.Model:
         """Return a model with the same posterior that is quicker to sample, and fit for no more."""
         with pm.Model(coords=self.coords, model=None) as model:
             parameters = self.unknowns.add_to_model(total_scale)
-            observe(self.rows, parameters, self.unknowns.structure.shape, negligible)
+            self.rows.add_to_model(parameters, negligible)
         return model
 
 

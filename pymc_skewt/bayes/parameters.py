@@ -54,8 +54,8 @@ class Unknowns:
     held: Parameters | None
     start: Parameters
 
-    def add_to_model(self, total_scale: bool = False) -> list[TensorVariable]:
-        """Add the parameters to the current model; return weights, mu, scale, delta and nu.
+    def add_to_model(self, total_scale: bool = False) -> dict[str, TensorVariable]:
+        """Add the parameters to the current model, and return them as `CFUSTMixture` names them.
 
         With ``total_scale``, a free Sigma and Delta are functions of that module's coordinates.
         """
@@ -67,7 +67,7 @@ class Unknowns:
         mu = self._mu(delta)
         scale, nu = self._scale() if scale is None else scale, self._nu()
         pm.Deterministic("mean", mathematics.mean(nu, mu, delta), dims=DIMS["mu"])
-        return [weights, mu, scale, delta, nu]
+        return {"w": weights, "nu": nu, "mu": mu, "scale": scale, "delta": delta}
 
     @cached_property
     def starts(self) -> Quantities:

@@ -9,7 +9,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_skewt.density import HALF_NORMAL_MEAN
 from pymc_skewt.ops.arguments import as_cholesky, as_tensor, common_length
-from pymc_skewt.ops.layout import length_of
+from pymc_skewt.ops.layout import length_of, matrix_product
 from pymc_skewt.ops.mixture import TotalScale
 
 
@@ -42,12 +42,7 @@ def centered(mean: Any, chol: Any, skew: Any) -> dict[str, TensorVariable]:
     stack = skew.reshape((prod(batch), p, q))
     g = length_of(stack, 0)
     scale, delta, _ = TotalScale()(pt.zeros((g, p * (p + 1) // 2)), stack, pt.ones((g, p)))
-    delta = _product(chol, delta.reshape((*batch, p, q)))
-    scale = _product(_product(chol, scale.reshape((*batch, p, p))), chol.mT)
+    delta = matrix_product(chol, delta.reshape((*batch, p, q)))
+    scale = matrix_product(matrix_product(chol, scale.reshape((*batch, p, p))), chol.mT)
     mu = mean - HALF_NORMAL_MEAN * delta.sum(axis=-1)
     return {"mu": floatX(mu), "scale": floatX(scale), "delta": floatX(delta)}
-
-
-def _product(left: TensorVariable, right: TensorVariable) -> TensorVariable:
-    # Not a matrix product, whose BLAS bindings take ten seconds to compile.
-    return (left[..., None] * right[..., None, :, :]).sum(axis=-2)

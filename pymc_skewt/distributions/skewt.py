@@ -1,6 +1,5 @@
 """The CFUST distribution and its restricted and unrestricted special cases."""
 
-from numbers import Integral
 from typing import Any
 
 import pytensor.tensor as pt
@@ -16,10 +15,10 @@ from pymc_skewt.compat import register_logcdf, register_logp, register_support_p
 from pymc_skewt.density import BELOW, OBSERVED
 from pymc_skewt.distributions import mathematics
 from pymc_skewt.ops.arguments import (
-    as_cholesky,
-    as_scale,
+    as_scale_or_cholesky,
     as_tensor,
     check_size,
+    check_width,
     common_length,
     void_if_asymmetric,
 )
@@ -144,13 +143,7 @@ def _parameters(
     rv_type: type[SkewTRV], nu: Any, mu: Any, scale: Any, chol: Any, delta: Any
 ) -> list[TensorVariable]:
     """Check the shapes that are known now, and expand a scalar ``mu``."""
-    if (scale is None) == (chol is None):
-        raise ValueError("Give exactly one of scale and chol.")
-    if chol is None:
-        scale = as_scale(scale)
-    else:
-        chol = as_cholesky(chol).astype("float64")
-        scale = chol @ chol.mT
+    scale = as_scale_or_cholesky(scale, chol)
     core = ("p", "q")[: rv_type.ndims_params[-1]]
     nu, mu, delta = as_tensor(nu, "nu"), as_tensor(mu, "mu"), as_tensor(delta, "delta", core)
     if mu.ndim == 0:
@@ -162,17 +155,6 @@ def _parameters(
     if q is not None:
         tcdf.check_dimension(q)
     return [nu, mu, scale, delta]
-
-
-def _check_width(shape: Any, scale: TensorVariable) -> None:
-    """Refuse a shape, or observed data, whose last length is not p: PyMC would ignore it."""
-    p = scale.type.shape[-1]
-    width = shape[-1] if isinstance(shape, tuple | list) and shape else shape
-    if p is not None and isinstance(width, Integral) and width != p:
-        raise ValueError(
-            f"The last dimension of shape (or of the observed data) must be p = {p}, the size of "
-            f"scale; got {shape}."
-        )
 
 
 class _SkewT(Continuous):
@@ -194,7 +176,7 @@ class _SkewT(Continuous):
         """Create an unnamed variable. The parameters are those of the class."""
         tcdf.check_options(method, n_points)
         parameters = _parameters(cls.rv_type, nu, mu, scale, chol, delta)
-        _check_width(kwargs.get("shape"), parameters[2])
+        check_width(kwargs.get("shape"), parameters[2])
         return super().dist(parameters, method=method, n_points=n_points, **kwargs)
 
 

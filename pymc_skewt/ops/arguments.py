@@ -1,11 +1,14 @@
 """Checks on tensor arguments, made as the graph is built where their values are known."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
+
+from pymc_skewt.ops.layout import matrix_product
 
 # Relative to the diagonal. Rounding, even in float32, leaves less asymmetry than this.
 SYMMETRY_TOLERANCE = 1e-5
@@ -66,6 +69,16 @@ def as_cholesky(value: Any) -> TensorVariable:
     return chol
 
 
+def as_scale_or_cholesky(scale: Any, chol: Any) -> TensorVariable:
+    """Return the scale matrix from whichever of the two arguments is given."""
+    if (scale is None) == (chol is None):
+        raise ValueError("Give exactly one of scale and chol.")
+    if chol is None:
+        return as_scale(scale)
+    chol = as_cholesky(chol).astype("float64")
+    return matrix_product(chol, chol.mT)
+
+
 def common_length(**axes: tuple[TensorVariable, int]) -> int | None:
     """Return the length that the given axes must share, or None if no type fixes it."""
     known = {tensor.type.shape[axis] for tensor, axis in axes.values()} - {None}
@@ -73,6 +86,17 @@ def common_length(**axes: tuple[TensorVariable, int]) -> int | None:
         shapes = ", ".join(f"{name} has shape {t.type.shape}" for name, (t, _) in axes.items())
         raise ValueError(f"The arguments disagree on the dimension: {shapes}.")
     return known.pop() if known else None
+
+
+def check_width(shape: Any, scale: TensorVariable) -> None:
+    """Refuse a shape, or observed data, whose last length is not p: PyMC would ignore it."""
+    p = scale.type.shape[-1]
+    width = shape[-1] if isinstance(shape, tuple | list) and shape else shape
+    if p is not None and isinstance(width, Integral) and width != p:
+        raise ValueError(
+            f"The last dimension of shape (or of the observed data) must be p = {p}, the size of "
+            f"scale; got {shape}."
+        )
 
 
 def check_size(size: TensorVariable, parameters: dict[str, TensorVariable], cores: Any) -> None:

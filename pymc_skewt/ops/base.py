@@ -32,8 +32,9 @@ class KernelOp(DifferentiableOp):
     summed_axes: Mapping[str, tuple[str, ...]] = MappingProxyType({})
     #: A compiled function of the inputs and then the outputs, which arrive as zeros.
     into: Any = None
-    #: Set by the JAX back end, so that a process that unpickles this Op loads that back end.
-    compiled_for_jax = False
+    #: The module of a back end that registers late, and has compiled this Op. It writes its own
+    #: name here, and a process that unpickles the Op imports it.
+    backend_module: str | None = None
 
     def kernel(self, *arrays: Array) -> Sequence[Array]:
         """Return the outputs, given C-contiguous, writable inputs."""
@@ -91,9 +92,9 @@ class KernelOp(DifferentiableOp):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        if self.compiled_for_jax:
+        if self.backend_module is not None:
             with suppress(ImportError):  # another back end's function may share this Op
-                import_module("pymc_skewt.ops.backends.for_jax")
+                import_module(self.backend_module)
 
 
 class Directional(KernelOp):

@@ -67,6 +67,11 @@ def length_of(tensor: TensorVariable, axis: int) -> int | TensorVariable:
     return tensor.shape[axis] if static is None else static
 
 
+def matrix_product(left: TensorVariable, right: TensorVariable) -> TensorVariable:
+    """Multiply small matrices without BLAS, whose bindings take ten seconds to compile."""
+    return (left[..., None] * right[..., None, :, :]).sum(axis=-2)
+
+
 def _broadcast_length(tensors: Sequence[TensorVariable], axis: int) -> int | TensorVariable:
     varying = [tensor for tensor in tensors if not tensor.type.broadcastable[axis]]
     known = sorted({tensor.type.shape[axis] for tensor in varying} - {None})

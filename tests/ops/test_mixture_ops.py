@@ -10,7 +10,6 @@ from pytensor.gradient import verify_grad
 from scipy import linalg
 
 import pymc_skewt as st
-from pymc_skewt.density import OBSERVED
 from pymc_skewt.ops import mixture
 from pymc_skewt.ops.total_scale import to_coordinates
 
@@ -80,10 +79,8 @@ def two_likelihoods(n_rows):
     y, mu, delta = (rng.normal(size=shape) for shape in [(n_rows, 2), (2, 2), (2, 2, 2)])
     weights = pt.stack([0.3 + t / 4, 0.7 - t / 4])
     parameters = mu + t, np.eye(2) * [[[1]], [[2]]] + t, delta - t, t + np.array([4.0, 7.0])
-    ours = mixture.mixture_log_likelihood(
-        pt.as_tensor(y), (weights, *parameters), (2, 2, 2), np.full(y.shape, OBSERVED, np.int8)
-    )
     named = dict(zip(("mu", "scale", "delta", "nu"), parameters, strict=True))
+    ours = pm.logp(st.CFUSTMixture.dist(weights, **named), y)
     return t, ours, pm.logp(pm.Mixture.dist(weights, st.CFUST.dist(**named)), y)
 
 

@@ -19,7 +19,7 @@ from pymc_skewt.ops.quantile import SkewTQuantile
 
 def _callback(op: KernelOp, tangent_rule: Callable) -> Callable:
     """Return a JAX function for ``jit`` and ``vmap``, whose forward derivative is the rule's."""
-    op.compiled_for_jax = True
+    op.backend_module = __name__
 
     def on_host(*inputs: Any) -> tuple[Any, ...]:
         return tuple(result.astype(inputs[0].dtype) for result in op.evaluate(*inputs))

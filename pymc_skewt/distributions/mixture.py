@@ -1,0 +1,404 @@
+"""A mixture of CFUST components, for rows that may have gaps, limits and known labels."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.pytensorf import floatX, normalize_rng_param
+from pytensor.compile import optdb
+from pytensor.compile.ops import ViewOp
+from pytensor.graph import FunctionGraph, graph_rewriter
+from pytensor.graph.basic import Constant, Variable
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.utils import normalize_size_param
+from pytensor.tensor.shape import Shape, Shape_i
+
+from pymc_skewt import tcdf
+from pymc_skewt.compat import draw, register_logp, register_support_point
+from pymc_skewt.density import ABOVE, BELOW, HALF_NORMAL_MEAN, MISSING, NEGLIGIBLE, OBSERVED
+from pymc_skewt.density.pieces import UNLABELLED
+from pymc_skewt.distributions import mathematics
+from pymc_skewt.ops.arguments import (
+    as_scale_or_cholesky,
+    as_tensor,
+    check_size,
+    check_width,
+    common_length,
+    void_if_asymmetric,
+)
+from pymc_skewt.ops.layout import length_of
+from pymc_skewt.ops.mixture import MixtureLikelihood
+
+# Weights that were rounded to float32 still sum to one within this.
+WEIGHT_TOLERANCE = 1e-5
+
+
+class MixtureArguments(NamedTuple):
+    """The inputs of a `CFUSTMixture` variable, after its generator and its size."""
+
+    w: Any  # (..., g)
+    nu: Any  # (g,)
+    mu: Any  # (..., g, p)
+    scale: Any  # (g, p, p)
+    delta: Any  # (g, p, q)
+    lower: Any  # (..., p)
+    upper: Any  # (..., p)
+    labels: Any  # (...)
+
+
+class MixtureOptions(NamedTuple):
+    """What a `CFUSTMixture` variable knows besides its inputs."""
+
+    method: str
+    n_points: int | None
+    negligible: float
+    has_gaps: bool
+
+
+class CFUSTMixtureRV(SymbolicRandomVariable):
+    name = "CFUSTMixture"
+    extended_signature = "[rng],[size],(g),(g),(g,p),(g,p,p),(g,p,q),(p),(p),()->[rng],(p)"
+    _print_name = ("CFUSTMixture", "\\operatorname{CFUSTMixture}")
+
+    def __init__(self, *args: Any, options: MixtureOptions, **kwargs: Any) -> None:
+        self.options = options
+        super().__init__(*args, **kwargs)
+
+    # The options change the density but not the draws, which are all that the base class compares.
+    def __eq__(self, other: object) -> bool:
+        same_options = isinstance(other, CFUSTMixtureRV) and self.options == other.options
+        return same_options and super().__eq__(other) is True
+
+    def __hash__(self) -> int:
+        return super().__hash__()
+
+    @classmethod
+    def rv_op(
+        cls, *parameters: Any, options: MixtureOptions, size: Any = None, rng: Any = None
+    ) -> TensorVariable:
+        """Build the variable from the `MixtureArguments`."""
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
+        if rv_size_is_none(size):
+            size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
+        check_size(size, MixtureArguments(*parameters)._asdict(), cls.ndims_params)
+        # Fresh inputs keep the inner graph right when one tensor serves as two parameters.
+        inner = MixtureArguments(*(parameter.type() for parameter in parameters))
+        op = cls([rng, size, *inner], list(_draws(rng, size, inner)), options=options)
+        return op(rng, size, *parameters)
+
+    def rebuild_rv(self, *args: Any, **kwargs: Any) -> TensorVariable:
+        return self.rv_op(*args, options=self.options, **kwargs)
+
+
+@graph_rewriter
+def warn_that_draws_ignore_gaps(fgraph: FunctionGraph) -> None:
+    """Warn if a function is being compiled that draws rows which were observed with gaps."""
+    for node in fgraph.apply_nodes:
+        if not (isinstance(node.op, CFUSTMixtureRV) and node.op.options.has_gaps):
+            continue
+        users = [user.op for user, _ in fgraph.clients[node.outputs[1]]]
+        if not all(isinstance(user, Shape | Shape_i) for user in users):
+            warnings.warn(
+                "The observed rows have gaps, but predictive draws are whole new rows, which "
+                "ignore a row's other cells. st.bayes.impute draws each gap given the rest of its "
+                "row.",
+                UserWarning,
+                stacklevel=1,
+            )
+
+
+# PyMC has no hook for predictive sampling. This runs before the variable is inlined.
+optdb.register(
+    "pymc_skewt_warn_of_gaps", warn_that_draws_ignore_gaps, "fast_run", "fast_compile", position=-10
+)
+
+
+def _draws(rng: Any, size: Any, given: MixtureArguments) -> tuple[Any, TensorVariable]:
+    """Return the generator's next state, and rows as the instrument would record them."""
+    rng, uniform = draw(pt.random.uniform, size=size, rng=rng)
+    boundaries = pt.cumsum(given.w, axis=-1)[..., :-1]
+    drawn = (uniform[..., None] >= boundaries).sum(axis=-1)
+    component = pt.switch(given.labels < 0, drawn, given.labels)
+    chosen = pt.eq(component[..., None], pt.arange(length_of(given.nu, 0)))
+    rng, rows = mathematics.draws(
+        rng,
+        size,
+        nu=given.nu[component],
+        mu=pt.switch(chosen[..., None], given.mu, 0).sum(axis=-2),
+        chol=pt.linalg.cholesky(given.scale)[component],
+        delta=given.delta[component],
+    )
+    return rng, pt.clip(rows, given.lower, given.upper).astype(rows.dtype)
+
+
+def _as_rows(tensor: TensorVariable, batch: tuple[Any, ...], core: int) -> TensorVariable:
+    """Broadcast a tensor over the batch's axes, and make one axis of them."""
+    core_shape = [length_of(tensor, axis) for axis in range(tensor.ndim - core, tensor.ndim)]
+    whole = pt.broadcast_to(tensor, (*batch, *core_shape))
+    return whole if len(batch) == 1 else whole.reshape((-1, *core_shape))
+
+
+def _shared_or_by_row(tensor: TensorVariable, batch: tuple[Any, ...], core: int) -> TensorVariable:
+    """Return `_as_rows`, or just one row if all rows share the tensor."""
+    if all(tensor.type.broadcastable[:-core]):
+        return tensor.dimshuffle("x", *range(tensor.ndim - core, tensor.ndim))
+    return _as_rows(tensor, batch, core)
+
+
+def _classify(value: Any, lower: Any, upper: Any) -> tuple[TensorVariable, TensorVariable]:
+    """Return what `density.classify` does, for tensors."""
+    missing, below, above = pt.isnan(value), value <= lower, value >= upper
+    cells = pt.switch(missing, 0, pt.switch(below, lower, pt.switch(above, upper, value)))
+    codes = pt.switch(missing, MISSING, pt.switch(below, BELOW, pt.switch(above, ABOVE, OBSERVED)))
+    return cells, codes
+
+
+def _is_constant_zero(tensor: TensorVariable) -> bool:
+    """Tell whether a tensor, or the one that a ``pm.Deterministic`` names, is all zeros."""
+    while tensor.owner is not None and isinstance(tensor.owner.op, ViewOp):
+        tensor = tensor.owner.inputs[0]
+    return isinstance(tensor, Constant) and not tensor.data.any()
+
+
+@register_logp(CFUSTMixtureRV)
+def _mixture_logp(op: CFUSTMixtureRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+    given, options = MixtureArguments(*inputs[2:]), op.options
+    value = as_tensor(values[0], "value", ("p",))
+    common_length(value=(value, -1), scale=(given.scale, -1))
+    cells, codes = _classify(value, given.lower, given.upper)
+    batch = pt.broadcast_shape(cells[..., 0], given.w[..., 0], given.mu[..., 0, 0], given.labels)
+    rows = MixtureLikelihood()(
+        _shared_or_by_row(given.w, batch, core=1),
+        _shared_or_by_row(given.mu, batch, core=2),
+        given.scale,
+        given.delta[..., :0] if _is_constant_zero(given.delta) else given.delta,  # spares a t-CDF
+        void_if_asymmetric(given.nu, given.scale),
+        _as_rows(cells, batch, core=1),
+        _as_rows(codes, batch, core=1),
+        _as_rows(given.labels, batch, core=0),
+        np.array([*tcdf.check_options(options.method, options.n_points), options.negligible]),
+    )
+    return check_parameters(
+        floatX(rows if len(batch) == 1 else rows.reshape(batch)),
+        given.w >= 0,
+        pt.abs(given.w.sum(axis=-1) - 1) <= WEIGHT_TOLERANCE,
+        given.nu > 0,
+        given.lower < given.upper,
+        msg="w >= 0, sum(w) == 1, nu > 0, lower < upper",
+    )
+
+
+@register_support_point(CFUSTMixtureRV)
+def _mixture_support_point(op: CFUSTMixtureRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
+    # The mean for infinite nu, which unlike the mean always exists.
+    size, given = inputs[1], MixtureArguments(*inputs[2:])
+    labels = given.labels[..., None]
+    shares = pt.switch(labels < 0, given.w, pt.eq(labels, pt.arange(length_of(given.nu, 0))))
+    centers = given.mu + HALF_NORMAL_MEAN * given.delta.sum(axis=-1)
+    center = pt.clip((shares[..., None] * centers).sum(axis=-2), given.lower, given.upper)
+    return pt.broadcast_to(center, (*size, center.shape[-1]))
+
+
+def _with_nan(data: Any, name: str) -> np.ndarray:
+    """Return an array of floats, with NaN for each container's own missing value."""
+    try:
+        if isinstance(data, pd.DataFrame | pd.Series):
+            return data.to_numpy(dtype=float, na_value=np.nan)
+        return np.ma.filled(np.ma.asarray(data, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must hold numbers: {error}") from error
+
+
+def _as_limit(limit: Any, name: str, none: float, p: Any) -> TensorVariable:
+    """Convert a limit. None or NaN, for all cells or for some, is no limit."""
+    if not isinstance(limit, Variable):
+        limit = _with_nan(limit, name)
+        limit = floatX(np.where(np.isnan(limit), none, limit))
+        if isinstance(p, int) and limit.shape[-1:] in ((), (1,)):
+            limit = np.broadcast_to(limit, (*limit.shape[:-1], p)).copy()
+    tensor = pt.atleast_1d(as_tensor(limit, name))
+    if tensor.type.shape[-1] == 1 and not (isinstance(p, int) and p == 1):
+        return tensor + pt.zeros(p, dtype=tensor.dtype)
+    return tensor
+
+
+def _as_labels(labels: Any, g: int | None) -> TensorVariable:
+    """Convert the rows' known components. None, NaN or -1 is unknown."""
+    if isinstance(labels, Variable):
+        return labels.astype("int64")
+    numbers = np.nan_to_num(_with_nan(labels, "labels"), nan=UNLABELLED)
+    wrong = (numbers != np.round(numbers)) | (numbers < UNLABELLED) | (numbers >= (g or np.inf))
+    if wrong.any():
+        raise ValueError(
+            f"labels holds {numbers[wrong][0]:g}, which is not a component's number. Number them "
+            "from 0, and give -1 where a row's component is not known."
+        )
+    return pt.as_tensor(numbers.astype("int64"))
+
+
+def _for_each_component(
+    tensor: TensorVariable, name: str, g: Any, core: tuple[str, ...]
+) -> TensorVariable:
+    """Give a parameter its axis of components, if they all share it."""
+    if tensor.ndim > len(core) + 1:
+        raise ValueError(
+            f"{name} must have shape ({', '.join(('g', *core))}), got {tensor.type.shape}. Only w, "
+            "mu, lower and upper may differ by row; for the others, use pm.Mixture with st.CFUST."
+        )
+    tensor = pt.atleast_Nd(tensor, n=len(core) + 1)
+    if tensor.type.shape[0] != 1 or (isinstance(g, int) and g == 1):
+        return tensor
+    return pt.broadcast_to(tensor, (g, *(length_of(tensor, 1 + i) for i in range(len(core)))))
+
+
+def _check_constants(given: MixtureArguments) -> None:
+    """Refuse at once the mistakes that would otherwise give a logp of -inf."""
+    if isinstance(given.w, Constant):
+        totals = given.w.data.sum(axis=-1)
+        if (given.w.data < 0).any() or not (np.abs(totals - 1) <= WEIGHT_TOLERANCE).all():
+            raise ValueError("w must not be negative, and must sum to 1 along its last axis.")
+    both_constant = isinstance(given.lower, Constant) and isinstance(given.upper, Constant)
+    if both_constant and (given.lower.data >= given.upper.data).any():
+        raise ValueError("lower must be below upper in every cell.")
+
+
+def _read_arguments(
+    w: Any, nu: Any, mu: Any, scale: TensorVariable, delta: TensorVariable, limits: Any, labels: Any
+) -> MixtureArguments:
+    """Check the shapes that are known now, and give each argument all its axes."""
+    w = as_tensor(w, "w", ("g",))
+    mu = as_tensor(mu, "mu", ("g", "p"))
+    g = length_of(w, -1)
+    p = length_of(scale, -1)
+    if mu.type.shape[-2] == 1:
+        mu = mu + pt.zeros((g, 1), dtype=mu.dtype)
+    given = MixtureArguments(
+        w=w,
+        nu=_for_each_component(as_tensor(nu, "nu"), "nu", g, ()),
+        mu=mu,
+        scale=_for_each_component(scale, "scale", g, ("p", "p")),
+        delta=_for_each_component(delta, "delta", g, ("p", "q")),
+        lower=_as_limit(limits[0], "lower", -np.inf, p),
+        upper=_as_limit(limits[1], "upper", np.inf, p),
+        labels=_as_labels(labels, w.type.shape[-1]),
+    )
+    common_length(
+        w=(w, -1), nu=(given.nu, 0), mu=(mu, -2), scale=(given.scale, 0), delta=(given.delta, 0)
+    )
+    common_length(mu=(mu, -1), scale=(scale, -1), delta=(delta, -2))
+    common_length(scale=(scale, -1), lower=(given.lower, -1), upper=(given.upper, -1))
+    return given
+
+
+class CFUSTMixture(Continuous):
+    """Mixture of `CFUST` components, whose rows may have gaps, limits and known labels.
+
+        f(y) = sum_k w_k CFUST(y; nu_k, mu_k, scale_k, delta_k)
+
+    The likelihood is exact, and has no latent variables:
+
+    | A row with | Contributes |
+    |---|---|
+    | NaN in some cells | The marginal density of the others. PyMC makes no variable for a gap |
+    | A cell at or beyond a limit | The probability of lying beyond that limit |
+    | A label k | Only the term `w_k CFUST_k` |
+
+    Draws are whole new rows: from the labelled component if there is one, and clipped at the
+    limits. `bayes.impute` draws a row's gaps given its other cells.
+
+    Parameters
+    ----------
+    w : tensor_like of shape (g,) or (n, g)
+        Weights, which sum to one.
+    nu : tensor_like of shape (g,)
+        Degrees of freedom. One number serves all components.
+    mu : tensor_like of shape (g, p) or (n, g, p)
+        Locations, which are not the means.
+    scale, chol : tensor_like of shape (g, p, p)
+        Sigma, or its lower Cholesky factor. One matrix serves all components.
+    delta : tensor_like of shape (g, p, q)
+        Skewness. Constant zeros give a mixture of symmetric t components.
+    lower, upper : tensor_like, optional
+        Detection limits, which broadcast to ``(n, p)``. An infinite one is none.
+    labels : tensor_like of shape (n,), optional
+        Each row's component, or -1 where it is not known.
+    method, n_points
+        As for `CFUST`.
+    negligible : float, default 1e-17
+        A component may be left out of a row's likelihood if it has less than this share of it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_skewt as st
+    >>> rows = np.array([[0.3, 1.2], [4.1, np.nan], [0.0, 0.8]])
+    >>> with pm.Model() as model:
+    ...     w = pm.Dirichlet("w", np.ones(2))
+    ...     mu = pm.Normal("mu", 0, 5, shape=(2, 2))
+    ...     delta = pm.Normal("delta", shape=(2, 2, 1))
+    ...     y = st.CFUSTMixture(
+    ...         "y", w, nu=5, mu=mu, scale=np.eye(2), delta=delta, lower=0, observed=rows
+    ...     )
+    >>> [variable.name for variable in model.free_RVs]
+    ['w', 'mu', 'delta']
+    """
+
+    rv_type = CFUSTMixtureRV
+    rv_op = CFUSTMixtureRV.rv_op
+
+    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
+        if observed is not None and not isinstance(observed, Variable):
+            rows = _with_nan(observed, "observed")
+            if np.isinf(rows).any():
+                raise ValueError("observed holds an infinite value. Give NaN for a missing cell.")
+            if all(kwargs.get(key) is None for key in ("size", "shape", "dims")):
+                kwargs["shape"] = rows.shape
+            kwargs["has_gaps"] = bool(np.isnan(rows).any())
+            # PyMC would make a variable for the gaps of an array, but leaves a tensor as it is.
+            observed = pt.as_tensor(floatX(rows))
+        return super().__new__(cls, name, *args, observed=observed, **kwargs)
+
+    @classmethod
+    def dist(
+        cls,
+        w: Any,
+        *,
+        nu: Any,
+        mu: Any,
+        scale: Any = None,
+        chol: Any = None,
+        delta: Any,
+        lower: Any = None,
+        upper: Any = None,
+        labels: Any = None,
+        method: str = "exact",
+        n_points: int | None = None,
+        negligible: float = NEGLIGIBLE,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        """Create an unnamed variable. The parameters are those of the class."""
+        tcdf.check_options(method, n_points)
+        if not 0 <= negligible < 1:
+            raise ValueError(f"negligible must be at least 0 and below 1, got {negligible!r}.")
+        scale = as_scale_or_cholesky(scale, chol)
+        delta = as_tensor(delta, "delta", ("g", "p", "q"))
+        if delta.type.shape[-1] == 0:
+            raise ValueError("delta needs at least one column. For no skewness, pass zeros.")
+        tcdf.check_dimension(delta.type.shape[-1] or 1)
+        given = _read_arguments(w, nu, mu, scale, delta, (lower, upper), labels)
+        _check_constants(given)
+        check_width(kwargs.get("shape"), scale)
+        options = MixtureOptions(
+            method=method,
+            n_points=n_points,
+            negligible=negligible,
+            has_gaps=kwargs.pop("has_gaps", False),
+        )
+        return super().dist(list(given), options=options, **kwargs)
