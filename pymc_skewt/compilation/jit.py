@@ -83,8 +83,6 @@ compiled: Decorator = _subroutine(forceinline=False, _nrt=True, **_OPTIONS)
 #: The same, merged into its caller, so that vectors stay in registers. It counts no references
 #: to its arrays, which would cost more than its arithmetic, and so cannot allocate or return any.
 inlined: Decorator = _subroutine(forceinline=True, _nrt=False, **_OPTIONS)
-#: The same, with every operation rounded as written, for error-free transformations.
-unfused: Decorator = _subroutine(forceinline=True, _nrt=False, error_model="numpy", fastmath=False)
 
 
 @cache

@@ -5,9 +5,9 @@ Its probability is then a signed sum of integrals along its edges. Each integran
 points of the region, so no term is exponentially larger than the sum, however far in a tail.
 
 An edge is integrated from a point t0 >= 0 (measured from the foot of the perpendicular from the
-origin) to infinity, by the trapezoid rule in v for t = t0 + s exp(v - exp(-v)). Nodes spread
-geometrically, so one table serves every scale, and only the number of nodes varies. The lanes of
-a vector hold different rows for q = 2, and different nodes of one row above that.
+origin) to infinity. `radial` has the rules for q = 2 and 3. Those here are for q = 4 and 5: the
+trapezoid rule in v for t = t0 + s exp(v - exp(-v)). Nodes spread geometrically, so one table serves
+every scale, and only the number of nodes varies.
 
 Terms are held relative to S(rho^2) = (1 + e rho^2)^(-m/2), e = 1/m, at the region's nearest point.
 """
