@@ -220,6 +220,16 @@ def lane_max(_context: Any, x: Real) -> Any:
     return _fold(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
+@intrinsic
+def lane_flags(_context: Any, condition: Any) -> Any:
+    """Return an integer whose bit i is set if the condition holds in lane i."""
+
+    def codegen(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.zext(builder.bitcast(values[0], ir.IntType(LANES)), _INT64)
+
+    return types.int64(_mask), codegen
+
+
 def _address(context: Any, builder: Any, kind: Any, array: Any, block: Any) -> Any:
     data = context.make_array(kind)(context, builder, array).data
     start = builder.gep(data, [builder.mul(block, block.type(LANES))])
@@ -289,22 +299,22 @@ def gather(_context: Any, array: Any, start: Any, stride: Any, last: Any) -> Rea
     return (_vector(array, *[types.intp] * 3), codegen) if _holds_vectors(array) else None
 
 
+def _taken_addresses(context: Any, builder: Any, kind: Any, index: Any, values: Any) -> list[Any]:
+    source, offset, stride, indices, first = values
+    data, one = context.make_array(kind)(context, builder, source).data, first.type(1)
+    size = context.make_array(index)(context, builder, indices).nitems
+    last = builder.sub(builder.sub(size, one), first)
+    places = _lane_addresses(context, builder, index, (indices, first, one, last))
+    steps = [builder.mul(stride, builder.load(place)) for place in places]
+    return [builder.gep(data, [builder.add(offset, step)]) for step in steps]
+
+
 @intrinsic
 def take(_context: Any, array: Any, offset: Any, stride: Any, index: Any, first: Any) -> Real:
     """Read array.flat[offset + stride * index[first + lane]]; lanes past the end repeat it."""
 
     def codegen(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        source, offset, stride, indices, first = values
-        data, one = context.make_array(array)(context, builder, source).data, first.type(1)
-        size = context.make_array(index)(context, builder, indices).nitems
-        where = indices, first, one, builder.sub(builder.sub(size, one), first)
-        steps = [
-            builder.mul(stride, builder.load(at))
-            for at in _lane_addresses(context, builder, index, where)
-        ]
-        return _read_lanes(
-            builder, [builder.gep(data, [builder.add(offset, step)]) for step in steps]
-        )
+        return _read_lanes(builder, _taken_addresses(context, builder, array, index, values))
 
     signature = _vector(array, types.intp, types.intp, index, types.intp)
     return (signature, codegen) if _holds_vectors(array) else None
@@ -323,30 +333,51 @@ def scatter(_context: Any, array: Any, start: Any, stride: Any, last: Any, value
     return (signature, codegen) if _holds_vectors(array) else None
 
 
+def _emit_transposed(builder: Any, addresses: list[Any]) -> list[Any]:
+    """Read a vector at each of LANES addresses, and transpose them by perfect shuffles."""
+    half, order = LANES // 2, ir.VectorType(_INT32, LANES)
+    weaves = [order([s + i // 2 + i % 2 * LANES for i in range(LANES)]) for s in (0, half)]
+    rows = [builder.load(address, align=8, typ=_VECTOR) for address in addresses]
+    for _ in range(half.bit_length()):
+        rows = [
+            builder.shuffle_vector(rows[i], rows[i + half], weave)
+            for i in range(half)
+            for weave in weaves
+        ]
+    return rows
+
+
 @intrinsic
 def transpose(_context: Any, array: Any, source: Any, stride: Any, target: Any) -> Any:
     """Write lane j of vector `source + stride * i` to lane i of vector `target + j`."""
-    half, order = LANES // 2, ir.VectorType(_INT32, LANES)
-    weaves = [order([s + i // 2 + i % 2 * LANES for i in range(LANES)]) for s in (0, half)]
 
     def codegen(context: Any, builder: Any, _signature: Any, values: Any) -> None:
         def at(first: Any, stride: Any, i: int) -> Any:
             block = builder.add(first, builder.mul(stride, first.type(i)))
             return _address(context, builder, array, values[0], block)
 
-        rows = [
-            builder.load(at(values[1], values[2], i), align=8, typ=_VECTOR) for i in range(LANES)
-        ]
-        for _ in range(half.bit_length()):  # perfect shuffles
-            rows = [
-                builder.shuffle_vector(rows[i], rows[i + half], weave)
-                for i in range(half)
-                for weave in weaves
-            ]
+        rows = _emit_transposed(builder, [at(values[1], values[2], i) for i in range(LANES)])
         for i, row in enumerate(rows):
             builder.store(row, at(values[3], values[3].type(1), i), align=8)
 
     return (types.none(array, *[types.intp] * 3), codegen) if _holds_vectors(array) else None
+
+
+@intrinsic
+def take_square(
+    _context: Any, array: Any, offset: Any, stride: Any, index: Any, first: Any, out: Any, at: Any
+) -> Any:
+    """`take` at LANES offsets in a row, into the vectors of `out` from number `at` on."""
+
+    def codegen(context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        starts = _taken_addresses(context, builder, array, index, values[:5])
+        vectors = [builder.bitcast(start, _VECTOR.as_pointer()) for start in starts]
+        for i, column in enumerate(_emit_transposed(builder, vectors)):
+            block = builder.add(values[6], values[6].type(i))
+            builder.store(column, _address(context, builder, out, values[5], block), align=8)
+
+    signature = types.none(array, types.intp, types.intp, index, types.intp, out, types.intp)
+    return (signature, codegen) if _holds_vectors(array) and _holds_vectors(out) else None
 
 
 @intrinsic

@@ -1,6 +1,7 @@
 """Threads for chunks and starts, which stop promptly when the fit does."""
 
 import threading
+import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -20,6 +21,21 @@ _WAIT_SECONDS = 0.1
 
 class _Stopped(Exception):
     """Ends a worker's task once nobody is waiting for it."""
+
+
+_thread = threading.local()
+
+
+def _owner() -> "Workers | None":
+    """Return the `Workers` whose pool this thread belongs to, if any."""
+    return _thread.owner() if hasattr(_thread, "owner") else None
+
+
+def raise_if_stopped() -> None:
+    """End a worker's task if nobody is waiting for it. A long task calls this between its steps."""
+    owner = _owner()
+    if owner is not None and owner._stopped:
+        raise _Stopped
 
 
 def _result_of(future: "Future[Result]") -> Result:
@@ -50,7 +66,6 @@ class Workers:
         # never touched.
         np.empty(_LARGE_BLOCK, np.uint8)
         self._stopped = False
-        self._local = threading.local()
         # Not joblib's count for a given n_jobs: that is for processes, which a daemon cannot have.
         count = effective_n_jobs(None) if n_jobs is None else int(n_jobs)
         if count < 0:
@@ -59,11 +74,12 @@ class Workers:
         self._pool = ThreadPoolExecutor(count, initializer=self._mark) if count > 1 else None
 
     def _mark(self) -> None:
-        self._local.is_worker = True
+        _thread.owner = weakref.ref(self)  # a thread must not keep its own pool alive
 
     def _pool_for(self, items: Sequence[Item]) -> ThreadPoolExecutor | None:
         """Return the pool, or None if these items are to be done in the caller's thread."""
-        return None if len(items) < 2 or hasattr(self._local, "is_worker") else self._pool
+        is_worker = _owner() is self
+        return None if len(items) < 2 or is_worker else self._pool
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterable[Result]:
         """Apply `function` to each item; the results come lazily."""

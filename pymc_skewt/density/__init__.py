@@ -3,15 +3,12 @@
 `stats`, the fitter and the PyTensor Ops all use it. `terms` has the formula.
 """
 
-import math
-
 from .cells import ABOVE, BELOW, MISSING, OBSERVED, Limits, classify
-from .evaluation import NEGLIGIBLE, Components, component_logpdf, log_joint, logpdf
+from .evaluation import NEGLIGIBLE, Components
+from .joint import component_logpdf, log_joint, logpdf
 from .moments import conditional_moments
 from .pieces import pair_seconds
-
-#: E|N(0, 1)|. A component's centre is ``mu + HALF_NORMAL_MEAN * delta.sum(-1)``.
-HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
+from .terms import HALF_NORMAL_MEAN
 
 __all__ = [
     "ABOVE",

@@ -18,6 +18,7 @@ from pymc_skewt.compilation.jit import compiled, entry_point, inlined, separate
 from pymc_skewt.compilation.simd import (
     LANES,
     absolute,
+    aligned,
     broadcast,
     load,
     maximum,
@@ -28,7 +29,7 @@ from pymc_skewt.compilation.simd import (
 from pymc_skewt.tcdf.elementary import log1p, log_constant
 from pymc_skewt.tcdf.rows import call as call_logcdf
 
-from .pieces import UNLABELLED, Packed, Piece, cut
+from .pieces import UNLABELLED, Packed, Piece
 from .pullback import ALONG, DOF, SLOPES, count_fields
 from .terms import TERMS, Terms, factorise, make_terms, order_columns, whiten
 
@@ -66,11 +67,12 @@ class Evaluated(NamedTuple):
     terms: Terms  # whose `log_symmetric` includes the log weight
     log_joint: np.ndarray  # (g V, LANES): -inf for padding, and for a pair that was skipped
     slopes: np.ndarray  # (g V, fields, LANES): log T's derivatives, where there is a t-CDF
+    constants: np.ndarray  # (G,): each group's log(weight * 2^q t) at z = 0
 
 
 PACKED = numba_type(Packed, 3, 2, 2, types.int64[::1])
 COMPONENTS = numba_type(Components, 1, 2, 3, 3, 1)
-EVALUATED = numba_type(Evaluated, TERMS, 2, 3)
+EVALUATED = numba_type(Evaluated, TERMS, 2, 3, 1)
 
 
 @inlined
@@ -155,6 +157,7 @@ def make_evaluated(rows: Packed, delta: np.ndarray, k: int, derivatives: bool) -
         make_terms(g * len(rows.codes), vectors, p, q, k + q),
         np.empty((vectors, LANES)),
         np.empty((vectors * derivatives, count_fields(k + q), LANES)),
+        np.empty(g * len(rows.codes)),
     )
 
 
@@ -168,23 +171,48 @@ def evaluate_into(
     result: Evaluated,
 ) -> None:
     """`evaluate` for compiled callers."""
-    (weights, mu, scale, delta, nu), (terms, log_joint, slopes) = components, result
-    (g, p, q), r, starts = delta.shape, terms.limits.shape[1], rows.starts
-    patterns, vectors = len(rows.codes), len(rows.values)
+    weights, _, scale, delta, nu = components
+    g, p, q = delta.shape
+    patterns = len(rows.codes)
     columns = np.empty(p, np.intp)
     root = np.empty((p + q + 1, p + q))
-    centered = np.empty((p, LANES))
-    bounds, floors = np.empty((g * vectors, LANES)), np.empty((vectors, LANES))
     for k in range(g):
         previous, constant = -1, 0.0
         for pattern in range(patterns):
-            group, at = k * patterns + pattern, k * vectors + starts[pattern]
-            codes, values = rows.codes[pattern], rows.values[starts[pattern] : starts[pattern + 1]]
+            group, codes = k * patterns + pattern, rows.codes[pattern]
             o = order_columns(codes, columns)
             if o != previous:
                 previous, constant = o, log_constant(nu[k], o)[0] + np.log(weights[k])
-            total = constant + factorise(terms, group, scale[k], delta[k], codes, columns, o, root)
-            whiten(terms, group, at, values, mu[k], nu[k], total, columns, o, r - q, centered)
+            log_scale = factorise(result.terms, group, scale[k], delta[k], codes, columns, o, root)
+            result.constants[group] = constant + log_scale
+    complete_into(rows, components, method, n_points, negligible, result)
+
+
+@separate(PACKED, COMPONENTS, types.int64, types.int64, types.float64, EVALUATED)
+def complete_into(
+    rows: Packed,
+    components: Components,
+    method: int,
+    n_points: int,
+    negligible: float,
+    result: Evaluated,
+) -> None:
+    """Do the rows' own part of `evaluate_into`, once `result` has each group's factorisation."""
+    _, mu, _, delta, nu = components
+    terms, log_joint, slopes, constants = result
+    g, p, q = delta.shape
+    r, starts = terms.limits.shape[1], rows.starts
+    patterns, vectors = len(rows.codes), len(rows.values)
+    columns = np.empty(p, np.intp)
+    centered = aligned(p * LANES)
+    bounds, floors = np.empty((g * vectors, LANES)), np.empty((vectors, LANES))
+    for k in range(g):
+        for pattern in range(patterns):
+            group, at = k * patterns + pattern, k * vectors + starts[pattern]
+            values = rows.values[starts[pattern] : starts[pattern + 1]]
+            o = order_columns(rows.codes[pattern], columns)
+            constant = constants[group]
+            whiten(terms, group, at, values, mu[k], nu[k], constant, columns, o, r - q, centered)
         for v in range(vectors):
             label, at = load(rows.labels, v), k * vectors + v
             allowed = absolute((label - UNLABELLED) * (label - k)) < 0.5
@@ -223,7 +251,7 @@ def evaluate_into(
 @entry_point
 def _evaluate(arrays: tuple, method: int, n_points: int, negligible: float, result: tuple) -> None:
     # Numba is slow to recognise named tuples, so Python hands over plain ones.
-    found = Evaluated(Terms(*result[0]), result[1], result[2])
+    found = Evaluated(Terms(*result[0]), result[1], result[2], result[3])
     evaluate_into(Packed(*arrays[0]), Components(*arrays[1]), method, n_points, negligible, found)
 
 
@@ -251,58 +279,3 @@ def label_rows(piece: Piece, labels: np.ndarray | None) -> Piece:
         lanes = piece.packed.labels.reshape(-1)
         lanes[piece.lanes] = np.maximum(labels[piece.rows], UNLABELLED)
     return piece
-
-
-def log_joint(
-    y: np.ndarray,
-    codes: np.ndarray | None,
-    components: Components,
-    method: str = "exact",
-    n_points: int | None = None,
-    negligible: float = 0.0,
-    labels: np.ndarray | None = None,
-) -> np.ndarray:
-    """Return log(weight * likelihood), (g, n), of rows y (n, p) whose cells have these `codes`.
-
-    It is -inf for a component other than a row's label, and may be so for one with less than
-    `negligible` times the likelihood of the row's best.
-    """
-    code, points = tcdf.check_options(method, n_points)
-    result = np.empty((len(components.nu), len(y)))
-    for piece in cut(y, codes, components.delta.shape, points):
-        found = evaluate(label_rows(piece, labels), components, code, points, negligible)
-        result[:, piece.rows] = found.log_joint.reshape(len(result), -1)[:, piece.lanes]
-    return result
-
-
-def component_logpdf(
-    y: np.ndarray,
-    mu: np.ndarray,
-    scale: np.ndarray,
-    delta: np.ndarray,
-    nu: np.ndarray,
-    method: str = "exact",
-    n_points: int | None = None,
-    codes: np.ndarray | None = None,
-) -> np.ndarray:
-    """Return the log likelihood (g, n) of rows y (n, p) under each of g components.
-
-    Cells are observed unless `codes` (n, p) says otherwise. All but the missing must be finite.
-    """
-    components = Components.of(np.ones(len(nu)), mu, scale, delta, nu)
-    return log_joint(y, codes, components, method, n_points)
-
-
-def logpdf(
-    y: np.ndarray,
-    mu: np.ndarray,
-    scale: np.ndarray,
-    delta: np.ndarray,
-    nu: float,
-    method: str = "exact",
-    n_points: int | None = None,
-    codes: np.ndarray | None = None,
-) -> np.ndarray:
-    """Return `component_logpdf` (n,) for one component."""
-    stacked = np.asarray(mu)[None], np.asarray(scale)[None], np.asarray(delta)[None]
-    return component_logpdf(y, *stacked, np.array([nu]), method, n_points, codes)[0]

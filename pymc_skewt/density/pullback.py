@@ -20,9 +20,19 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_skewt.compilation.jit import compiled, inlined
-from pymc_skewt.compilation.simd import LANES, add_to, broadcast, lane_sum, load, sqrt, store
+from pymc_skewt.compilation.simd import (
+    LANES,
+    add_to,
+    aligned,
+    broadcast,
+    lane_sum,
+    load,
+    sqrt,
+    store,
+)
 from pymc_skewt.tcdf.elementary import log1p, log_constant
 
+from .products import CHAINS, products
 from .terms import Terms
 
 #: The fields of a row's cotangents: b, g_m and x . g, then g, then G's lower triangle by rows.
@@ -40,7 +50,7 @@ class Workspace(NamedTuple):
 
     result: np.ndarray  # [[T' M T, ., .], [K' M T, K' M K, .], [h' T, h' K, w]], of size d + 1
     product: np.ndarray
-    h: np.ndarray
+    h: np.ndarray  # vectors: h for CHAINS vectors of rows
     sums: np.ndarray  # vectors: the lower triangle of M, with h as a last row
 
 
@@ -51,21 +61,43 @@ def make_workspace(terms: Terms) -> Workspace:
     return Workspace(
         np.empty((size, width)),
         np.empty((size, width)),
-        np.empty((size, LANES)),
-        np.empty((size * (size + 1) // 2, LANES)),
+        aligned(CHAINS * size * LANES),
+        aligned(size * (size + 1) // 2 * LANES),
     )
 
 
 @inlined
 def _multiply(left: np.ndarray, right: np.ndarray, result: np.ndarray, size: int) -> None:
-    """Put left' right, of the leading `size` rows and columns, in `result`."""
+    """Put left right, of the leading `size` rows and columns, in `result`."""
     width = right.shape[1] // LANES
     for part in range((size + LANES - 1) // LANES):
-        for i in range(size):
-            line = broadcast(0.0)
-            for k in range(size):
-                line += left[k, i] * load(right, k * width + part)
-            store(result, i * width + part, line)
+        for block in range(0, size, CHAINS):
+            lines = products(left, block, size, right, part, width, size)
+            for chain in range(CHAINS):
+                store(result, min(block + chain, size - 1) * width + part, lines[chain])
+
+
+@inlined
+def _add_outer_products(
+    terms: Terms, first: int, count: int, o: int, d: int, work: Workspace
+) -> None:
+    """Add h z' to M, for `count` vectors of rows from number `first` on.
+
+    Taking CHAINS vectors at once saves most of the reading and writing of M.
+    """
+    z, p = terms.residuals, terms.residuals.shape[1]
+    for i in range(count * d, CHAINS * d):
+        store(work.h, i, broadcast(0.0))
+    last = first + count - 1
+    z_0, z_1 = first * p, min(first + 1, last) * p
+    z_2, z_3 = min(first + 2, last) * p, min(first + 3, last) * p
+    for i in range(d):
+        h_0, h_1 = load(work.h, i), load(work.h, d + i)
+        h_2, h_3 = load(work.h, 2 * d + i), load(work.h, 3 * d + i)
+        line = i * (i + 1) // 2
+        for j in range(min(i + 1, o)):
+            total = load(work.sums, line + j) + h_0 * load(z, z_0 + j) + h_1 * load(z, z_1 + j)
+            store(work.sums, line + j, total + h_2 * load(z, z_2 + j) + h_3 * load(z, z_3 + j))
 
 
 @inlined
@@ -102,16 +134,15 @@ def pull_back(
         skew += load(cotangents, v * fields + DOF)
         skew += (0.5 * e * inverse_m) * along * ((distance - o) * shrink)
         add_to(sums, last + d, w)
+        own = v % CHAINS * d  # where this vector's h goes
         line, field = 0, v * fields + SLOPES + r
         for i in range(d):
             if i < o:
                 h = w * load(terms.residuals, first + i)
             else:
                 h = -1.0 * root * load(cotangents, v * fields + SLOPES + i - o)
-            store(work.h, i, h)
+            store(work.h, own + i, h)
             add_to(sums, last + i, h)
-            for j in range(min(i + 1, o)):
-                add_to(sums, line + j, h * load(terms.residuals, first + j))
             for j in range(o, i + 1):
                 add_to(sums, line + j, 2.0 * load(cotangents, field))
                 field += 1
@@ -119,8 +150,10 @@ def pull_back(
         for j in range(n_values):
             total = broadcast(0.0)
             for i in range(j, d):
-                total -= transform[i, j] * load(work.h, i)
+                total -= transform[i, j] * load(work.h, own + i)
             store(d_values, v * p + j, total)
+        if v % CHAINS == CHAINS - 1 or v == len(cotangents) - 1:
+            _add_outer_products(terms, at + v - v % CHAINS, v % CHAINS + 1, o, d, work)
 
     count, line = lane_sum(shares), 0
     for i in range(d + 1):
@@ -130,5 +163,5 @@ def pull_back(
     for i in range(o):
         work.result[i, i] -= count
     _multiply(work.result, transform, work.product, d + 1)
-    _multiply(transform, work.product, work.result, d + 1)
+    _multiply(transform.T, work.product, work.result, d + 1)
     return count, count * log_constant(nu, o)[1] + 0.5 * lane_sum(symmetric), lane_sum(skew)

@@ -73,7 +73,9 @@ def accumulate_into(
     rows: Packed, row_weights: np.ndarray, nu: np.ndarray, found: Evaluated, totals: np.ndarray
 ) -> None:
     """`accumulate` for compiled callers. It adds to `totals`."""
-    (terms, log_joint, slopes), (patterns, p), starts = found, rows.codes.shape, rows.starts
+    terms, log_joint, slopes, _ = found
+    patterns, p = rows.codes.shape
+    starts = rows.starts
     size, r = terms.transform.shape[1], terms.limits.shape[1]
     q, work, columns = size - p - 1, make_workspace(terms), np.empty(size, np.intp)
     no_values = np.empty((0, 0, LANES))
@@ -118,7 +120,8 @@ def _evaluate_and_accumulate(arrays: tuple, options: tuple, totals: np.ndarray) 
     accumulate_into(rows, row_weights, nu, found, totals)
 
 
-def _no_totals(components: Components) -> np.ndarray:
+def no_totals(components: Components) -> np.ndarray:
+    """Return the totals of no rows."""
     g, p, q = components.delta.shape
     return np.zeros((g, MATRIX + (p + 1 + q) ** 2))
 
@@ -127,7 +130,7 @@ def accumulate(
     piece: Piece, row_weights: np.ndarray, components: Components, found: Evaluated
 ) -> np.ndarray:
     """Return the totals of a piece that has been evaluated. This uses up `found.slopes`."""
-    totals = _no_totals(components)
+    totals = no_totals(components)
     _accumulate(piece.packed, row_weights, components.nu, found, totals)
     return totals
 
@@ -141,7 +144,7 @@ def evaluate_and_accumulate(
     negligible: float,
 ) -> np.ndarray:
     """Return the totals of a piece, from the kernel's own derivatives."""
-    totals = _no_totals(components)
+    totals = no_totals(components)
     options = (piece.n_censored, method, n_points, float(negligible))
     _evaluate_and_accumulate((*piece.packed, row_weights, *components), options, totals)
     return totals

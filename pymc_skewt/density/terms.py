@@ -35,7 +35,10 @@ from pymc_skewt.compilation.simd import (
 from pymc_skewt.tcdf.elementary import log, log1p
 
 from .cells import ABOVE, MISSING, OBSERVED
+from .products import CHAINS, products
 
+#: E|N(0, 1)|. A component's centre is ``mu + HALF_NORMAL_MEAN * delta.sum(-1)``.
+HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
 #: A row with a larger whitened residual is scaled down to about this, so that z' z is a double.
 LARGEST_RESIDUAL = 1e130
 _LARGEST_DISTANCE = 1e280
@@ -188,12 +191,12 @@ def whiten(
         excess, extreme = broadcast(1.0), False
         while True:
             distance = broadcast(0.0)
-            for i in range(o):
-                z = broadcast(0.0)
-                for j in range(i + 1):
-                    z += transform[i, j] * load(centered, j)
-                store(terms.residuals, (at + v) * p + i, z)
-                distance += z * z
+            for block in range(0, o, CHAINS):
+                z = products(transform, block, o, centered, 0, 1, min(block + CHAINS, o))
+                for chain in range(CHAINS):
+                    if block + chain < o:
+                        store(terms.residuals, (at + v) * p + block + chain, z[chain])
+                        distance += z[chain] * z[chain]
             if extreme or lane_sum(distance) < _LARGEST_DISTANCE:
                 break
             extreme = True

@@ -1,5 +1,6 @@
-"""The E-step on one piece of rows."""
+"""The E-step on one task: a piece of rows, or complete rows whose pairs are screened."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,9 +10,11 @@ import numpy as np
 from pymc_skewt import tcdf
 from pymc_skewt.data.sources import Chunk
 from pymc_skewt.data.units import Units
-from pymc_skewt.density import NEGLIGIBLE, Components, Limits, classify
+from pymc_skewt.density import NEGLIGIBLE, OBSERVED, Components, Limits, classify
 from pymc_skewt.density.evaluation import TERMS_ONLY, evaluate, label_rows
+from pymc_skewt.density.pairs import screened_rows, screened_totals
 from pymc_skewt.density.pieces import Piece, cut
+from pymc_skewt.density.screening import Screen
 from pymc_skewt.density.sums import accumulate, evaluate_and_accumulate
 from pymc_skewt.em.approximations import add_monte_carlo_moments, add_sequential_moments
 from pymc_skewt.tcdf.block import SEQUENTIAL
@@ -20,7 +23,7 @@ METHODS = ("exact", "sequential", "monte_carlo")
 
 
 @dataclass(frozen=True)
-class Recipe:
+class EStep:
     """How the E-step gets its moments."""
 
     method: str = "exact"
@@ -34,6 +37,9 @@ class Recipe:
     rough_from: int = tcdf.MAX_DIM + 1
 
 
+Recipe = EStep
+
+
 class Table(NamedTuple):
     """Standardised rows that count, with the codes of their cells."""
 
@@ -41,7 +47,7 @@ class Table(NamedTuple):
     codes: np.ndarray | None
 
 
-class Task(NamedTuple):
+class PieceTask(NamedTuple):
     """A piece, its rows' weights, and a number that no other piece of the source has."""
 
     piece: Piece
@@ -49,50 +55,93 @@ class Task(NamedTuple):
     number: int
 
 
+#: A `Chunk` holds complete rows, for a screen.
+Task = PieceTask | Chunk
+
+
 def make_table(chunk: Chunk, units: Units, limits: Limits | None) -> Table:
     """Classify and standardise a chunk. Empty rows, and rows of no weight, are dropped."""
     values, codes = classify(chunk.values, limits)
     chunk = chunk._replace(values=units.standardise(values))
     weights = chunk.weights if codes is None else chunk.counted
-    if weights is not None and not weights.all():
-        kept = weights > 0
-        chunk, codes = chunk.take(kept, chunk.start), None if codes is None else codes[kept]
-    return Table(chunk, codes)
+    if weights is None or weights.all():
+        return Table(chunk, codes)
+    kept = weights > 0
+    return Table(chunk.take(kept, chunk.start), None if codes is None else codes[kept])
 
 
-def make_tasks(
+def _row_weights(rows: Chunk) -> np.ndarray:
+    return np.ones(len(rows.values)) if rows.weights is None else rows.weights
+
+
+def piece_tasks(
     table: Table, most_rows: int, shape: tuple[int, ...], n_points: int
 ) -> Iterator[Task]:
     """Cut a table into pieces, for components whose Deltas are stacked in `shape`."""
-    values, weights, labels, index = table.rows
-    weights = np.ones(len(values)) if weights is None else weights
-    for piece in cut(values, table.codes, shape, n_points, most_rows):
-        spread = piece.spread(weights, 0.0)
-        yield Task(label_rows(piece, labels), spread, index)
-        index += int(np.count_nonzero(spread))
+    rows, codes = table
+    weights = _row_weights(rows)
+    number = rows.start
+    for piece in cut(rows.values, codes, shape, n_points, most_rows):
+        lane_weights = piece.spread(weights, 0.0)
+        yield PieceTask(label_rows(piece, rows.labels), lane_weights, number)
+        number += int(np.count_nonzero(lane_weights))
+
+
+def screened_tasks(
+    table: Table, most_rows: int, shape: tuple[int, ...], n_points: int
+) -> Iterator[Task]:
+    """Yield a table's complete rows in chunks of equal size, and its other rows in pieces."""
+    rows, codes = table
+    if codes is not None:
+        complete = (codes == OBSERVED).all(axis=1)
+        others = Table(rows.take(~complete, rows.start), codes[~complete])
+        yield from piece_tasks(others, most_rows, shape, n_points)
+        rows = rows.take(complete)
+    n = len(rows.values)
+    count = math.ceil(n / screened_rows(shape))
+    for index in range(count):
+        yield rows.take(slice(n * index // count, n * (index + 1) // count))
 
 
 def add_up(parts: Iterable[np.ndarray | None]) -> np.ndarray | None:
     """Add in the order given, so that the result does not depend on who computed what."""
     total = None
     for part in parts:
-        if part is not None:
-            total = part if total is None else total + part
+        if part is None:
+            continue
+        if total is None:
+            total = part.copy()
+        else:
+            total += part
     return total
 
 
-def e_step(components: Components, recipe: Recipe, task: Task) -> np.ndarray:
+def task_totals(
+    components: Components, options: EStep, screen: Screen | None, task: Task
+) -> np.ndarray:
     """Return a task's totals, for `sums.unpack`."""
-    piece, dimension = task.piece, task.piece.n_censored + components.delta.shape[2]
-    if recipe.method == "sequential" and dimension > 1:
+    if isinstance(task, PieceTask):
+        return _piece_totals(components, options, task)
+    assert screen is not None
+    weights = _row_weights(task)
+    return screened_totals(
+        task.values, weights, task.labels, components, screen, options.negligible
+    )
+
+
+def _piece_totals(components: Components, options: EStep, task: PieceTask) -> np.ndarray:
+    piece = task.piece
+    dimension = piece.n_censored + components.delta.shape[2]
+    if options.method == "sequential" and dimension > 1:
         found = evaluate(piece, components, TERMS_ONLY, 0, derivatives=True)
         add_sequential_moments(piece, found)
-    elif recipe.method == "monte_carlo" and dimension > 0:
+    elif options.method == "monte_carlo" and dimension > 0:
         found = evaluate(piece, components, TERMS_ONLY, 0, derivatives=True)
-        rng = np.random.default_rng([*recipe.seed, task.number])
-        add_monte_carlo_moments(piece, found, recipe.n_points, recipe.draws, rng)
+        rng = np.random.default_rng([*options.seed, task.number])
+        add_monte_carlo_moments(piece, found, options.n_points, options.draws, rng)
     else:
-        method = SEQUENTIAL if dimension >= recipe.rough_from else tcdf.PATHWISE
-        options = method, recipe.n_points, recipe.negligible
-        return evaluate_and_accumulate(piece, task.weights, components, *options)
+        method = SEQUENTIAL if dimension >= options.rough_from else tcdf.PATHWISE
+        return evaluate_and_accumulate(
+            piece, task.weights, components, method, options.n_points, options.negligible
+        )
     return accumulate(piece, task.weights, components, found)

@@ -1,5 +1,6 @@
 """The E-step over all rows of a source."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -7,9 +8,20 @@ import numpy as np
 
 from pymc_skewt.data.sources import Chunk, InMemory, Source
 from pymc_skewt.data.units import Units
+from pymc_skewt.data.workers import raise_if_stopped
 from pymc_skewt.density import Components, Limits
+from pymc_skewt.density.pairs import screened_rows
+from pymc_skewt.density.screening import Screen, make_screen
 from pymc_skewt.density.sums import Sums, unpack
-from pymc_skewt.em.estep import Recipe, Task, add_up, e_step, make_table, make_tasks
+from pymc_skewt.em.estep import (
+    EStep,
+    Task,
+    add_up,
+    make_table,
+    piece_tasks,
+    screened_tasks,
+    task_totals,
+)
 from pymc_skewt.model.parameters import Parameters
 
 # Data up to this many cells are standardised and sorted by pattern once. For larger data that is
@@ -19,18 +31,36 @@ _MOST_CELLS_KEPT = 1 << 22
 _CUTS_KEPT = 4
 
 
-def _chunk_totals(
-    units: Units, limits: Limits | None, components: Components, recipe: Recipe, chunk: Chunk
-) -> np.ndarray | None:
-    table, most_rows = make_table(chunk, units, limits), max(1, len(chunk.values))
-    tasks = make_tasks(table, most_rows, components.delta.shape, recipe.n_points)
-    return add_up(e_step(components, recipe, task) for task in tasks)
+@dataclass(frozen=True)
+class _Cutter:
+    """Turns rows in the source's units into tasks. It holds no rows, so Dask can ship it."""
 
+    units: Units
+    limits: Limits | None
+    most_rows: int  # of a piece
 
-def _all_tasks(
-    rows: Chunk, units: Units, limits: Limits | None, size: int, shape: tuple[int, ...], points: int
-) -> list[Task]:
-    return list(make_tasks(make_table(rows, units, limits), size, shape, points))
+    def tasks(
+        self, rows: Chunk, shape: tuple[int, ...], n_points: int, screened: bool
+    ) -> Iterator[Task]:
+        make_tasks = screened_tasks if screened else piece_tasks
+        return make_tasks(
+            make_table(rows, self.units, self.limits), self.most_rows, shape, n_points
+        )
+
+    def task_list(
+        self, rows: Chunk, shape: tuple[int, ...], n_points: int, screened: bool
+    ) -> list[Task]:
+        return list(self.tasks(rows, shape, n_points, screened))
+
+    def totals(
+        self, components: Components, options: EStep, screen: Screen | None, chunk: Chunk
+    ) -> np.ndarray | None:
+        def run(task: Task) -> np.ndarray:
+            raise_if_stopped()
+            return task_totals(components, options, screen, task)
+
+        tasks = self.tasks(chunk, components.delta.shape, options.n_points, screen is not None)
+        return add_up(map(run, tasks))
 
 
 @dataclass
@@ -44,20 +74,28 @@ class Standardised:
     limits: Limits | None = None
 
     def __post_init__(self) -> None:
-        self._kept, source = None, self.source
+        self._cutter = _Cutter(self.units, self.limits, self.chunk_rows)
+        self._kept_tasks: Callable[..., list[Task]] | None = None
+        source = self.source
         if isinstance(source, InMemory) and source.rows.values.size <= _MOST_CELLS_KEPT:
             self._workers = source.workers
-            tasks = partial(_all_tasks, source.rows, self.units, self.limits, self.chunk_rows)
-            self._kept = lru_cache(_CUTS_KEPT)(tasks)
+            self._kept_tasks = lru_cache(_CUTS_KEPT)(partial(self._cutter.task_list, source.rows))
 
-    def sums(self, parameters: Parameters, recipe: Recipe) -> Sums:
+    def sums(self, parameters: Parameters, options: EStep) -> Sums:
         """Run the E-step over all rows."""
         components = Components.of(*vars(parameters).values())
-        if self._kept is None:
-            function = partial(_chunk_totals, self.units, self.limits, components, recipe)
-            totals = self.source.reduce(function, add_up, self.chunk_rows)
+        shape = components.delta.shape
+        screen = None
+        if options.method == "exact":
+            screen = make_screen(components, self.source.n_rows, options.negligible)
+
+        if self._kept_tasks is None:
+            size = self.chunk_rows if screen is None else screened_rows(shape)
+            function = partial(self._cutter.totals, components, options, screen)
+            totals = self.source.reduce(function, add_up, size)
         else:
-            tasks = self._kept(components.delta.shape, recipe.n_points)
-            totals = add_up(self._workers.gather(partial(e_step, components, recipe), tasks))
+            tasks = self._kept_tasks(shape, options.n_points, screen is not None)
+            run = partial(task_totals, components, options, screen)
+            totals = add_up(self._workers.gather(run, tasks))
         assert totals is not None  # the data were checked to have rows
         return unpack(totals, components)

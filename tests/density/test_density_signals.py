@@ -8,7 +8,7 @@ import signal, time
 import numpy as np
 from partial_rows import holey_rows, mixture, standardised
 from pymc_skewt import density
-from pymc_skewt.em.estep import Recipe
+from pymc_skewt.em.estep import EStep
 from pymc_skewt.model import likelihood
 from pymc_skewt.ops import split_kernels
 
@@ -27,13 +27,13 @@ def split(n):
 
 
 def e_step(method):
-    recipe = Recipe(method, draws=50, seed=(0,))
-    return lambda n: standardised(low[:n], limits, size=4096).sums(narrow, recipe)
+    options = EStep(method, draws=50, seed=(0,))
+    return lambda n: standardised(low[:n], limits, size=4096).sums(narrow, options)
 
 
 calls = {
     "logpdf": lambda n: density.component_logpdf(wide_rows[:n], *components),
-    "patterns": lambda n: standardised(gappy[:n], size=4096).sums(wide, Recipe()),
+    "patterns": lambda n: standardised(gappy[:n], size=4096).sums(wide, EStep()),
     "exact": e_step("exact"),
     "sequential": e_step("sequential"),
     "monte_carlo": e_step("monte_carlo"),

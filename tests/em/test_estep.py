@@ -12,7 +12,7 @@ from pymc_skewt.data.sources import Chunk
 from pymc_skewt.data.units import Units
 from pymc_skewt.density import Limits
 from pymc_skewt.em import rows as rows_module
-from pymc_skewt.em.estep import Recipe
+from pymc_skewt.em.estep import EStep
 from pymc_skewt.model import likelihood
 
 
@@ -26,9 +26,9 @@ def table(q, n=90):
     )
 
 
-def sums_of(chunk, parameters, recipe=None, **options):
+def sums_of(chunk, parameters, e_step=None, **options):
     rows = standardised(chunk.values, LIMITS, chunk.weights, chunk.labels, **options)
-    return rows.sums(parameters, recipe or Recipe())
+    return rows.sums(parameters, e_step or EStep())
 
 
 def assert_sums_close(found, expected, tolerance):
@@ -85,40 +85,38 @@ def test_limits_are_in_the_sources_units():
     units = Units(np.array([1e3, -7.0, 0.1, 0.0]), np.array([0.3, 11.0, 1e-3, 5.0]))
     limits = Limits(*(limit * units.spread + units.shift for limit in LIMITS))
     moved = standardised(np.clip(values, *LIMITS) * units.spread + units.shift, limits, units=units)
-    assert_sums_close(moved.sums(parameters, Recipe()), sums_of(Chunk(values), parameters), 1e-10)
+    assert_sums_close(moved.sums(parameters, EStep()), sums_of(Chunk(values), parameters), 1e-10)
 
 
 @pytest.mark.parametrize("q", [0, 1, 2])
 def test_the_monte_carlo_e_step_is_near_the_exact_one(q):
     parameters, chunk = mixture(q, (7.0, np.inf)), table(q)
-    found = sums_of(chunk, parameters, Recipe("monte_carlo", draws=2000, seed=(1,)))
+    found = sums_of(chunk, parameters, EStep("monte_carlo", draws=2000, seed=(1,)))
     exact = sums_of(chunk, parameters)
     assert_sums_close(found, exact, 0.05)
     assert not np.array_equal(found.d_mu, exact.d_mu)
 
 
 @pytest.mark.parametrize("q", [0, 1, 2])
-@pytest.mark.parametrize(
-    "recipe", [Recipe("sequential"), Recipe(rough_from=2)], ids=["kim", "rough"]
-)
-def test_sequential_e_steps_become_exact_as_the_cells_become_independent(q, recipe):
+@pytest.mark.parametrize("e_step", [EStep("sequential"), EStep(rough_from=2)], ids=["kim", "rough"])
+def test_sequential_e_steps_become_exact_as_the_cells_become_independent(q, e_step):
     start, chunk = mixture(q, (1e9, np.inf)), table(q)
     for tie in 1e-2, 1e-5:  # the derivatives' errors are of the first order in it
         scale = start.scale * np.where(np.eye(4), 1, tie)
         parameters = replace(start, scale=scale, delta=tie * start.delta)
-        found, exact = sums_of(chunk, parameters, recipe), sums_of(chunk, parameters)
+        found, exact = sums_of(chunk, parameters, e_step), sums_of(chunk, parameters)
         assert_sums_close(found, exact, tie)
         assert not np.array_equal(found.d_mu, exact.d_mu)
 
 
 @pytest.mark.parametrize("nu", [5.0, 80.0, np.inf])
-@pytest.mark.parametrize("negligible", [Recipe().negligible, 1e-3])
+@pytest.mark.parametrize("negligible", [EStep().negligible, 1e-3])
 def test_skipped_pairs_are_negligible(nu, negligible):
     parameters = mixture(2, (nu,) * 5)
     parameters = replace(parameters, mu=4 * parameters.mu, scale=0.2 * parameters.scale)
     chunk = Chunk(table(2, 300).values)
-    everything = sums_of(chunk, parameters, Recipe(negligible=0))
-    found = sums_of(chunk, parameters, Recipe(negligible=negligible))
+    everything = sums_of(chunk, parameters, EStep(negligible=0))
+    found = sums_of(chunk, parameters, EStep(negligible=negligible))
     lost = everything.log_likelihood - found.log_likelihood
     assert -1e-10 < lost < 1e-10 + negligible * len(chunk.values)
     assert lost > 0 or negligible < 1e-3

@@ -1,0 +1,340 @@
+"""The density and the sums of complete rows, over the pairs that `screening` leaves standing.
+
+Each component has a list of rows. They are packed in batches, and go through the same `evaluation`
+and `sums` as any others, as a mixture of that one component. What stands depends on the row alone.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import types
+
+from pymc_skewt import tcdf
+from pymc_skewt.compilation.arrays import as_plain, numba_type
+from pymc_skewt.compilation.jit import compiled, entry_point, inlined, separate
+from pymc_skewt.compilation.simd import (
+    LANES,
+    Real,
+    aligned,
+    broadcast,
+    lane_flags,
+    load,
+    minimum,
+    store,
+    take_square,
+    where,
+)
+from pymc_skewt.tcdf.elementary import exp, log, log1p
+
+from .cells import OBSERVED
+from .evaluation import COMPONENTS, Components, Evaluated, complete_into
+from .pieces import MOST_ROWS, PIECE_SECONDS, UNLABELLED, Packed, pair_seconds
+from .products import CHAINS, products
+from .pullback import count_fields
+from .screening import Screen
+from .sums import LOG_LIKELIHOOD, accumulate_into, no_totals
+from .terms import Terms
+
+_BATCH_CELLS = 1 << 15  # a batch and its residuals stay in the processor's cache
+_LARGEST_SQUARE = 1e280  # lowering a distance to this loosens the bound, and keeps it finite
+# If every pair stood, a piece could take this many times as long as one of `pieces`.
+_PATIENCE = 5
+_IN_ORDER = np.arange(LANES)
+
+
+class Pairs(NamedTuple):
+    """For each of g components, a list of some of the n rows."""
+
+    counts: np.ndarray  # (g,)
+    rows: np.ndarray  # (g, n)
+    log_joint: np.ndarray  # (g, n)
+
+
+class Batch(NamedTuple):
+    """Some rows under one component."""
+
+    rows: Packed
+    component: Components
+    found: Evaluated
+
+
+_INTEGERS, _MATRIX = types.int64[::1], types.float64[:, ::1]
+_SCREEN = numba_type(Screen, 2, 2, 1, 3, 2, 3, 3, 1)
+_PAIRS = numba_type(Pairs, _INTEGERS, types.int64[:, ::1], 2)
+
+
+@inlined
+def _batch_rows(p: int) -> int:
+    return max(_BATCH_CELLS // (p * LANES), CHAINS) * LANES
+
+
+@inlined
+def _pack(values: np.ndarray, rows: np.ndarray, first: int, cells: np.ndarray, at: int) -> None:
+    """Copy LANES of `rows` to the p vectors from number `at` on. It needs p >= LANES."""
+    p = values.shape[1]
+    for block in range(0, p, LANES):
+        column = min(block, p - LANES)
+        take_square(values, column, p, rows, first, cells, at + column)
+
+
+@compiled
+def _evaluate_batch(
+    values: np.ndarray,
+    rows: np.ndarray,
+    components: Components,
+    screen: Screen,
+    k: int,
+    derivatives: bool,
+) -> Batch:
+    """Pack these rows, and evaluate them under component k."""
+    _, p, q = components.delta.shape
+    vectors, own = (len(rows) + LANES - 1) // LANES, slice(k, k + 1)
+    packed = Packed(
+        np.empty((vectors, p, LANES)),
+        np.empty((vectors, LANES)),
+        np.empty((1, p)),
+        np.empty(2, np.int64),
+    )
+    packed.starts[0], packed.starts[1] = 0, vectors
+    for i in range(p):
+        packed.codes[0, i] = OBSERVED
+    for v in range(vectors):
+        store(packed.labels, v, broadcast(UNLABELLED))
+        _pack(values, rows, v * LANES, packed.values, v * p)
+
+    weights, mu, scale, delta, nu = components
+    component = Components(weights[own], mu[own], scale[own], delta[own], nu[own])
+    terms = Terms(
+        screen.transform[own],
+        screen.conditional[own],
+        np.empty(1),
+        np.empty((vectors, p, LANES)),
+        np.empty((vectors, q, LANES)),
+        np.empty((vectors, LANES)),
+        np.empty((vectors, LANES)),
+    )
+    slopes = np.empty((vectors * derivatives, count_fields(q), LANES))
+    found = Evaluated(terms, np.empty((vectors, LANES)), slopes, screen.constants[own])
+    complete_into(packed, component, tcdf.PATHWISE, 0, 0.0, found)
+    return Batch(packed, component, found)
+
+
+@inlined
+def _append(pairs: Pairs, k: int, row: int) -> None:
+    pairs.rows[k, pairs.counts[k]] = row
+    pairs.counts[k] += 1
+
+
+@inlined
+def _guess(
+    values: np.ndarray, labels: np.ndarray, screen: Screen, cells: np.ndarray, pairs: Pairs
+) -> None:
+    """List each row under its label, or else under the component that it most likely belongs to."""
+    (n, p), g = values.shape, len(pairs.counts)
+    for first in range(0, n, LANES):
+        _pack(values[first:], _IN_ORDER[: n - first], 0, cells, 0)
+        highest, best = broadcast(-math.inf), broadcast(0.0)
+        for block in range(0, g, CHAINS):
+            scores = products(screen.discriminants, block, g, cells, 0, 1, p)
+            for chain in range(CHAINS):
+                k = min(block + chain, g - 1)
+                score = scores[chain] + screen.intercepts[k]
+                best = where(score > highest, k, best)
+                highest = where(score > highest, score, highest)
+        store(cells, 0, best)
+        for row in range(first, min(first + LANES, n)):
+            _append(pairs, labels[row] if labels[row] >= 0 else int(cells[row - first]), row)
+
+
+@inlined
+def _upper_bound(screen: Screen, nu: float, k: int, length: Real) -> Real:
+    """Bound log(weight * density) for rows whose Mahalanobis distances are at least `length`."""
+    square = minimum(_LARGEST_SQUARE, length * length)
+    if nu == math.inf:
+        return screen.constants[k] - 0.5 * square
+    p = screen.centers.shape[1]
+    return screen.constants[k] - 0.5 * (nu + p) * log1p(square * (1.0 / nu))
+
+
+@inlined
+def _add_rivals(
+    batch: Batch,
+    rows: np.ndarray,
+    labels: np.ndarray,
+    screen: Screen,
+    nu: np.ndarray,
+    j: int,
+    margin: float,
+    pairs: Pairs,
+) -> None:
+    """List rows that were guessed to be j's under each other component that passes the bound."""
+    cells, (g, p) = batch.rows.values, screen.centers.shape
+    directions = screen.directions[j]
+    for v in range(len(cells)):
+        floor = load(batch.found.log_joint, v) - margin
+        open_lanes = 0
+        for lane in range(min(LANES, len(rows) - v * LANES)):
+            open_lanes |= (labels[rows[v * LANES + lane]] < 0) << lane
+        for i in range(p):
+            store(cells, v * p + i, load(cells, v * p + i) - screen.centers[j, i])
+        for block in range(0, g, CHAINS):
+            shifts = products(directions, block, g, cells, v * p, 1, p)
+            for k in range(block, min(block + CHAINS, g)):
+                bound = _upper_bound(screen, nu[k], k, screen.separations[j, k] + shifts[k - block])
+                standing = open_lanes & ~lane_flags(bound < floor)
+                if standing and k != j:
+                    for lane in range(LANES):
+                        if standing >> lane & 1:
+                            _append(pairs, k, rows[v * LANES + lane])
+
+
+@separate(_MATRIX, _INTEGERS, COMPONENTS, _SCREEN, types.float64, _PAIRS)
+def _find_pairs(
+    values: np.ndarray,
+    labels: np.ndarray,
+    components: Components,
+    screen: Screen,
+    negligible: float,
+    pairs: Pairs,
+) -> None:
+    """List and evaluate every pair that may have `negligible` times its row's best likelihood."""
+    g, p = screen.centers.shape
+    margin, size = -math.log(negligible), _batch_rows(p)
+    done, due = np.empty(g, np.int64), np.empty(g, np.int64)
+    for k in range(g):
+        pairs.counts[k] = due[k] = 0
+    _guess(values, labels, screen, aligned(p * LANES), pairs)
+    for turn in range(2):  # the guesses, and then their rivals
+        for k in range(g):
+            done[k], due[k] = due[k], pairs.counts[k]
+        for k in range(g):
+            for first in range(done[k], due[k], size):
+                rows = pairs.rows[k][first : min(first + size, due[k])]
+                batch = _evaluate_batch(values, rows, components, screen, k, np.bool_(False))
+                for at in range(len(rows)):
+                    pairs.log_joint[k, first + at] = batch.found.log_joint[at // LANES, at % LANES]
+                if turn == 0:
+                    _add_rivals(batch, rows, labels, screen, components.nu, k, margin, pairs)
+
+
+@compiled
+def _make_pairs(g: int, n: int) -> Pairs:
+    """Allocate for every pair. Only the memory of those that stand is ever touched."""
+    return Pairs(np.empty(g, np.int64), np.empty((g, n), np.int64), np.empty((g, n)))
+
+
+@inlined
+def _weigh_pairs(
+    pairs: Pairs, weights: np.ndarray, negligible: float, highest: np.ndarray, total: np.ndarray
+) -> float:
+    """Replace `log_joint` by weight times responsibility, and return the log-likelihood.
+
+    Pairs that turn out to be negligible are dropped from the lists.
+    """
+    counts, rows, entries = pairs
+    for row in range(len(weights)):
+        highest[row], total[row] = -math.inf, 0.0
+    for k in range(len(counts)):
+        for at in range(counts[k]):
+            highest[rows[k, at]] = max(highest[rows[k, at]], entries[k, at])
+    for k in range(len(counts)):
+        kept = 0
+        for at in range(counts[k]):
+            row = rows[k, at]
+            share = exp(entries[k, at] - highest[row])
+            total[row] += share
+            rows[k, kept], entries[k, kept] = row, share
+            kept += share >= negligible
+        counts[k] = kept
+    for k in range(len(counts)):
+        for at in range(counts[k]):
+            entries[k, at] *= weights[rows[k, at]] / total[rows[k, at]]
+    log_likelihood = 0.0
+    for row in range(len(weights)):
+        log_density = highest[row] + log(total[row]) if total[row] > 0.0 else -math.inf
+        log_likelihood += weights[row] * log_density
+    return log_likelihood
+
+
+@entry_point
+def _accumulate(
+    data: tuple, parameters: tuple, bound: tuple, negligible: float, totals: np.ndarray
+) -> None:
+    values, labels, weights = data
+    components, screen = Components(*parameters), Screen(*bound)
+    n, p = values.shape
+    pairs, size = _make_pairs(len(totals), n), _batch_rows(p)
+    _find_pairs(values, labels, components, screen, negligible, pairs)
+    log_likelihood = _weigh_pairs(pairs, weights, negligible, np.empty(n), np.empty(n))
+    for k in range(len(totals)):
+        for first in range(0, pairs.counts[k], size):
+            rows = pairs.rows[k][first : min(first + size, pairs.counts[k])]
+            batch = _evaluate_batch(values, rows, components, screen, k, np.bool_(True))
+            masses = np.empty(batch.rows.labels.shape)
+            for at in range(masses.size):
+                mass = pairs.log_joint[k, first + at] if at < len(rows) else 0.0
+                masses[at // LANES, at % LANES] = mass
+            accumulate_into(batch.rows, masses, batch.component.nu, batch.found, totals[k : k + 1])
+        totals[k, LOG_LIKELIHOOD] = 0.0  # it was that of the one component
+    totals[0, LOG_LIKELIHOOD] = log_likelihood
+
+
+@entry_point
+def _write_log_joint(
+    data: tuple, parameters: tuple, bound: tuple, negligible: float, result: np.ndarray
+) -> None:
+    values, labels, places = data
+    pairs = _make_pairs(len(result), len(values))
+    _find_pairs(values, labels, Components(*parameters), Screen(*bound), negligible, pairs)
+    for k in range(len(result)):
+        for at in range(pairs.counts[k]):
+            result[k, places[pairs.rows[k, at]]] = pairs.log_joint[k, at]
+
+
+def screened_rows(shape: tuple[int, ...]) -> int:
+    """Return the most rows to screen in one call, for Deltas stacked in `shape` (g, p, q)."""
+    g, p, q = shape
+    return min(MOST_ROWS, math.ceil(_PATIENCE * PIECE_SECONDS / (g * pair_seconds(p, q))))
+
+
+def _checked_labels(labels: np.ndarray | None, n: int, g: int) -> np.ndarray:
+    if labels is None:
+        return np.full(n, UNLABELLED, np.int64)
+    if labels.max(initial=UNLABELLED) >= g:  # compiled code would write out of bounds
+        raise ValueError(f"A label refers to component {labels.max()}, but there are only {g}.")
+    return as_plain(labels, np.int64)
+
+
+def screened_totals(
+    values: np.ndarray,
+    weights: np.ndarray,
+    labels: np.ndarray | None,
+    components: Components,
+    screen: Screen,
+    negligible: float,
+) -> np.ndarray:
+    """Return the totals of complete rows with positive weights, for `sums.unpack`."""
+    totals = no_totals(components)
+    labels = _checked_labels(labels, len(values), len(totals))
+    data = tcdf.as_doubles(values), labels, tcdf.as_doubles(weights)
+    _accumulate(data, components[:], screen[:], float(negligible), totals)
+    return totals
+
+
+def write_screened(
+    values: np.ndarray,
+    labels: np.ndarray | None,
+    components: Components,
+    screen: Screen,
+    negligible: float,
+    result: np.ndarray,
+    places: np.ndarray,
+) -> None:
+    """Write log(weight * density) of the pairs that stand to result[component, places[row]]."""
+    labels = _checked_labels(labels, len(values), len(result))
+    size = screened_rows(components.delta.shape)
+    for first in range(0, len(values), size):
+        rows = slice(first, first + size)
+        data = tcdf.as_doubles(values[rows]), labels[rows], places[rows]
+        _write_log_joint(data, components[:], screen[:], float(negligible), result)
