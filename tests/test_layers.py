@@ -80,7 +80,6 @@ def test_a_module_imports_only_from_below(path):
 def test_no_modules_import_each_other_in_a_circle():
     graph = import_graph()
     assert "pymc_skewt.tcdf.driver" in graph["pymc_skewt.tcdf.rows"]
-    graph["pymc_skewt.ops.base"].discard("pymc_skewt.ops.backends.for_jax")  # the one known circle
     TopologicalSorter(graph).prepare()  # its error lists the circle
 
 

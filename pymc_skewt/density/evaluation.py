@@ -7,6 +7,7 @@ is skipped if that bound leaves it negligible beside the row's best exact value.
 
 import math
 import sys
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from pymc_skewt.compilation.arrays import numba_type
 from pymc_skewt.compilation.jit import compiled, entry_point, inlined, separate
 from pymc_skewt.compilation.simd import (
     LANES,
+    Real,
     absolute,
     aligned,
     broadcast,
@@ -38,6 +40,9 @@ NEGLIGIBLE = 1e-17
 #: In place of one of the kernel's methods: leave the t-CDF out.
 TERMS_ONLY = -1
 LOWEST = -sys.float_info.max
+#: Each component's class, which is what a row's label names, or -1 for none. None stands for a
+#: class of its own for each component.
+ClassOf = Sequence[int] | np.ndarray | None
 
 # The best pair's exact value is seldom further below its bound. Allowing for that at once saves
 # a second call of the kernel.
@@ -161,16 +166,15 @@ def make_evaluated(rows: Packed, delta: np.ndarray, k: int, derivatives: bool) -
     )
 
 
-@separate(PACKED, COMPONENTS, types.int64, types.int64, types.float64, EVALUATED)
-def evaluate_into(
-    rows: Packed,
-    components: Components,
-    method: int,
-    n_points: int,
-    negligible: float,
-    result: Evaluated,
-) -> None:
-    """`evaluate` for compiled callers."""
+@inlined
+def allows(labels: Real, own_class: float) -> Real:
+    """Tell in which lanes a row's label lets it belong to a component of this class."""
+    return absolute((labels - UNLABELLED) * (labels - own_class)) < 0.5
+
+
+@separate(PACKED, COMPONENTS, EVALUATED)
+def factorise_into(rows: Packed, components: Components, result: Evaluated) -> None:
+    """Do the part of an evaluation that depends on the rows' patterns alone."""
     weights, _, scale, delta, nu = components
     g, p, q = delta.shape
     patterns = len(rows.codes)
@@ -185,19 +189,19 @@ def evaluate_into(
                 previous, constant = o, log_constant(nu[k], o)[0] + np.log(weights[k])
             log_scale = factorise(result.terms, group, scale[k], delta[k], codes, columns, o, root)
             result.constants[group] = constant + log_scale
-    complete_into(rows, components, method, n_points, negligible, result)
 
 
-@separate(PACKED, COMPONENTS, types.int64, types.int64, types.float64, EVALUATED)
+@separate(PACKED, COMPONENTS, types.int64[::1], types.int64, types.int64, types.float64, EVALUATED)
 def complete_into(
     rows: Packed,
     components: Components,
+    classes: np.ndarray,
     method: int,
     n_points: int,
     negligible: float,
     result: Evaluated,
 ) -> None:
-    """Do the rows' own part of `evaluate_into`, once `result` has each group's factorisation."""
+    """Do the rest, after `factorise_into`. A label allows the components that are of its class."""
     _, mu, _, delta, nu = components
     terms, log_joint, slopes, constants = result
     g, p, q = delta.shape
@@ -214,8 +218,8 @@ def complete_into(
             constant = constants[group]
             whiten(terms, group, at, values, mu[k], nu[k], constant, columns, o, r - q, centered)
         for v in range(vectors):
-            label, at = load(rows.labels, v), k * vectors + v
-            allowed = absolute((label - UNLABELLED) * (label - k)) < 0.5
+            at = k * vectors + v
+            allowed = allows(load(rows.labels, v), classes[k])
             value = where(allowed, load(terms.log_symmetric, at), -math.inf)
             store(bounds, at, value)
             store(log_joint, at, value if r == 0 or method == TERMS_ONLY else broadcast(-math.inf))
@@ -248,11 +252,40 @@ def complete_into(
             _write_slopes(slopes, places, x, d_x, d_scale, d_m, r)
 
 
+@compiled
+def evaluate_into(
+    rows: Packed,
+    components: Components,
+    method: int,
+    n_points: int,
+    negligible: float,
+    result: Evaluated,
+) -> None:
+    """`evaluate` for compiled callers, whose labels are components."""
+    classes = np.empty(len(components.nu), np.int64)
+    for k in range(len(classes)):
+        classes[k] = k
+    factorise_into(rows, components, result)
+    complete_into(rows, components, classes, method, n_points, negligible, result)
+
+
 @entry_point
 def _evaluate(arrays: tuple, method: int, n_points: int, negligible: float, result: tuple) -> None:
     # Numba is slow to recognise named tuples, so Python hands over plain ones.
+    rows, components, classes = Packed(*arrays[0]), Components(*arrays[1]), arrays[2]
     found = Evaluated(Terms(*result[0]), result[1], result[2], result[3])
-    evaluate_into(Packed(*arrays[0]), Components(*arrays[1]), method, n_points, negligible, found)
+    factorise_into(rows, components, found)
+    complete_into(rows, components, classes, method, n_points, negligible, found)
+
+
+def class_array(components: Components, class_of: ClassOf) -> np.ndarray:
+    """Return each component's class."""
+    g = len(components.nu)
+    if class_of is None:
+        return np.arange(g, dtype=np.int64)
+    if len(class_of) != g:
+        raise ValueError(f"class_of has {len(class_of)} entries, but there are {g} components.")
+    return np.maximum(np.asarray(class_of, np.int64), UNLABELLED)
 
 
 def evaluate(
@@ -262,19 +295,21 @@ def evaluate(
     n_points: int,
     negligible: float = 0.0,
     derivatives: bool = False,
+    class_of: ClassOf = None,
 ) -> Evaluated:
     """Evaluate a piece by one of the kernel's methods.
 
     A pair may be skipped if it has less than `negligible` times the likelihood of its row's best.
     """
     result = make_evaluated(piece.packed, components.delta, piece.n_censored, derivatives)
-    arrays, outputs = (piece.packed[:], components[:]), (result.terms[:], *result[1:])
+    arrays = piece.packed[:], components[:], class_array(components, class_of)
+    outputs = (result.terms[:], *result[1:])
     _evaluate(arrays, method, n_points, float(negligible), outputs)
     return result
 
 
 def label_rows(piece: Piece, labels: np.ndarray | None) -> Piece:
-    """Tie each row to its component in `labels`, where that is not negative."""
+    """Tie each row to its class in `labels`, where that is not negative."""
     if labels is not None:
         lanes = piece.packed.labels.reshape(-1)
         lanes[piece.lanes] = np.maximum(labels[piece.rows], UNLABELLED)

@@ -5,30 +5,10 @@ import numpy as np
 from pymc_skewt import tcdf
 
 from .cells import OBSERVED
-from .evaluation import Components, evaluate, label_rows
+from .evaluation import ClassOf, Components, evaluate, label_rows
 from .pairs import write_screened
 from .pieces import cut
 from .screening import could_pay, make_screen
-
-
-def _some(labels: np.ndarray | None, rows: np.ndarray | slice) -> np.ndarray | None:
-    return None if labels is None else labels[rows]
-
-
-def _unscreened(
-    y: np.ndarray,
-    codes: np.ndarray | None,
-    components: Components,
-    method: int,
-    n_points: int,
-    negligible: float,
-    labels: np.ndarray | None,
-) -> np.ndarray:
-    result = np.empty((len(components.nu), len(y)))
-    for piece in cut(y, codes, components.delta.shape, n_points):
-        found = evaluate(label_rows(piece, labels), components, method, n_points, negligible)
-        result[:, piece.rows] = found.log_joint.reshape(len(result), -1)[:, piece.lanes]
-    return result
 
 
 def log_joint(
@@ -39,30 +19,41 @@ def log_joint(
     n_points: int | None = None,
     negligible: float = 0.0,
     labels: np.ndarray | None = None,
+    class_of: ClassOf = None,
 ) -> np.ndarray:
     """Return log(weight * likelihood), (g, n), of rows y (n, p) whose cells have these `codes`.
 
-    It is -inf for a component other than a row's label, and may be so for one with less than
-    `negligible` times the likelihood of the row's best.
+    It is -inf for a component outside the class of a row's label, and may be so for one with less
+    than `negligible` times the likelihood of the row's best.
     """
     code, points = tcdf.check_options(method, n_points)
-    screen, complete = None, np.ones(len(y), bool)
-    if could_pay(components.delta.shape, len(y), negligible):
-        if codes is not None:
-            complete = (codes == OBSERVED).all(axis=1)
-        screen = make_screen(components, int(complete.sum()), negligible)
-    if screen is None:
-        return _unscreened(y, codes, components, code, points, negligible, labels)
+    shape = components.delta.shape
 
-    result = np.full((len(components.nu), len(y)), -np.inf)
+    def labels_of(rows: np.ndarray | slice) -> np.ndarray | None:
+        return None if labels is None else labels[rows]
+
+    def every_pair(rows: np.ndarray | slice) -> np.ndarray:
+        values, known = y[rows], labels_of(rows)
+        result = np.empty((shape[0], len(values)))
+        for piece in cut(values, None if codes is None else codes[rows], shape, points):
+            piece = label_rows(piece, known)
+            found = evaluate(piece, components, code, points, negligible, class_of=class_of)
+            result[:, piece.rows] = found.log_joint.reshape(len(result), -1)[:, piece.lanes]
+        return result
+
+    if not could_pay(shape, len(y), negligible):
+        return every_pair(slice(None))
+    complete = np.ones(len(y), bool) if codes is None else (codes == OBSERVED).all(axis=1)
     places = np.flatnonzero(complete)
+    screen = make_screen(components, len(places), negligible, class_of)
+    if screen is None:
+        return every_pair(slice(None))
+
+    result = np.full((shape[0], len(y)), -np.inf)
     rows = slice(None) if codes is None else places
-    write_screened(y[rows], _some(labels, rows), components, screen, negligible, result, places)
-    if codes is not None:
-        rest = ~complete
-        result[:, rest] = _unscreened(
-            y[rest], codes[rest], components, code, points, negligible, _some(labels, rest)
-        )
+    write_screened(y[rows], labels_of(rows), components, screen, negligible, result, places)
+    if len(places) < len(y):
+        result[:, ~complete] = every_pair(~complete)
     return result
 
 

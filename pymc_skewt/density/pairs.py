@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 
 from pymc_skewt import tcdf
-from pymc_skewt.compilation.arrays import as_plain, numba_type
+from pymc_skewt.compilation.arrays import numba_type
 from pymc_skewt.compilation.jit import compiled, entry_point, inlined, separate
 from pymc_skewt.compilation.simd import (
     LANES,
@@ -22,13 +22,14 @@ from pymc_skewt.compilation.simd import (
     load,
     minimum,
     store,
+    take,
     take_square,
     where,
 )
 from pymc_skewt.tcdf.elementary import exp, log, log1p
 
 from .cells import OBSERVED
-from .evaluation import COMPONENTS, Components, Evaluated, complete_into
+from .evaluation import COMPONENTS, Components, Evaluated, allows, complete_into
 from .pieces import MOST_ROWS, PIECE_SECONDS, UNLABELLED, Packed, pair_seconds
 from .products import CHAINS, products
 from .pullback import count_fields
@@ -60,7 +61,7 @@ class Batch(NamedTuple):
 
 
 _INTEGERS, _MATRIX = types.int64[::1], types.float64[:, ::1]
-_SCREEN = numba_type(Screen, 2, 2, 1, 3, 2, 3, 3, 1)
+_SCREEN = numba_type(Screen, 2, 2, 1, 3, 2, 3, 3, 1, _INTEGERS)
 _PAIRS = numba_type(Pairs, _INTEGERS, types.int64[:, ::1], 2)
 
 
@@ -81,6 +82,7 @@ def _pack(values: np.ndarray, rows: np.ndarray, first: int, cells: np.ndarray, a
 @compiled
 def _evaluate_batch(
     values: np.ndarray,
+    labels: np.ndarray,
     rows: np.ndarray,
     components: Components,
     screen: Screen,
@@ -100,7 +102,7 @@ def _evaluate_batch(
     for i in range(p):
         packed.codes[0, i] = OBSERVED
     for v in range(vectors):
-        store(packed.labels, v, broadcast(UNLABELLED))
+        store(packed.labels, v, take(labels, 0, 1, rows, v * LANES))
         _pack(values, rows, v * LANES, packed.values, v * p)
 
     weights, mu, scale, delta, nu = components
@@ -116,7 +118,7 @@ def _evaluate_batch(
     )
     slopes = np.empty((vectors * derivatives, count_fields(q), LANES))
     found = Evaluated(terms, np.empty((vectors, LANES)), slopes, screen.constants[own])
-    complete_into(packed, component, tcdf.PATHWISE, 0, 0.0, found)
+    complete_into(packed, component, screen.classes[own], tcdf.PATHWISE, 0, 0.0, found)
     return Batch(packed, component, found)
 
 
@@ -130,21 +132,24 @@ def _append(pairs: Pairs, k: int, row: int) -> None:
 def _guess(
     values: np.ndarray, labels: np.ndarray, screen: Screen, cells: np.ndarray, pairs: Pairs
 ) -> None:
-    """List each row under its label, or else under the component that it most likely belongs to."""
+    """List each row under the component that it most likely belongs to, of those that it may."""
     (n, p), g = values.shape, len(pairs.counts)
     for first in range(0, n, LANES):
-        _pack(values[first:], _IN_ORDER[: n - first], 0, cells, 0)
+        rows = _IN_ORDER[: n - first]
+        _pack(values[first:], rows, 0, cells, 0)
+        label = take(labels, first, 1, rows, 0)
         highest, best = broadcast(-math.inf), broadcast(0.0)
         for block in range(0, g, CHAINS):
             scores = products(screen.discriminants, block, g, cells, 0, 1, p)
             for chain in range(CHAINS):
                 k = min(block + chain, g - 1)
                 score = scores[chain] + screen.intercepts[k]
+                score = where(allows(label, screen.classes[k]), score, -math.inf)
                 best = where(score > highest, k, best)
                 highest = where(score > highest, score, highest)
         store(cells, 0, best)
         for row in range(first, min(first + LANES, n)):
-            _append(pairs, labels[row] if labels[row] >= 0 else int(cells[row - first]), row)
+            _append(pairs, int(cells[row - first]), row)
 
 
 @inlined
@@ -161,7 +166,6 @@ def _upper_bound(screen: Screen, nu: float, k: int, length: Real) -> Real:
 def _add_rivals(
     batch: Batch,
     rows: np.ndarray,
-    labels: np.ndarray,
     screen: Screen,
     nu: np.ndarray,
     j: int,
@@ -173,23 +177,23 @@ def _add_rivals(
     directions = screen.directions[j]
     for v in range(len(cells)):
         floor = load(batch.found.log_joint, v) - margin
-        open_lanes = 0
-        for lane in range(min(LANES, len(rows) - v * LANES)):
-            open_lanes |= (labels[rows[v * LANES + lane]] < 0) << lane
+        label = load(batch.rows.labels, v)
+        filled = (1 << min(LANES, len(rows) - v * LANES)) - 1
         for i in range(p):
             store(cells, v * p + i, load(cells, v * p + i) - screen.centers[j, i])
         for block in range(0, g, CHAINS):
             shifts = products(directions, block, g, cells, v * p, 1, p)
             for k in range(block, min(block + CHAINS, g)):
                 bound = _upper_bound(screen, nu[k], k, screen.separations[j, k] + shifts[k - block])
-                standing = open_lanes & ~lane_flags(bound < floor)
+                allowed = filled & lane_flags(allows(label, screen.classes[k]))
+                standing = allowed & ~lane_flags(bound < floor)
                 if standing and k != j:
                     for lane in range(LANES):
                         if standing >> lane & 1:
                             _append(pairs, k, rows[v * LANES + lane])
 
 
-@separate(_MATRIX, _INTEGERS, COMPONENTS, _SCREEN, types.float64, _PAIRS)
+@separate(_MATRIX, types.float64[::1], COMPONENTS, _SCREEN, types.float64, _PAIRS)
 def _find_pairs(
     values: np.ndarray,
     labels: np.ndarray,
@@ -211,11 +215,13 @@ def _find_pairs(
         for k in range(g):
             for first in range(done[k], due[k], size):
                 rows = pairs.rows[k][first : min(first + size, due[k])]
-                batch = _evaluate_batch(values, rows, components, screen, k, np.bool_(False))
+                batch = _evaluate_batch(
+                    values, labels, rows, components, screen, k, np.bool_(False)
+                )
                 for at in range(len(rows)):
                     pairs.log_joint[k, first + at] = batch.found.log_joint[at // LANES, at % LANES]
                 if turn == 0:
-                    _add_rivals(batch, rows, labels, screen, components.nu, k, margin, pairs)
+                    _add_rivals(batch, rows, screen, components.nu, k, margin, pairs)
 
 
 @compiled
@@ -270,7 +276,7 @@ def _accumulate(
     for k in range(len(totals)):
         for first in range(0, pairs.counts[k], size):
             rows = pairs.rows[k][first : min(first + size, pairs.counts[k])]
-            batch = _evaluate_batch(values, rows, components, screen, k, np.bool_(True))
+            batch = _evaluate_batch(values, labels, rows, components, screen, k, np.bool_(True))
             masses = np.empty(batch.rows.labels.shape)
             for at in range(masses.size):
                 mass = pairs.log_joint[k, first + at] if at < len(rows) else 0.0
@@ -298,12 +304,10 @@ def screened_rows(shape: tuple[int, ...]) -> int:
     return min(MOST_ROWS, math.ceil(_PATIENCE * PIECE_SECONDS / (g * pair_seconds(p, q))))
 
 
-def _checked_labels(labels: np.ndarray | None, n: int, g: int) -> np.ndarray:
+def _as_labels(labels: np.ndarray | None, n: int) -> np.ndarray:
     if labels is None:
-        return np.full(n, UNLABELLED, np.int64)
-    if labels.max(initial=UNLABELLED) >= g:  # compiled code would write out of bounds
-        raise ValueError(f"A label refers to component {labels.max()}, but there are only {g}.")
-    return as_plain(labels, np.int64)
+        return np.full(n, UNLABELLED, float)
+    return np.maximum(labels, UNLABELLED, dtype=float)
 
 
 def screened_totals(
@@ -316,7 +320,7 @@ def screened_totals(
 ) -> np.ndarray:
     """Return the totals of complete rows with positive weights, for `sums.unpack`."""
     totals = no_totals(components)
-    labels = _checked_labels(labels, len(values), len(totals))
+    labels = _as_labels(labels, len(values))
     data = tcdf.as_doubles(values), labels, tcdf.as_doubles(weights)
     _accumulate(data, components[:], screen[:], float(negligible), totals)
     return totals
@@ -332,7 +336,7 @@ def write_screened(
     places: np.ndarray,
 ) -> None:
     """Write log(weight * density) of the pairs that stand to result[component, places[row]]."""
-    labels = _checked_labels(labels, len(values), len(result))
+    labels = _as_labels(labels, len(values))
     size = screened_rows(components.delta.shape)
     for first in range(0, len(values), size):
         rows = slice(first, first + size)

@@ -18,7 +18,7 @@ import numpy as np
 
 from pymc_skewt.compilation.simd import LANES
 
-from .evaluation import TERMS_ONLY, Components, evaluate
+from .evaluation import TERMS_ONLY, ClassOf, Components, class_array, evaluate
 from .pieces import cut
 from .terms import HALF_NORMAL_MEAN
 
@@ -44,6 +44,7 @@ class Screen(NamedTuple):
     transform: np.ndarray
     conditional: np.ndarray
     constants: np.ndarray
+    classes: np.ndarray  # (g,)
 
 
 def could_pay(shape: tuple[int, ...], n_rows: int, negligible: float) -> bool:
@@ -66,7 +67,9 @@ def _share_standing(screen: Screen, components: Components, negligible: float) -
     return float(np.average(stands.mean(axis=1), weights=components.weights))
 
 
-def make_screen(components: Components, n_rows: int, negligible: float) -> Screen | None:
+def make_screen(
+    components: Components, n_rows: int, negligible: float, class_of: ClassOf = None
+) -> Screen | None:
     """Return the screen, or None if it is quicker to evaluate every pair."""
     shape = components.delta.shape
     if not could_pay(shape, n_rows, negligible) or not (components.weights > 0).all():
@@ -92,6 +95,7 @@ def make_screen(components: Components, n_rows: int, negligible: float) -> Scree
             transform=factorised.terms.transform,
             conditional=factorised.terms.conditional,
             constants=factorised.constants,
+            classes=class_array(components, class_of),
         )
         # Invalid parameters must reach the density, which answers them with NaN.
         if not np.isfinite(screen.constants.sum() + separations.sum() + intercepts.sum()):

@@ -18,9 +18,12 @@ from .evaluation import (
     EVALUATED,
     LOWEST,
     PACKED,
+    ClassOf,
     Components,
     Evaluated,
-    evaluate_into,
+    class_array,
+    complete_into,
+    factorise_into,
     make_evaluated,
 )
 from .pieces import Packed, Piece
@@ -111,12 +114,13 @@ def _accumulate(
 @entry_point
 def _evaluate_and_accumulate(arrays: tuple, options: tuple, totals: np.ndarray) -> None:
     # It is one call, because threads lose time whenever they take the GIL back.
-    values, labels, codes, starts, row_weights, weights, mu, scale, delta, nu = arrays
+    values, labels, codes, starts, row_weights, weights, mu, scale, delta, nu, classes = arrays
     n_censored, method, n_points, negligible = options
     rows = Packed(values, labels, codes, starts)
     found = make_evaluated(rows, delta, n_censored, True)
     components = Components(weights, mu, scale, delta, nu)
-    evaluate_into(rows, components, method, n_points, negligible, found)
+    factorise_into(rows, components, found)
+    complete_into(rows, components, classes, method, n_points, negligible, found)
     accumulate_into(rows, row_weights, nu, found, totals)
 
 
@@ -142,11 +146,13 @@ def evaluate_and_accumulate(
     method: int,
     n_points: int,
     negligible: float,
+    class_of: ClassOf = None,
 ) -> np.ndarray:
     """Return the totals of a piece, from the kernel's own derivatives."""
     totals = no_totals(components)
     options = (piece.n_censored, method, n_points, float(negligible))
-    _evaluate_and_accumulate((*piece.packed, row_weights, *components), options, totals)
+    arrays = (*piece.packed, row_weights, *components, class_array(components, class_of))
+    _evaluate_and_accumulate(arrays, options, totals)
     return totals
 
 

@@ -35,6 +35,9 @@ class EStep:
     #: From this dimension on, the exact method takes the sequential approximation of the t-CDF,
     #: and that approximation's own derivatives. It is for screening starts.
     rough_from: int = tcdf.MAX_DIM + 1
+    #: Each component's class, or -1 for none. A labelled row is shared among its class's
+    #: components. By default a label names one component.
+    class_of: tuple[int, ...] | None = None
 
 
 Recipe = EStep
@@ -130,18 +133,18 @@ def task_totals(
 
 
 def _piece_totals(components: Components, options: EStep, task: PieceTask) -> np.ndarray:
-    piece = task.piece
+    piece, class_of = task.piece, options.class_of
     dimension = piece.n_censored + components.delta.shape[2]
     if options.method == "sequential" and dimension > 1:
-        found = evaluate(piece, components, TERMS_ONLY, 0, derivatives=True)
+        found = evaluate(piece, components, TERMS_ONLY, 0, derivatives=True, class_of=class_of)
         add_sequential_moments(piece, found)
     elif options.method == "monte_carlo" and dimension > 0:
-        found = evaluate(piece, components, TERMS_ONLY, 0, derivatives=True)
+        found = evaluate(piece, components, TERMS_ONLY, 0, derivatives=True, class_of=class_of)
         rng = np.random.default_rng([*options.seed, task.number])
         add_monte_carlo_moments(piece, found, options.n_points, options.draws, rng)
     else:
         method = SEQUENTIAL if dimension >= options.rough_from else tcdf.PATHWISE
         return evaluate_and_accumulate(
-            piece, task.weights, components, method, options.n_points, options.negligible
+            piece, task.weights, components, method, options.n_points, options.negligible, class_of
         )
     return accumulate(piece, task.weights, components, found)

@@ -87,7 +87,8 @@ class Standardised:
         shape = components.delta.shape
         screen = None
         if options.method == "exact":
-            screen = make_screen(components, self.source.n_rows, options.negligible)
+            n_rows = self.source.n_rows
+            screen = make_screen(components, n_rows, options.negligible, options.class_of)
 
         if self._kept_tasks is None:
             size = self.chunk_rows if screen is None else screened_rows(shape)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from partial_rows import standardised
-from scipy import stats
+from scipy import special, stats
 
 from pymc_skewt import density
 from pymc_skewt.density import Components, Limits
@@ -109,3 +109,22 @@ def test_a_sigma_that_is_not_positive_definite_is_not_screened_out():
     parameters.scale[5, 0, 0] = -1.0
     sums = standardised(rows, size=1024).sums(parameters, EStep(negligible=1e-4))
     assert not np.isfinite(sums.log_likelihood)
+
+
+@pytest.mark.parametrize("negligible", [0.0, 1e-14], ids=["every pair", "screened"])
+def test_a_labelled_row_is_shared_among_the_components_of_its_class(negligible):
+    parameters, rows = separated(0, [60.0])
+    class_of = np.array([0, 0, 0, -1, 1, 2, 1, -1, 2, 2, 0, 1, 1])
+    labels = np.random.default_rng(0).integers(-1, 3, N)
+    laws = map(stats.multivariate_t, parameters.mu, parameters.scale, parameters.nu)
+    joint = np.array([law.logpdf(rows) for law in laws]) + np.log(parameters.weights)[:, None]
+    joint[(labels >= 0) & (labels != class_of[:, None])] = -np.inf
+
+    components = components_of(parameters)
+    assert (make_screen(components, N, negligible) is None) == (negligible == 0)
+    options = EStep(negligible=negligible, class_of=tuple(class_of))
+    sums = standardised(rows, labels=labels, size=512).sums(parameters, options)
+    assert_allclose(sums.log_likelihood, special.logsumexp(joint, axis=0).sum(), rtol=1e-12)
+    assert_allclose(sums.counts, special.softmax(joint, axis=0).sum(1), rtol=1e-9)
+    found = density.log_joint(rows, None, components, "exact", None, negligible, labels, class_of)
+    assert_allclose(found.max(0), joint.max(0), rtol=1e-11)
