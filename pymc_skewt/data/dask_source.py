@@ -4,12 +4,11 @@ A shuffle (`set_index`, `sort_values`, `merge`) puts a partition's rows in anoth
 that it is computed. So whatever belongs to those rows must go through the same shuffle as they do.
 """
 
-import copy
 import re
 import uuid
 from collections.abc import Callable, Iterable
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any
 
 import dask
 import dask.array as da
@@ -17,8 +16,9 @@ import numpy as np
 import pandas as pd
 from dask.highlevelgraph import HighLevelGraph
 
+from pymc_skewt.data.labels import read_labels, read_weights
 from pymc_skewt.data.sources import Chunk, InMemory, Result
-from pymc_skewt.data.tables import read_labels, read_table, read_weights
+from pymc_skewt.data.tables import read_table
 from pymc_skewt.data.workers import Workers
 
 # The tasks of the shuffles whose order depends on timing.
@@ -79,10 +79,6 @@ def _rowwise_partition(rowwise: Callable, columns: Any, block: pd.DataFrame) -> 
     if result.ndim == 1:
         return pd.Series(result, block.index)
     return pd.DataFrame(result, block.index, columns)
-
-
-def _transform_block(function: Callable[[np.ndarray], np.ndarray], rows: Chunk) -> Chunk:
-    return rows._replace(values=function(rows.values))
 
 
 def _as_array(collection: Any) -> Any:
@@ -184,12 +180,6 @@ class OnDask:
             chunks.append(_task(_read_chunk)(block, self._columns, start, self._g, own))
             start += length
         return list(dask.persist(*chunks)) if self._reused and _has_cluster() else chunks
-
-    def transformed(self, function: Callable[[np.ndarray], np.ndarray]) -> Self:
-        """Return the same rows with a function applied to their values."""
-        other = copy.copy(self)
-        other._chunks = list(map(_task(partial(_transform_block, function)), self._chunks))
-        return other
 
     def _tasks(self, function: Callable[[Chunk], Result], size: int) -> list[Any]:
         return list(map(_task(partial(_map_block, function, size)), self._chunks))

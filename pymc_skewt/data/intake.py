@@ -2,8 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+
+from pymc_skewt.data.containers import is_lazy
+from pymc_skewt.data.labels import read_labels, read_weights
 from pymc_skewt.data.sources import Chunk, InMemory, Source
-from pymc_skewt.data.tables import is_lazy, read_labels, read_table, read_weights
+from pymc_skewt.data.tables import read_table
 from pymc_skewt.data.workers import Workers
 
 
@@ -21,6 +25,14 @@ def check_paired(X: Any, **others: Any) -> None:
             )
 
 
+def _weights_beside_dask(sample_weight: Any) -> Any:
+    """Check weights that are held in memory, before the number of X's rows is known."""
+    shape = np.shape(sample_weight)
+    weights = read_weights(sample_weight, shape[0] if shape else 1)
+    assert weights is not None
+    return weights if shape else weights[0]
+
+
 def open_source(
     X: Any,
     sample_weight: Any = None,
@@ -35,14 +47,17 @@ def open_source(
 
         if labels is not None and not is_lazy(labels):
             labels = read_labels(labels, None, n_labels)[0]
-        if isinstance(sample_weight, str):
-            read_weights(sample_weight, 1)  # refuses it
+        if sample_weight is not None and not is_lazy(sample_weight):
+            sample_weight = _weights_beside_dask(sample_weight)
         given = {"sample_weight": sample_weight, "labels": labels}
         extras = {name: value for name, value in given.items() if value is not None}
         return OnDask(X, extras, n_labels, reused)
     check_paired(X, sample_weight=sample_weight, labels=labels)
     table = read_table(X)
-    n = len(table.values)
-    known = None if labels is None else read_labels(labels, n, n_labels)[0]
-    rows = Chunk(table.values, read_weights(sample_weight, n), known)
+    n_rows = len(table.values)
+    rows = Chunk(
+        values=table.values,
+        weights=read_weights(sample_weight, n_rows),
+        labels=None if labels is None else read_labels(labels, n_rows, n_labels)[0],
+    )
     return InMemory(rows, workers or Workers(), table.names)

@@ -1,6 +1,7 @@
 """Data in chunks, so that working memory is bounded and any number of threads agree."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -8,6 +9,12 @@ import numpy as np
 from pymc_skewt.data.workers import Workers
 
 Result = TypeVar("Result")
+Transform = Callable[[np.ndarray], np.ndarray]
+
+# A transformed table is copied up to this many cells, 32 MiB, and if it is no longer than a sample.
+_MOST_CELLS_COPIED = 1 << 22
+#: Starts are compared on at most this many rows, which are all that is ever taken from Dask.
+SAMPLE_ROWS = 10_000
 
 
 class Chunk(NamedTuple):
@@ -20,20 +27,32 @@ class Chunk(NamedTuple):
 
     def take(self, rows: slice | np.ndarray, start: int = 0) -> "Chunk":
         """Return some of the rows."""
-        values, weights, labels = (None if part is None else part[rows] for part in self[:3])
-        return Chunk(np.asarray(values), weights, labels, start)
+        return Chunk(
+            values=np.asarray(self.values[rows]),
+            weights=None if self.weights is None else self.weights[rows],
+            labels=None if self.labels is None else self.labels[rows],
+            start=start,
+        )
 
     @staticmethod
     def join(chunks: Sequence["Chunk"]) -> "Chunk":
         """Return the rows of several chunks of one source, in one."""
-        parts = zip(*(chunk[:3] for chunk in chunks), strict=True)
-        values, weights, labels = (None if p[0] is None else np.concatenate(p) for p in parts)
-        return Chunk(np.asarray(values), weights, labels)
+
+        def joined(parts: list[Any]) -> np.ndarray | None:
+            return None if parts[0] is None else np.concatenate(parts)
+
+        return Chunk(
+            values=np.concatenate([chunk.values for chunk in chunks]),
+            weights=joined([chunk.weights for chunk in chunks]),
+            labels=joined([chunk.labels for chunk in chunks]),
+        )
 
     @property
     def counted(self) -> np.ndarray:
         """Each row's weight, or zero for a row with no observed cell."""
-        observed = ~np.isnan(np.ascontiguousarray(self.values.T)).all(0)
+        observed = ~np.isnan(self.values[:, 0])
+        doubtful = np.flatnonzero(~observed)  # only these rows need a look at their other cells
+        observed[doubtful] = ~np.isnan(self.values[doubtful]).all(1)
         return observed * (1.0 if self.weights is None else self.weights)
 
 
@@ -46,9 +65,6 @@ class Source(Protocol):
     @property
     def n_rows(self) -> int:
         """The number of rows."""
-
-    def transformed(self, function: Callable[[np.ndarray], np.ndarray]) -> "Source":
-        """Return the same rows with a function applied to their values."""
 
     def map(self, function: Callable[[Chunk], Result], size: int) -> Iterable[Result]:
         """Apply a function to chunks of at most `size` rows, in order."""
@@ -71,13 +87,10 @@ class InMemory:
     """A `Source` over an array."""
 
     def __init__(self, rows: Chunk, workers: Workers, names: tuple[str, ...] | None = None) -> None:
-        self.rows, self.workers, self.names = rows, workers, names
+        self.rows = rows
+        self.workers = workers
+        self.names = names
         self.n_rows, self.n_features = rows.values.shape
-
-    def transformed(self, function: Callable[[np.ndarray], np.ndarray]) -> "InMemory":
-        """Return the same rows with a function applied to their values."""
-        rows = self.rows._replace(values=function(self.rows.values))
-        return InMemory(rows, self.workers, self.names)
 
     def map(self, function: Callable[[Chunk], Result], size: int) -> Iterable[Result]:
         """Apply a function to chunks of at most `size` rows, in order."""
@@ -105,3 +118,52 @@ class InMemory:
         for start, part in self.map(lambda chunk: (chunk.start, function(chunk.values)), size):
             result[start : start + len(part)] = part
         return result
+
+
+def _on_transformed(
+    transform: Transform, function: Callable[[Chunk], Result], rows: Chunk
+) -> Result:
+    return function(rows._replace(values=transform(rows.values)))
+
+
+def _composed(transform: Transform, function: Transform, values: np.ndarray) -> np.ndarray:
+    return function(transform(values))
+
+
+class _Transformed:
+    """A `Source` that applies a function to each chunk of another, as the chunk is used."""
+
+    def __init__(self, source: Source, transform: Transform, names: tuple[str, ...] | None) -> None:
+        self._source = source
+        self._transform = transform
+        self.names = names
+        self.n_features = transform(np.empty((0, source.n_features))).shape[1]
+
+    @property
+    def n_rows(self) -> int:
+        return self._source.n_rows
+
+    def map(self, function: Callable[[Chunk], Result], size: int) -> Iterable[Result]:
+        return self._source.map(partial(_on_transformed, self._transform, function), size)
+
+    def reduce(
+        self,
+        function: Callable[[Chunk], Result],
+        combine: Callable[[Iterable[Result]], Result],
+        size: int,
+    ) -> Result:
+        on_chunk = partial(_on_transformed, self._transform, function)
+        return self._source.reduce(on_chunk, combine, size)
+
+    def rowwise(self, function: Transform, size: int, cells: bool = False) -> Any:
+        return self._source.rowwise(partial(_composed, self._transform, function), size, cells)
+
+
+def transformed(source: Source, transform: Transform, names: tuple[str, ...] | None) -> Source:
+    """Return the same rows with a function applied to their values. No large table is copied."""
+    if isinstance(source, InMemory) and (
+        source.n_rows <= SAMPLE_ROWS or source.rows.values.size <= _MOST_CELLS_COPIED
+    ):
+        rows = source.rows._replace(values=transform(source.rows.values))
+        return InMemory(rows, source.workers, names)
+    return _Transformed(source, transform, names)

@@ -1,22 +1,21 @@
 """A first look at the data: totals over all rows, a bounded sample, and what rules out a fit."""
 
+import math
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
+from pymc_skewt.data.sources import SAMPLE_ROWS as SAMPLE_ROWS
 from pymc_skewt.data.sources import Chunk, Source
 from pymc_skewt.data.tables import column_label
 from pymc_skewt.data.units import Units, robust_scale
-
-#: Starts are compared on at most this many rows, which are all that is ever taken from Dask.
-SAMPLE_ROWS = 10_000
 
 #: The lower and upper limits of each column, at which cells are censored.
 Bounds = tuple[np.ndarray, np.ndarray]
 
 _MOST_LABELLED = 2000  # labelled rows that join the sample besides
-PASS_ROWS = 1 << 15
+PASS_ROWS = 1 << 15  # in one chunk of a pass that does little with each row
 _COLLINEAR_BELOW = 3e-7  # a relative singular value; rounding to float32 stays under it
 _LARGEST_SIZE = 1e140  # of a standardised value, a spread or its inverse: squares stay finite
 
@@ -34,32 +33,67 @@ class Survey:
     counts: dict[int, int]  # the number of such rows in the chunk that starts at each index
 
 
+@dataclass(frozen=True)
+class Surveyed:
+    """A table with its survey and its sample, each taken once."""
+
+    source: Source
+    limits: Bounds | None
+    survey: Survey
+    seed: int
+
+    @cached_property
+    def sample(self) -> Chunk:
+        """All distinct rows, or a random sample of them, with censored cells at their limits."""
+        return take_sample(self.source, self.survey, self.seed, self.limits)
+
+
+def survey_table(source: Source, seed: int, limits: Bounds | None) -> Surveyed:
+    """Survey a table. Its sample is drawn when it is first used."""
+    return Surveyed(source=source, limits=limits, survey=take_survey(source, limits), seed=seed)
+
+
 def _distinct(rows: Chunk) -> Chunk:
     """Sort and merge equal rows, so that neither order nor repetition can affect a fit."""
     keys = np.where(np.isnan(rows.values), np.inf, rows.values)
     if rows.labels is not None:
-        keys = np.c_[keys, rows.labels]
+        keys = np.column_stack([keys, rows.labels])
     order = np.lexsort(keys.T)
-    first = np.flatnonzero(np.r_[True, (keys[order[1:]] != keys[order[:-1]]).any(1)])
-    return rows.take(order[first])._replace(weights=np.add.reduceat(rows.counted[order], first))
+    differs = (keys[order[1:]] != keys[order[:-1]]).any(1)
+    firsts = np.flatnonzero(np.r_[True, differs])
+    weights = np.add.reduceat(rows.counted[order], firsts)
+    return rows.take(order[firsts])._replace(weights=weights)
 
 
 def _survey_chunk(limits: Bounds | None, chunk: Chunk) -> Survey:
-    values, weights, start = chunk.values, chunk.counted, chunk.start
-    columns, weights = values.T.compress(weights > 0, axis=1), weights[weights > 0]
-    exact, censored = ~np.isnan(columns), np.zeros(len(weights), int)
+    values = chunk.values
+    weights = chunk.counted
+    if not weights.all():
+        values = values[weights > 0]
+        weights = weights[weights > 0]
+    p = values.shape[1]
+    lowest = np.fmin.reduce(values, initial=np.inf)
+    highest = np.fmax.reduce(values, initial=-np.inf)
+    inexact = np.isnan(values)
+    censored_cells = np.zeros(len(values), int)
     if limits is not None:
-        lower, upper = limits[0][:, None], limits[1][:, None]
-        beyond, columns = (columns <= lower) | (columns >= upper), columns.clip(lower, upper)
-        exact, censored = exact & ~beyond, beyond.sum(0)
+        beyond = (values <= limits[0]) | (values >= limits[1])
+        inexact |= beyond
+        censored_cells = beyond.sum(1)
+        seen = lowest <= highest
+        lowest = np.where(seen, lowest.clip(*limits), lowest)
+        highest = np.where(seen, highest.clip(*limits), highest)
+    observed_weight = np.full(p, weights.sum())
+    for j in np.flatnonzero(inexact.any(0)):
+        observed_weight[j] = (weights * ~inexact[:, j]).sum()
     return Survey(
-        len(weights),
-        weights.sum(),
-        (exact * weights).sum(1),
-        np.bincount(censored, minlength=len(columns) + 1),
-        np.fmin.reduce(columns, 1, initial=np.inf),
-        np.fmax.reduce(columns, 1, initial=-np.inf),
-        {start: len(weights)},
+        n_rows=len(weights),
+        total_weight=weights.sum(),
+        observed_weight=observed_weight,
+        censored=np.bincount(censored_cells, minlength=p + 1),
+        lowest=lowest,
+        highest=highest,
+        counts={chunk.start: len(weights)},
     )
 
 
@@ -67,27 +101,27 @@ def take_survey(source: Source, limits: Bounds | None = None) -> Survey:
     """Pass over all rows once."""
     parts = list(source.map(partial(_survey_chunk, limits), PASS_ROWS))
     return Survey(
-        sum(part.n_rows for part in parts),
-        float(sum(part.total_weight for part in parts)),
-        np.sum([part.observed_weight for part in parts], 0),
-        np.sum([part.censored for part in parts], 0),
-        np.min([part.lowest for part in parts], 0),
-        np.max([part.highest for part in parts], 0),
-        {start: count for part in parts for start, count in part.counts.items()},
+        n_rows=sum(part.n_rows for part in parts),
+        total_weight=float(sum(part.total_weight for part in parts)),
+        observed_weight=np.sum([part.observed_weight for part in parts], 0),
+        censored=np.sum([part.censored for part in parts], 0),
+        lowest=np.min([part.lowest for part in parts], 0),
+        highest=np.max([part.highest for part in parts], 0),
+        counts={start: count for part in parts for start, count in part.counts.items()},
     )
 
 
 def _pick(
-    wanted: np.ndarray, ranks: dict[int, int] | None, most: int, chunk: Chunk
+    wanted: np.ndarray, ranks: dict[int, int] | None, most_labelled: int, chunk: Chunk
 ) -> tuple[Chunk, np.ndarray]:
-    chunk = chunk._replace(weights=chunk.counted)
-    rows = np.flatnonzero(chunk.counted)
+    weights = chunk.counted
+    rows = np.flatnonzero(weights)
     numbers = chunk.start + rows if ranks is None else ranks[chunk.start] + np.arange(len(rows))
     kept = np.isin(numbers, wanted)
     if chunk.labels is not None:  # a few labels must not be lost to the sampling
         labelled = np.flatnonzero(chunk.labels[rows] >= 0)
-        kept[np.random.default_rng(0).permutation(labelled)[:most]] = True
-    return chunk.take(rows[kept]), chunk.start + rows[kept]
+        kept[np.random.default_rng(0).permutation(labelled)[:most_labelled]] = True
+    return chunk._replace(weights=weights).take(rows[kept]), chunk.start + rows[kept]
 
 
 def take_rows(
@@ -97,8 +131,9 @@ def take_rows(
 
     With `ranks`, the number of such rows before each chunk, `wanted` numbers only those rows.
     """
-    most = -(-_MOST_LABELLED // len(ranks)) if ranks else 0
-    chunks, indices = zip(*source.map(partial(_pick, wanted, ranks, most), PASS_ROWS), strict=True)
+    labelled_per_chunk = math.ceil(_MOST_LABELLED / len(ranks)) if ranks else 0
+    picks = source.map(partial(_pick, wanted, ranks, labelled_per_chunk), PASS_ROWS)
+    chunks, indices = zip(*picks, strict=True)
     return Chunk.join(chunks), np.concatenate(indices)
 
 
@@ -107,8 +142,10 @@ def take_sample(source: Source, survey: Survey, seed: int, limits: Bounds | None
     n = survey.n_rows
     wanted = np.random.default_rng(seed).choice(n, min(n, SAMPLE_ROWS), replace=False)
     before = np.cumsum([0, *survey.counts.values()])[:-1].tolist()
-    rows = take_rows(source, wanted, dict(zip(survey.counts, before, strict=True)))[0]
-    return _distinct(rows if limits is None else rows._replace(values=rows.values.clip(*limits)))
+    rows, _ = take_rows(source, wanted, ranks=dict(zip(survey.counts, before, strict=True)))
+    if limits is not None:
+        rows = rows._replace(values=rows.values.clip(*limits))
+    return _distinct(rows)
 
 
 def check_survey(
@@ -158,13 +195,17 @@ def choose_units(
     return Units(shift, spread)
 
 
-def check_rank(sample: Chunk, g: int, names: tuple[str, ...] | None, counted: str) -> None:
-    """Refuse fewer distinct rows than components, and exactly collinear columns."""
+def check_distinct(sample: Chunk, g: int, counted: str) -> None:
+    """Refuse fewer distinct rows than components."""
     if len(sample.values) < g:
         raise ValueError(
             f"X has only {len(sample.values)} distinct rows, too few for "
             f"{counted}={g}. Use fewer {counted[2:]}."
         )
+
+
+def check_rank(sample: Chunk, names: tuple[str, ...] | None) -> None:
+    """Refuse exactly collinear columns."""
     complete = sample.values[~np.isnan(sample.values).any(1)]
     if len(complete) <= complete.shape[1]:
         return
@@ -178,5 +219,5 @@ def check_rank(sample: Chunk, g: int, names: tuple[str, ...] | None, counted: st
         *others, last = (column_label(names, j) for j in involved)
         raise ValueError(
             f"X's {last} is exactly collinear with {' and '.join(others)}, so the data have no "
-            "density. Drop one of them."
+            "density. Drop one of them, or use AutoSkewTMixture, which sets it aside."
         )

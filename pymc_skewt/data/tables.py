@@ -2,23 +2,25 @@
 
 import os
 import re
-import sys
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import date, time, timedelta
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_skewt.data.containers import NUMBER_KINDS, is_annotated, is_polars
+from pymc_skewt.data.containers import is_lazy as is_lazy
+from pymc_skewt.data.labels import read_labels as read_labels
+from pymc_skewt.data.labels import read_weights as read_weights
+
 # Cells are converted and checked this many at a time, so temporaries stay near a megabyte.
 _CHUNK_CELLS = 1 << 17
 # Messages list no more column names than this, as scikit-learn's do.
 _MAX_LISTED_NAMES = 5
-_NUMBER_KINDS = "biuf"
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d. ]*,\d+([eE][-+]?\d+)?\s*")
 
 
@@ -48,11 +50,6 @@ def column_label(names: Sequence[str] | None, index: int) -> str:
     return f"column {index}" if names is None else f"column {names[index]!r}"
 
 
-def is_lazy(value: Any) -> bool:
-    """Tell whether this is a Dask collection, without importing Dask."""
-    return type(value).__module__.split(".")[0] in ("dask", "dask_expr")
-
-
 def read_table(X: Any) -> Table:
     """Read rows of numbers. A float64 array is not copied.
 
@@ -60,7 +57,8 @@ def read_table(X: Any) -> Table:
     ----------
     X : array-like of shape (n, p), data frame or Series
         An array (also masked or structured), nested lists, a pandas or polars frame, an Arrow
-        table, or a Series for p = 1. NaN, None, ``pd.NA``, nulls and masked cells are missing.
+        table, an AnnData, or a Series for p = 1. NaN, None, ``pd.NA``, nulls and masked cells
+        are missing.
 
     Returns
     -------
@@ -72,36 +70,69 @@ def read_table(X: Any) -> Table:
         For text, dates, complex or infinite values, sparse or empty input, or a wrong shape.
     """
     _refuse_non_tables(X)
+    table = _read_annotated(X) if is_annotated(X) else _read_columns(_in_memory(X))
+    _refuse_infinite(table.values, table.names)
+    _warn_of_misread_file(table.names or ())
+    return table
+
+
+def _in_memory(X: Any) -> Any:
+    """Return a lazy table, an Arrow table or a Series as an array or a frame."""
     if is_lazy(X):
         X = X.compute()
     if hasattr(X, "column_names") and hasattr(X, "to_pandas"):
         X = X.to_pandas()
-    if isinstance(X, pd.Series) or _is_polars(X, "Series"):
+    if isinstance(X, pd.Series) or is_polars(X, "Series"):
         X = X.to_frame() if X.name != "" else np.asarray(X)[:, None]
+    return X
 
+
+def _read_columns(X: Any) -> Table:
+    names: tuple[str, ...] | None = None
     columns: list[Any]
+    plain_numbers = False  # whether NumPy can convert the whole table at once
     if isinstance(X, pd.DataFrame):
         names = _read_names(X.columns)
         columns = [column.array for _, column in X.items()]
-        ready = all(dtype == np.float64 for dtype in X.dtypes)
-    elif _is_polars(X, "DataFrame"):
-        names, columns, ready = _read_names(X.columns), X.get_columns(), False
+        plain_numbers = all(dtype == np.float64 for dtype in X.dtypes)
+    elif is_polars(X, "DataFrame"):
+        names = _read_names(X.columns)
+        columns = X.get_columns()
     elif isinstance(X, np.ndarray) and X.dtype.names and X.ndim == 1:
-        names, columns, ready = X.dtype.names, [X[name] for name in X.dtype.names], False
+        names = X.dtype.names
+        columns = [X[name] for name in X.dtype.names]
     else:
         X = _as_matrix(X)
-        names, columns = None, list(X.T)
-        ready = X.dtype == np.float64 and not np.ma.is_masked(X)
-
+        columns = list(X.T)
+        plain_numbers = X.dtype.kind in NUMBER_KINDS and not np.ma.is_masked(X)
     shape = (len(X), len(columns))
+    _refuse_empty(shape)
+    values = np.asarray(X, np.float64) if plain_numbers else _gather(columns, shape, names)
+    return Table(values, names)
+
+
+def _read_annotated(data: Any) -> Table:
+    """Read an AnnData's matrix: dense or sparse, and in memory, on disk or a view."""
+    matrix = data.X
+    if matrix is None:
+        raise ValueError("X is an AnnData without a matrix X. Pass a layer, as X.to_df(layer).")
+    names = _read_names(data.var_names)
+    _refuse_empty(matrix.shape)
+    if isinstance(matrix, np.ndarray) or is_lazy(matrix):
+        return Table(_read_columns(_in_memory(matrix)).values, names)
+    if getattr(matrix, "format", "csr") != "csr":  # each run of rows would read the whole matrix
+        matrix = (matrix if sparse.issparse(matrix) else matrix.to_memory()).tocsr()
+    values = np.empty(matrix.shape)
+    for rows in _row_chunks(*matrix.shape):
+        part = matrix[rows]
+        values[rows] = _read_columns(part.toarray() if sparse.issparse(part) else part).values
+    return Table(values, names)
+
+
+def _refuse_empty(shape: tuple[int, int]) -> None:
     for size, unit in zip(shape, ("sample(s)", "feature(s)"), strict=True):
         if size == 0:
             raise ValueError(f"X has 0 {unit} (shape={shape}) while a minimum of 1 is required.")
-
-    values = np.asarray(X) if ready else _gather(columns, shape, names)
-    _refuse_infinite(values, names)
-    _warn_of_misread_file(names or ())
-    return Table(values, names)
 
 
 def check_columns(
@@ -129,90 +160,17 @@ def check_columns(
     warnings.warn(message, UserWarning, stacklevel=3)
 
 
-def read_weights(sample_weight: Any, n: int, whole: bool = True) -> np.ndarray | None:
-    """Read one finite, non-negative weight for each of `n` rows, or one number for all.
-
-    None stays None. A float64 array is not copied, so the result is never written to. Only
-    a part that is not the `whole` may be all zero.
-    """
-    if sample_weight is None:
-        return None
-    try:
-        weights = np.asarray(sample_weight)
-        if weights.dtype.kind not in _NUMBER_KINDS + "O":
-            raise TypeError(f"got dtype {weights.dtype}")
-        weights = weights.astype(np.float64, copy=False)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"sample_weight must hold real numbers: {error}.") from None
-    if weights.ndim == 0:
-        weights = np.full(n, weights)
-    if weights.shape != (n,):
-        raise ValueError(
-            f"sample_weight has shape {weights.shape}, expected {(n,)}: give one weight for each "
-            "row of X."
-        )
-    lowest, highest = weights.min(), weights.max()
-    if not (lowest >= 0 and highest < np.inf):
-        row = np.flatnonzero(~np.isfinite(weights) | (weights < 0))[0]
-        raise ValueError(
-            f"sample_weight must be finite and not negative, but row {row} has {weights[row]}. "
-            "Use 0 to leave a row out."
-        )
-    if highest == 0 and whole:
-        raise ValueError("sample_weight is zero for every row: at least one must be positive.")
-    return weights
-
-
 def like(X: Any, values: Any) -> Any:
-    """Return an array of X's shape as the kind of frame that X is, if it is one."""
+    """Return an array of X's shape as the kind of frame that X is, if it is one. AnnData is too."""
+    if is_annotated(X):
+        return pd.DataFrame(values, X.obs_names, X.var_names)
     if isinstance(X, pd.DataFrame):
         return pd.DataFrame(values, X.index, X.columns)
     if isinstance(X, pd.Series):
         return pd.Series(values[:, 0], X.index, name=X.name)
-    if _is_polars(X, "DataFrame"):
+    if is_polars(X, "DataFrame"):
         return type(X)(dict(zip(X.columns, values.T, strict=True)))
     return values
-
-
-def read_labels(
-    labels: Any, n: int | None, count: int, names: bool = True
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Read a component's number for each row, with -1 where it is missing.
-
-    With `names`, labels that are not numbers count in sorted order, and are returned too.
-    """
-    cells = np.asarray(labels, dtype=object if isinstance(labels, list | tuple) else None)
-    if cells.ndim != 1 or n not in (None, len(cells)):
-        raise ValueError(
-            f"labels has shape {cells.shape}, expected ({n or 'rows'},): give one for each row of "
-            "X, and None, NaN or -1 where it is unknown."
-        )
-    known = ~(pd.isna(cells) | np.ma.getmaskarray(labels if np.ma.isMaskedArray(labels) else cells))
-    codes, distinct = pd.factorize(cells[known], sort=True)
-    numbers = np.full(len(cells), -1)
-    if names and not any(isinstance(label, Real | np.bool_) for label in distinct):
-        if len(distinct) > count:
-            shown = ", ".join(repr(str(label)[:40]) for label in distinct[: count + 2])
-            raise ValueError(
-                f"labels has {len(distinct)} names, but there are {count} components. They include "
-                f"{shown}: correct a misspelt one, or use more components."
-            )
-        numbers[known] = codes
-        return numbers, np.asarray(distinct, dtype=object) if len(distinct) else None
-    for label in distinct:
-        if not isinstance(label, Real | np.bool_) or label not in range(-1, count):
-            raise ValueError(
-                f"labels holds {label!s:.40}, which is not a component's number: use 0 to "
-                f"{count - 1}, and None, NaN or -1 where it is unknown"
-                + (", or only names." if names else ".")
-            )
-    numbers[known] = np.asarray(distinct, dtype=int)[codes]
-    return numbers, None
-
-
-def _is_polars(X: Any, kind: str) -> bool:
-    polars = sys.modules.get("polars")
-    return polars is not None and isinstance(X, getattr(polars, kind))
 
 
 def _refuse_non_tables(X: Any) -> None:
@@ -222,7 +180,7 @@ def _refuse_non_tables(X: Any) -> None:
         raise TypeError("X must be data, not text or a path. Read the file with pandas.read_csv.")
     if isinstance(X, Mapping):
         raise TypeError("X must be a table, not a mapping. Pass pandas.DataFrame(X).")
-    if _is_polars(X, "LazyFrame"):
+    if is_polars(X, "LazyFrame"):
         raise TypeError("X is a polars LazyFrame. Pass X.collect().")
 
 
@@ -269,7 +227,7 @@ def _as_matrix(X: Any) -> np.ndarray:
 
 def _row_chunks(n: int, width: int) -> Iterator[slice]:
     step = max(1, _CHUNK_CELLS // width)
-    return (slice(start, start + step) for start in range(0, n, step))
+    return (slice(start, min(start + step, n)) for start in range(0, n, step))
 
 
 def _gather(columns: list[Any], shape: tuple[int, int], names: Sequence[str] | None) -> np.ndarray:
@@ -284,13 +242,13 @@ def _gather(columns: list[Any], shape: tuple[int, int], names: Sequence[str] | N
 def _as_numbers(part: Any, label: str, first_row: int) -> np.ndarray:
     """Convert a run of one column's cells, with NaN for the missing ones."""
     if np.ma.isMaskedArray(part):
-        dtype = "float64" if part.dtype.kind in _NUMBER_KINDS else "object"
+        dtype = "float64" if part.dtype.kind in NUMBER_KINDS else "object"
         cells = np.ma.filled(part.astype(dtype), np.nan)
     else:
-        cells = part.to_numpy() if _is_polars(part, "Series") else np.asarray(part)
+        cells = part.to_numpy() if is_polars(part, "Series") else np.asarray(part)
     if cells.ndim != 1:
         raise ValueError(f"{label} holds several values in a cell. Give each its own column.")
-    if cells.dtype.kind in _NUMBER_KINDS:
+    if cells.dtype.kind in NUMBER_KINDS:
         return cells
 
     if cells.dtype.kind == "O":

@@ -1,7 +1,10 @@
 """What the estimators share: reading new rows, scoring them, drawing, and storage."""
 
+import copy
 import os
+import warnings
 from collections.abc import Callable
+from enum import Enum, auto
 from functools import partial
 from numbers import Real
 from typing import Any, Self
@@ -11,16 +14,30 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from pymc_skewt.data.containers import is_lazy
 from pymc_skewt.data.intake import open_source
+from pymc_skewt.data.screening import Screen, describe_ignored, warn_in_task
 from pymc_skewt.data.sources import Source
 from pymc_skewt.data.tables import check_columns, like
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.mixture import storage
-from pymc_skewt.mixture.encoding import ESTIMATORS
 from pymc_skewt.mixture.options import read_seed
 from pymc_skewt.model import likelihood
-from pymc_skewt.model.scorer import Scorer, draw
+from pymc_skewt.model.scorer import Scorer, draw, false_alarm_rate
 from pymc_skewt.model.structure import check_count
+
+# `outliers` warns if the fit's own error may raise its rate above this many times the level, and
+# by this much more.
+_TOLERATED_RATIO = 2.0
+_TOLERATED_EXCESS = 0.01
+
+
+class Ignores(Enum):
+    """Which of the cells that a fit sets aside a method does not look at, and so must name."""
+
+    ALL = auto()  # wild cells, and redundant columns
+    REDUNDANT = auto()  # it takes the fitted columns as they stand
+    NOTHING = auto()
 
 
 def total_scores(source: Source, scorer: Scorer) -> likelihood.Totals:
@@ -29,18 +46,36 @@ def total_scores(source: Source, scorer: Scorer) -> likelihood.Totals:
     return likelihood.Totals(*np.sum(list(parts), 0).tolist())
 
 
+def warn_of_ignored(screen: Screen, source: Source, ignores: Ignores = Ignores.ALL) -> None:
+    """Pass over the rows, and name the cells that a method will ignore."""
+    for message in describe_ignored(screen, source, wild_too=ignores is Ignores.ALL):
+        warnings.warn(message, UserWarning, stacklevel=4)
+
+
+def _after_warning(warn: Callable, function: Callable, values: np.ndarray) -> np.ndarray:
+    warn(values)
+    return function(values)
+
+
 class TableEstimator(BaseEstimator):
-    """An estimator that reads tables with missing cells, and can be saved."""
+    """An estimator that fits a density to tables with missing cells, and can be saved."""
 
     def __init_subclass__(cls, saved: bool = False, **options: Any) -> None:
         super().__init_subclass__(**options)
         if saved:
-            ESTIMATORS[cls.__name__] = cls
+            storage.ESTIMATORS[cls.__name__] = cls
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._upgrade()
+
+    def _upgrade(self) -> None:
+        """Give a pickle or a file of an earlier release the options and attributes it lacks."""
 
     def _adopt_columns(self, source: Source) -> None:
         self.n_features_in_ = source.n_features
@@ -60,19 +95,115 @@ class TableEstimator(BaseEstimator):
         self, X: Any, sample_weight: Any, workers: Workers, labels: Any = None, n_labels: int = 0
     ) -> Source:
         check_is_fitted(self)
-        source = open_source(X, sample_weight, workers, False, labels, n_labels)
+        source = open_source(X, sample_weight, workers, labels=labels, n_labels=n_labels)
         self._check_columns(source)
         return source
+
+    def _screen(self) -> Screen:
+        """Return the map between the whole table and the fitted columns."""
+        return Screen()
 
     def _scorer(self) -> Scorer:
         raise NotImplementedError
 
+    def _rows_per_scale(self) -> np.ndarray:
+        """Return the number of rows from which each component's scale matrix was estimated."""
+        raise NotImplementedError
+
+    def _group_names(self, groups: np.ndarray) -> np.ndarray:
+        """Return what `predict` calls these groups."""
+        return groups
+
+    @property
+    def fitted_columns_(self) -> np.ndarray:
+        """The positions in X of the columns that the parameters describe."""
+        check_is_fitted(self)
+        return self._screen().select(np.arange(self.n_features_in_))
+
+    def _fitted_names(self) -> list[str]:
+        names = getattr(self, "feature_names_in_", None)
+        return [f"x{j}" if names is None else names[j] for j in self.fitted_columns_]
+
     def _rowwise(
-        self, method: Callable[[Scorer, np.ndarray], np.ndarray], X: Any, cells: bool = False
+        self,
+        method: Callable[[Scorer, np.ndarray], np.ndarray],
+        X: Any,
+        cells: bool = False,
+        ignores: Ignores = Ignores.ALL,
     ) -> Any:
+        """Apply a method to chunks of rows. It must not refer to `self`, which may be refitted."""
         with Workers(self.n_jobs) as workers:
-            source, scorer = self._open(X, None, workers), self._scorer()
-            return source.rowwise(partial(method, scorer), scorer.chunk_rows, cells)
+            source = self._open(X, None, workers)
+            # A lazy result is that of the fit as it is now, whatever is done to it later.
+            scorer = copy.deepcopy(self._scorer()) if is_lazy(X) else self._scorer()
+            function: Callable[[np.ndarray], np.ndarray] = partial(method, scorer)
+            if ignores is not Ignores.NOTHING and not scorer.screen.passes_all:
+                if is_lazy(X):
+                    warn = partial(
+                        warn_in_task, scorer.screen, source.names, ignores is Ignores.ALL
+                    )
+                    function = partial(_after_warning, warn, function)
+                else:
+                    warn_of_ignored(scorer.screen, source, ignores)
+            return source.rowwise(function, scorer.chunk_rows, cells)
+
+    def predict_proba(self, X: Any) -> Any:
+        """Return each row's probabilities, with a column for each cluster or class."""
+        return self._rowwise(Scorer.probabilities, X)
+
+    def predict_log_proba(self, X: Any) -> Any:
+        """Return the logarithms of `predict_proba`, which stay finite where those round to 0."""
+        return self._rowwise(Scorer.log_probabilities, X)
+
+    def score_samples(self, X: Any) -> Any:
+        """Return each row's log density: of its observed cells, and of its censored ones."""
+        return self._rowwise(Scorer.log_densities, X, ignores=Ignores.REDUNDANT)
+
+    def sample(self, n_samples: int = 1, random_state: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """Draw rows, and return them with their clusters or classes. They are not censored.
+
+        `random_state` defaults to the estimator's.
+        """
+        scorer = self._scorer()
+        n = check_count("n_samples", n_samples)
+        seed = read_seed(self.random_state if random_state is None else random_state)
+        rows, components = draw(scorer.parameters, n, np.random.default_rng(seed))
+        groups = components if scorer.groups is None else scorer.groups[components]
+        return scorer.screen.expand(rows), self._group_names(groups)
+
+    def impute(self, X: Any) -> Any:
+        """Return X with each missing or censored cell replaced by its conditional mean.
+
+        A data frame or an AnnData gives a data frame, and Dask input a lazy result.
+        """
+        return like(X, self._rowwise(Scorer.imputed, X, cells=True))
+
+    def outliers(self, X: Any, level: float = 0.001) -> Any:
+        """Tell which rows lie outside the region that holds ``1 - level`` of the fitted density.
+
+        A row from the fit is flagged with probability `level`. A row with gaps is judged by the
+        density of the cells that it has. So that no unit matters beside a censored cell, each
+        column is measured in its own spread. A row is also flagged if it has a wild cell, or
+        contradicts a redundant column. A fit to too few rows to hold the level warns.
+        """
+        if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
+            raise ValueError(f"level must be a probability between 0 and 1, got {level!r}.")
+        flags = self._rowwise(partial(_outliers, level), X, ignores=Ignores.NOTHING)
+        self._warn_if_too_few_rows(float(level))
+        return flags
+
+    def _warn_if_too_few_rows(self, level: float) -> None:
+        at = self._scorer().parameters
+        p = at.mu.shape[1]
+        rate = at.weights @ false_alarm_rate(level, self._rows_per_scale(), p)
+        if rate > _TOLERATED_RATIO * level + _TOLERATED_EXCESS:
+            warnings.warn(
+                f"The fit had too few rows for its {p} columns to hold level={level:g}: outliers "
+                f"may flag up to about {rate:.0%} of ordinary new rows. Fit more rows or fewer "
+                "columns, or set a threshold on score_samples from rows that were held out.",
+                UserWarning,
+                stacklevel=3,
+            )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its options to a JSON file, atomically."""
@@ -84,12 +215,18 @@ class TableEstimator(BaseEstimator):
         return storage.load(cls, path)
 
 
+def _outliers(level: float, scorer: Scorer, values: np.ndarray) -> np.ndarray:
+    return scorer.outliers(level, values)
+
+
 class MixtureBase(DensityMixin, TableEstimator):
-    """What a fitted mixture says about rows."""
+    """A fitted mixture: its clusters, and the criteria that compare it with others."""
 
     def _totals(self, X: Any, sample_weight: Any) -> likelihood.Totals:
         with Workers(self.n_jobs) as workers:
-            totals = total_scores(self._open(X, sample_weight, workers), self._scorer())
+            source = self._open(X, sample_weight, workers)
+            warn_of_ignored(self._screen(), source, Ignores.REDUNDANT)
+            totals = total_scores(source, self._scorer())
         if totals.weight == 0:
             raise ValueError("X has no row with an observed cell and a positive weight.")
         return totals
@@ -101,14 +238,6 @@ class MixtureBase(DensityMixin, TableEstimator):
     def predict(self, X: Any) -> Any:
         """Return the most probable cluster of each row. Dask input gives a lazy Dask array."""
         return self._rowwise(Scorer.labels, X)
-
-    def predict_proba(self, X: Any) -> Any:
-        """Return the membership probabilities, with a column for each cluster."""
-        return self._rowwise(Scorer.probabilities, X)
-
-    def score_samples(self, X: Any) -> Any:
-        """Return each row's log density: of its observed cells, and of its censored ones."""
-        return self._rowwise(Scorer.log_densities, X)
 
     def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
         """Return the mean log density of the rows that are not empty."""
@@ -130,31 +259,3 @@ class MixtureBase(DensityMixin, TableEstimator):
         """Return BIC plus twice the entropy of the membership probabilities; lower is better."""
         totals = self._totals(X, sample_weight)
         return self._bic(totals) + 2 * totals.entropy
-
-    def sample(self, n_samples: int = 1, random_state: Any = None) -> tuple[np.ndarray, np.ndarray]:
-        """Draw rows, and return them with their clusters. They are not censored.
-
-        `random_state` defaults to the estimator's.
-        """
-        scorer, n = self._scorer(), check_count("n_samples", n_samples)
-        seed = read_seed(self.random_state if random_state is None else random_state)
-        rng = np.random.default_rng(seed)
-        rows, labels = draw(scorer.parameters, n, rng)
-        return rows, labels if scorer.groups is None else scorer.groups[labels]
-
-    def impute(self, X: Any) -> Any:
-        """Return X with each missing or censored cell replaced by its conditional mean.
-
-        A data frame gives a data frame, and Dask input a lazy result.
-        """
-        return like(X, self._rowwise(Scorer.imputed, X, cells=True))
-
-    def outliers(self, X: Any, level: float = 0.001) -> Any:
-        """Tell which rows lie outside the region that holds ``1 - level`` of the fitted density.
-
-        A row from the fit is flagged with probability `level`. A row with gaps is judged by the
-        density of the cells that it has.
-        """
-        if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
-            raise ValueError(f"level must be a probability between 0 and 1, got {level!r}.")
-        return self._rowwise(lambda scorer, values: scorer.outliers(level, values), X)

@@ -34,16 +34,29 @@ def _template(name: str, model: Any, seed: int) -> SkewTMixture:
     return type(model)(**options)
 
 
+def _unwrap_both(smaller: Any, larger: Any, X: Any) -> tuple[Any, Any, Any]:
+    """Return the two mixtures, and X without what either automatic fit has set aside."""
+    smaller, first = unwrap(smaller, X)
+    larger, second = unwrap(larger, X)
+    if first is X or second is X:
+        return smaller, larger, second if first is X else first
+    values, names = read_table(first)
+    other_values, other_names = read_table(second)
+    if names != other_names:
+        raise ValueError("smaller and larger must have set the same columns of X aside.")
+    values = np.where(np.isnan(other_values), np.nan, values)
+    return smaller, larger, pd.DataFrame(values, columns=names)
+
+
 def _fit_both(models: list[SkewTMixture], X: Any, quiet: bool) -> list[SkewTMixture]:
     fits = []
     for model in models:
         with warnings.catch_warnings(record=True, action="always") as caught:
             fits.append(clone(model).fit(X))
-        for warning in caught:
-            if "interrupted" in str(warning.message):
-                raise KeyboardInterrupt
-            if not quiet:
-                warnings.warn(warning.message, stacklevel=3)
+        if fits[-1].interrupted_:
+            raise KeyboardInterrupt
+        for warning in () if quiet else caught:
+            warnings.warn(warning.message, stacklevel=3)
     return fits
 
 
@@ -69,10 +82,18 @@ def likelihood_ratio_test(
     -------
     LikelihoodRatio
         With `statistic`, `pvalue` and `null_distribution`.
+
+    Examples
+    --------
+    >>> import pymc_skewt as st
+    >>> ferritin = st.datasets.load_ais()[["Fe"]]
+    >>> symmetric = st.SkewTMixture(1, family="symmetric", n_init=1)
+    >>> skewed = st.SkewTMixture(1, family="restricted", n_init=1)
+    >>> st.likelihood_ratio_test(symmetric, skewed, ferritin, 9, random_state=0).pvalue
+    0.1
     """
     n_resamples, seed = check_count("n_resamples", n_resamples), read_seed(random_state)
-    smaller, X = unwrap(smaller, X)
-    larger, X = unwrap(larger, X)
+    smaller, larger, X = _unwrap_both(smaller, larger, X)
     models = [_template("smaller", smaller, seed), _template("larger", larger, seed)]
     values, names = read_table(X)
     null, other = _fit_both(models, pd.DataFrame(values, columns=names), quiet=False)

@@ -12,8 +12,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
+from pymc_skewt.data.containers import is_lazy
 from pymc_skewt.data.intake import open_source
-from pymc_skewt.data.tables import is_lazy, read_labels
+from pymc_skewt.data.labels import read_labels
+from pymc_skewt.data.sources import Source
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.density import Limits
 from pymc_skewt.em import curvature
@@ -37,8 +39,8 @@ _SECONDS_AFTER_INTERRUPT = 0.5  # the most that scoring an interrupted fit may t
 class SkewTMixture(MixtureBase, saved=True):
     """A finite mixture of multivariate skew-t distributions, fitted by accelerated EM.
 
-    `X` may be an array, a list of rows, a pandas or polars frame, or a Dask array or frame.
-    NaN marks a missing cell.
+    `X` may be an array, a list of rows, a pandas or polars frame, an AnnData, or a Dask array or
+    frame. NaN marks a missing cell.
 
     Parameters
     ----------
@@ -81,7 +83,8 @@ class SkewTMixture(MixtureBase, saved=True):
     n_jobs : int, optional
         Threads; -1 uses all cores. The result does not depend on it.
     random_state : int, RandomState or Generator, optional
-    progressbar : bool, default False
+    progressbar : bool or "auto", default False
+        "auto" shows it in a terminal or a notebook.
     lower, upper : float, array of shape (p,) or dict by column name, optional
         Detection limits. A cell at or beyond one is censored there, in fits and in scores.
     fixed : dict, optional
@@ -99,6 +102,8 @@ class SkewTMixture(MixtureBase, saved=True):
     n_iter_, n_parameters_ : int
     converged_ : bool
         Whether the fit was confirmed to be a local optimum.
+    interrupted_ : bool
+        Whether Ctrl-C ended the fit.
     prior_ : ResolvedPrior or None
     lower_, upper_ : ndarray of shape (p,)
         The limits, infinite where there is none.
@@ -112,9 +117,17 @@ class SkewTMixture(MixtureBase, saved=True):
     label_names_ : ndarray
         If `labels` were names and not numbers: those of components 0, 1 and so on.
     n_features_in_, feature_names_in_
-    """
 
-    lower = upper = fixed = None  # for pickles of version 0.1, which lack them
+    Examples
+    --------
+    >>> import pymc_skewt as st
+    >>> X = st.datasets.load_ais()[["BMI", "Bfat"]]
+    >>> fit = st.SkewTMixture(2, family="restricted", prior="auto", random_state=0).fit(X)
+    >>> fit.converged_, fit.delta_.shape
+    (True, (2, 2, 1))
+    >>> fit.predict_proba(X).shape
+    (202, 2)
+    """
 
     def __init__(
         self,
@@ -139,7 +152,7 @@ class SkewTMixture(MixtureBase, saved=True):
         warm_start: bool = False,
         n_jobs: int | None = None,
         random_state: Any = None,
-        progressbar: bool = False,
+        progressbar: bool | str = False,
         lower: Any = None,
         upper: Any = None,
         fixed: Mapping[str, Mapping[int, Any]] | None = None,
@@ -168,6 +181,13 @@ class SkewTMixture(MixtureBase, saved=True):
         self.lower = lower
         self.upper = upper
         self.fixed = fixed
+
+    def _upgrade(self) -> None:
+        state = self.__dict__
+        for option in ("lower", "upper", "fixed"):
+            state.setdefault(option, None)
+        if "weights_" in state:
+            state.setdefault("interrupted_", False)
 
     def set_params(self, **params: Any) -> Self:
         """Set options. One such as ``prior__nu_lower`` replaces the prior by a changed copy."""
@@ -243,6 +263,7 @@ class SkewTMixture(MixtureBase, saved=True):
         self.log_likelihood_ = float(log_likelihood)
         self.history_, self.nu_history_ = outcome.history, outcome.nu_history
         self.n_iter_, self.converged_ = len(outcome.history), bool(outcome.converged)
+        self.interrupted_ = bool(outcome.interrupted or np.isnan(log_likelihood))
         self.prior_, self.scale_floor_ = outcome.prior, outcome.floor
         self.lower_, self.upper_ = limit_arrays(setting.limits, setting.source.n_features)
         self.unidentified_ = outcome.unidentified
@@ -267,22 +288,26 @@ class SkewTMixture(MixtureBase, saved=True):
             errors are NaN, with a warning. `identified` is False if the information is singular.
         """
         with Workers(self.n_jobs) as workers:
-            structure = self._fitted_structure()
-            source = self._open(X, sample_weight, workers, labels, structure.n_components)
-            penalty = per_component("nu_penalty", self.nu_penalty, structure.n_components, False)
-            errors = curvature.standard_errors(
-                source,
-                structure,
-                self._parameters(),
-                self.scale_floor_,
-                penalty,
-                self.prior_,
-                self._limits(),
+            n_components = self._fitted_structure().n_components
+            return self._standard_errors(
+                self._open(X, sample_weight, workers, labels, n_components)
             )
+
+    def _standard_errors(self, source: Source) -> Bunch:
+        structure = self._fitted_structure()
+        errors = curvature.standard_errors(
+            source,
+            structure,
+            self._parameters(),
+            self.scale_floor_,
+            per_component("nu_penalty", self.nu_penalty, structure.n_components, positive=False),
+            self.prior_,
+            self._limits(),
+        )
         empty = self._unseen().diagonal(0, 1, 2)
         errors.mu[empty] = errors.delta[empty] = errors.scale[self._unseen()] = np.nan
         if message := summary.describe_boundaries(errors, self.prior_ is not None):
-            warnings.warn(message, UserWarning, stacklevel=2)
+            warnings.warn(message, UserWarning, stacklevel=3)
         return errors
 
     def _parameters(self) -> Parameters:
@@ -298,6 +323,12 @@ class SkewTMixture(MixtureBase, saved=True):
         edges = find_edges(parameters, self.scale_floor_, self.prior_ is not None)
         return Scorer(parameters, self.n_points, self._limits(), edges)
 
+    def _rows_per_scale(self) -> np.ndarray:
+        shares = np.ones_like(self.weights_) if self.scale_type == "tied" else self.weights_
+        # Variances alone need about as few rows in any number of columns as in one.
+        worth = self.n_features_in_ if self.scale_type in ("diag", "spherical") else 1
+        return self.n_samples_ * shares * worth
+
     def _unseen(self) -> np.ndarray:
         return getattr(self, "unidentified_", np.zeros(self.scale_.shape, bool))
 
@@ -312,7 +343,10 @@ class SkewTMixture(MixtureBase, saved=True):
         self, X: Any = None, sample_weight: Any = None, *, labels: Any = None
     ) -> pd.DataFrame:
         """Return a table of the estimates; given the data, with their standard errors."""
-        structure = self._fitted_structure()
         errors = None if X is None else self.standard_errors(X, sample_weight, labels=labels)
-        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
-        return summary.table(structure, self._parameters(), list(names), errors, self._unseen())
+        return self._table(errors)
+
+    def _table(self, errors: Bunch | None) -> pd.DataFrame:
+        structure = self._fitted_structure()
+        names = self._fitted_names()
+        return summary.table(structure, self._parameters(), names, errors, self._unseen())

@@ -47,7 +47,12 @@ def read_limits(lower: Any, upper: Any, p: int, names: Sequence[str] | None) -> 
             f"lower must be below upper, but they are {low[j]:g} and {high[j]:g} in "
             f"{column_label(names, j)}."
         )
-    return Limits(low, high) if np.isfinite([low, high]).any() else None
+    return bounds_if_any(low, high)
+
+
+def bounds_if_any(lower: np.ndarray, upper: np.ndarray) -> Limits | None:
+    """Return the bounds, or None if all are infinite. This undoes `limit_arrays`."""
+    return Limits(lower, upper) if np.isfinite([lower, upper]).any() else None
 
 
 def limit_arrays(limits: Bounds | None, p: int) -> Bounds:

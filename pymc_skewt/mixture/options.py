@@ -5,10 +5,10 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.utils import check_random_state
 
 from pymc_skewt import tcdf
+from pymc_skewt.data.labels import read_classes
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
 from pymc_skewt.model.structure import FAMILIES, PARAMETERS, Structure, check_choice, check_count
@@ -40,6 +40,12 @@ def check_flags(estimator: Any, *names: str) -> None:
     for name in names:
         if not isinstance(getattr(estimator, name), bool | np.bool_):
             raise ValueError(f"{name} must be True or False, got {getattr(estimator, name)!r}.")
+
+
+def check_progressbar(show: Any) -> None:
+    """Refuse a `progressbar` that is not True, False or "auto"."""
+    if not isinstance(show, bool | np.bool_) and not (isinstance(show, str) and show == "auto"):
+        raise ValueError(f"progressbar must be True or False, or 'auto', got {show!r}.")
 
 
 def read_seed(random_state: Any) -> int:
@@ -131,7 +137,7 @@ def _read_init(estimator: Any, structure: Structure, n_rows: int) -> str | np.nd
             f"init must be one of {INITS}, a dict of parameters, a fitted SkewTMixture, or one "
             f"label for each of the {n_rows} rows; got an object of shape {np.shape(init)}."
         )
-    labels, distinct = pd.factorize(np.asarray(init), sort=True)
+    distinct, labels = read_classes(init, n_rows, argument="init")
     if len(distinct) != structure.n_components:
         raise ValueError(
             f"init has {len(distinct)} distinct labels, but n_components={structure.n_components}."
@@ -147,7 +153,8 @@ def read_options(estimator: Any, n_rows: int, n_features: int) -> tuple[Structur
     )
     check_choice("method", e.method, METHODS)
     check_choice("nu_update", e.nu_update, NU_UPDATES)
-    check_flags(e, "accelerate", "warm_start", "progressbar")
+    check_flags(e, "accelerate", "warm_start")
+    check_progressbar(e.progressbar)
     automatic = isinstance(e.prior, str) and e.prior == "auto"
     if not automatic and not isinstance(e.prior, MixturePrior | ResolvedPrior | None):
         raise ValueError(f"prior must be None, 'auto' or a MixturePrior, got {e.prior!r}.")

@@ -38,6 +38,15 @@ def compare_mixtures(
     -------
     DataFrame
         One row for each model, best first, with the fitted estimator in the column `fit`.
+        Ctrl-C returns the table so far.
+
+    Examples
+    --------
+    >>> import pymc_skewt as st
+    >>> ferritin = st.datasets.load_ais()[["Fe"]]
+    >>> table = st.compare_mixtures(ferritin, 1, ["symmetric", "restricted"], random_state=0)
+    >>> table["family"].tolist()
+    ['restricted', 'symmetric']
     """
     check_choice("criterion", criterion, _CRITERIA)
     counts = [n_components] if isinstance(n_components, Integral) else n_components
@@ -67,6 +76,6 @@ def compare_mixtures(
                     "fit": fit,
                 }
             )
-            if any("interrupted" in str(warning.message) for warning in caught):
+            if fit.interrupted_:
                 return pd.DataFrame(rows).sort_values(criterion, ignore_index=True)
     return pd.DataFrame(rows).sort_values(criterion, ignore_index=True)

@@ -40,6 +40,34 @@ def log_joint(
     return density.log_joint(*cells, _components(parameters), n_points=n_points).T
 
 
+def _joint_within_range(
+    parameters: Parameters,
+    n_points: int | None,
+    values: np.ndarray,
+    limits: Limits | None,
+    negligible: float = 0.0,
+    known: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return log(weight * likelihood) less each row's largest, (g, n), and those largest."""
+    values, codes = density.classify(values, limits)
+    components = _components(parameters)
+    joint = density.log_joint(values, codes, components, "exact", n_points, negligible, known)
+    highest = joint.max(0)
+    underflowed = highest == -np.inf
+    if not underflowed.any():
+        return joint - highest, highest
+    far_rows = values[underflowed]
+    sizes = np.nanmax(np.abs(far_rows), axis=1, keepdims=True, initial=_FAR)
+    far_codes = None if codes is None else codes[underflowed]
+    nearer = density.log_joint(far_rows * (_FAR / sizes), far_codes, components, "exact", n_points)
+    if known is not None:
+        own = known[underflowed]
+        ruled_out = (own >= 0) & (own != np.arange(len(joint))[:, None])
+        nearer = np.where(ruled_out, -np.inf, np.nan_to_num(nearer))
+    joint[:, underflowed] = np.where(np.isfinite(nearer.max(0)), nearer, 0.0)
+    return joint - joint.max(0), highest
+
+
 def _normalise(
     parameters: Parameters,
     n_points: int | None,
@@ -49,20 +77,17 @@ def _normalise(
     known: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the membership probabilities (g, n), and the log likelihoods."""
-    (values, codes), components = density.classify(values, limits), _components(parameters)
-    joint = density.log_joint(values, codes, components, "exact", n_points, negligible, known)
-    highest = joint.max(0)
-    if (lost := highest == -np.inf).any():
-        size = np.nanmax(np.abs(values[lost]), axis=1, keepdims=True, initial=_FAR)
-        nearer = values[lost] * (_FAR / size), None if codes is None else codes[lost]
-        again = density.log_joint(*nearer, components, "exact", n_points)
-        if known is not None:
-            other = (known[lost] >= 0) & (known[lost] != np.arange(len(joint))[:, None])
-            again = np.where(other, -np.inf, np.nan_to_num(again))
-        joint[:, lost] = np.where(np.isfinite(again.max(0)), again, 0.0)
-    shares = np.exp(joint - (joint.max(0) if lost.any() else highest))
+    joint, highest = _joint_within_range(parameters, n_points, values, limits, negligible, known)
+    shares = np.exp(joint)
     total = shares.sum(0)
     return shares / total, highest + np.log(total)
+
+
+def log_odds(
+    parameters: Parameters, n_points: int | None, values: np.ndarray, limits: Limits | None = None
+) -> np.ndarray:
+    """Return the log odds of each component against each row's most probable one, (n, g)."""
+    return _joint_within_range(parameters, n_points, values, limits)[0].T
 
 
 def probabilities(

@@ -3,13 +3,15 @@
 import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import scipy.stats
+from scipy.special import log_softmax, logsumexp
 
 from pymc_skewt import stats
+from pymc_skewt.data.screening import Screen
 from pymc_skewt.data.sources import Chunk
-from pymc_skewt.data.survey import Bounds
-from pymc_skewt.data.wild import set_aside
 from pymc_skewt.density import Limits
 from pymc_skewt.model import costs, likelihood
 from pymc_skewt.model.edges import Edges, warn_beyond
@@ -18,7 +20,11 @@ from pymc_skewt.model.parameters import Parameters
 # A region's level comes from this many draws, half of them with heavier tails, so that the
 # probability outside it is right to a few percent however small it is.
 _REGION_DRAWS = 30_000
-_HEAVY_NU, _HEAVY_SHARE = 1.5, 0.3  # their nu is at most the first, and this share of the fit's
+# The heavy draws' nu is this share of the fit's, and at most this.
+_HEAVY_SHARE = 0.3
+_HEAVY_NU = 1.5
+# Rows that are censored in every cell tie. Rounding must not put them on both sides of a cutoff.
+_TIED_SCORES = 1e-9
 
 
 def draw(at: Parameters, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -30,16 +36,41 @@ def draw(at: Parameters, n: int, rng: np.random.Generator) -> tuple[np.ndarray, 
     return rows, labels
 
 
+def false_alarm_rate(level: float, n_rows: np.ndarray, p: int) -> np.ndarray:
+    """Return the share of new rows outside the region of a normal that was fitted to `n_rows`.
+
+    Their squared distance is (n + 1) p / (n - p) times an F variable with p and n - p degrees of
+    freedom, where the region's edge assumes a chi-squared one. A prior makes the share smaller.
+    """
+    n = np.minimum(n_rows, 1 / np.finfo(float).eps)
+    spare = np.maximum(n - p, 1.0)
+    edge = scipy.stats.chi2.isf(level, p) * spare / ((n + 1) * p)
+    return np.where(n > p, scipy.stats.f.sf(edge, p, spare), 1.0)
+
+
+class Calibration(NamedTuple):
+    """A group's log odds are divided by the temperature, and then gain its intercept."""
+
+    temperature: float
+    intercepts: np.ndarray
+
+
 @dataclass(frozen=True)
 class Scorer:
-    """A fit in the data's units. A `wild` cell tells nothing of its row's group or other cells."""
+    """A fit in the data's units.
+
+    The methods take and return rows of the whole table. The parameters and `limits` are those of
+    the fitted columns, and `screen` maps between the two. A wild cell tells nothing of its row's
+    group or other cells, but counts in the row's density.
+    """
 
     parameters: Parameters
     n_points: int | None = None
     limits: Limits | None = None
     edges: Edges | None = None
-    groups: np.ndarray | None = None  # each component's cluster, if some share one
-    wild: Bounds | None = None
+    groups: np.ndarray | None = None  # each component's cluster or class, if some share one
+    screen: Screen = field(default_factory=Screen)
+    calibration: Calibration | None = None
     _cutoffs: dict[tuple[float, bytes], float] = field(default_factory=dict, init=False)
 
     @property
@@ -49,40 +80,53 @@ class Scorer:
 
     def probabilities(self, values: np.ndarray) -> np.ndarray:
         """Return each row's probability of each group."""
-        values = set_aside(self.wild, values)
-        shares = likelihood.probabilities(
-            self.parameters, self.n_points, values, limits=self.limits
-        )
-        return (
-            shares if self.groups is None else shares @ np.eye(self.groups.max() + 1)[self.groups]
-        )
+        if self.calibration is not None:
+            return np.exp(self.log_probabilities(values))
+        fitted = self.screen.apply(values)
+        shares = likelihood.probabilities(self.parameters, self.n_points, fitted, self.limits)
+        if self.groups is None:
+            return shares
+        return shares @ np.eye(self.groups.max() + 1)[self.groups]
+
+    def log_probabilities(self, values: np.ndarray) -> np.ndarray:
+        """Return the logarithm of each row's probability of each group."""
+        fitted = self.screen.apply(values)
+        odds = likelihood.log_odds(self.parameters, self.n_points, fitted, self.limits)
+        if self.groups is not None:
+            members = [self.groups == group for group in range(self.groups.max() + 1)]
+            if not len(odds):  # SciPy cannot sum no rows
+                return np.empty((0, len(members)))
+            odds = np.column_stack([logsumexp(odds[:, own], axis=1) for own in members])
+        if self.calibration is not None:
+            odds = odds / self.calibration.temperature + self.calibration.intercepts
+        return log_softmax(odds, axis=1)
 
     def labels(self, values: np.ndarray) -> np.ndarray:
         """Return each row's most probable group."""
         if self.groups is not None:
             return self.probabilities(values).argmax(1)
-        values = set_aside(self.wild, values)
-        return likelihood.labels(self.parameters, self.n_points, values, limits=self.limits)
+        fitted = self.screen.apply(values)
+        return likelihood.labels(self.parameters, self.n_points, fitted, self.limits)
 
     def log_densities(self, values: np.ndarray) -> np.ndarray:
         """Return each row's log density, and warn of rows beyond a hard edge."""
-        scores = likelihood.log_densities(
-            self.parameters, self.n_points, values, limits=self.limits
-        )
+        fitted = self.screen.select(values)
+        scores = likelihood.log_densities(self.parameters, self.n_points, fitted, self.limits)
         if self.edges is not None:
-            warn_beyond(self.edges, values, scores, self.limits)
+            warn_beyond(self.edges, fitted, scores, self.limits)
         return scores
 
     def totals(self, chunk: Chunk) -> likelihood.Totals:
         """Sum over one chunk, with the same warning."""
         if self.edges is not None:
             self.log_densities(chunk.values[chunk.counted > 0])
-        return likelihood.totals(self.parameters, self.n_points, chunk, limits=self.limits)
+        fitted = chunk._replace(values=self.screen.select(chunk.values))
+        return likelihood.totals(self.parameters, self.n_points, fitted, self.limits)
 
     def imputed(self, values: np.ndarray) -> np.ndarray:
         """Return the rows with each cell that is not known replaced by its conditional mean."""
-        values = set_aside(self.wild, values)
-        filled = likelihood.imputed(self.parameters, self.n_points, values, limits=self.limits)
+        fitted = self.screen.apply(values)
+        filled = likelihood.imputed(self.parameters, self.n_points, fitted, self.limits)
         if np.isnan(filled).any():
             warnings.warn(
                 "Some rows have no observed cell, and a component with nu <= 1 has no mean, so "
@@ -90,37 +134,51 @@ class Scorer:
                 UserWarning,
                 stacklevel=2,
             )
-        return filled
+        return self.screen.restore(values, filled)
 
     def outliers(self, level: float, values: np.ndarray) -> np.ndarray:
         """Tell which rows lie outside the densest region of probability 1 - level."""
-        patterns, which = np.unique(np.isnan(values), axis=0, return_inverse=True)
+        fitted = self.screen.select(values)
+        patterns, which = np.unique(np.isnan(fitted), axis=0, return_inverse=True)
         cutoffs = np.array([self._cutoff(level, missing) for missing in patterns])
-        scores = likelihood.log_densities(
-            self.parameters, self.n_points, values, limits=self.limits
-        )
-        return scores < cutoffs[which.ravel()]
+        flags = self._unit_free_scores(fitted) < cutoffs[which.ravel()] - _TIED_SCORES
+        if not self.screen.passes_all:
+            flags |= (self.screen.wild_cells(values) | self.screen.contradictions(values)).any(1)
+        return flags
+
+    def _unit_free_scores(self, fitted: np.ndarray) -> np.ndarray:
+        """Return log densities in which an observed cell can be compared with a censored one.
+
+        The first has a density, in one over its column's unit, and the second a probability. So
+        each column is measured in the unit that gives a typical component a peak density of 1.
+        """
+        at = self.parameters
+        scores = likelihood.log_densities(at, self.n_points, fitted, self.limits)
+        if self.limits is None:
+            return scores  # rows with the same gaps then have the same units
+        log_variances = at.weights @ np.log(at.covariance.diagonal(0, 1, 2))
+        observed = (fitted > self.limits.lower) & (fitted < self.limits.upper)
+        return scores + observed @ (0.5 * (np.log(2 * np.pi) + log_variances))
 
     @cached_property
     def _weighted_draws(self) -> tuple[np.ndarray, np.ndarray]:
-        own, rng = self.parameters, np.random.default_rng(0)
+        """Rows from the fit and from a heavier copy, and the weights that make them the fit's."""
+        own = self.parameters
         heavy = replace(own, nu=np.minimum(_HEAVY_SHARE * own.nu, _HEAVY_NU))
+        rng = np.random.default_rng(0)
         rows = np.concatenate([draw(each, _REGION_DRAWS // 2, rng)[0] for each in (own, heavy)])
-        first, second = (
-            likelihood.log_densities(each, self.n_points, rows) for each in (own, heavy)
-        )
-        weights = np.exp(first - np.logaddexp(first, second))
+        under_own = likelihood.log_densities(own, self.n_points, rows)
+        under_heavy = likelihood.log_densities(heavy, self.n_points, rows)
+        weights = np.exp(under_own - np.logaddexp(under_own, under_heavy))
         return rows, weights / weights.sum()
 
     def _cutoff(self, level: float, missing: np.ndarray) -> float:
+        """Return the score below which lies `level` of the rows that have these gaps."""
         key = level, missing.tobytes()
         if key not in self._cutoffs:
             rows, weights = self._weighted_draws
-            rows = np.where(missing, np.nan, rows)
-            scores = likelihood.log_densities(
-                self.parameters, self.n_points, rows, limits=self.limits
-            )
+            scores = self._unit_free_scores(np.where(missing, np.nan, rows))
             order = np.argsort(scores)
-            rank = min(int(np.searchsorted(np.cumsum(weights[order]), level)), len(order) - 1)
-            self._cutoffs[key] = scores[order[rank]]
+            rank = int(np.searchsorted(np.cumsum(weights[order]), level))
+            self._cutoffs[key] = scores[order[min(rank, len(order) - 1)]]
         return self._cutoffs[key]

@@ -118,7 +118,24 @@ def prepare(
 
     `counted` is the user's name for the number of components, for messages.
     """
-    survey, g = surveys.take_survey(source, limits), structure.n_components
+    table = surveys.survey_table(source, seed, limits)
+    setting = prepare_surveyed(table, structure, prior, held, counted)
+    surveys.check_rank(table.sample, source.names)
+    return setting
+
+
+def prepare_surveyed(
+    table: surveys.Surveyed,
+    structure: Structure,
+    prior: MixturePrior | ResolvedPrior | str | None,
+    held: Parameters | None = None,
+    counted: str = "n_components",
+) -> Setting:
+    """`prepare` for a table that was surveyed, and whose collinear columns the caller sees to."""
+    source = table.source
+    survey = table.survey
+    limits = None if table.limits is None else Limits(*table.limits)
+    g = structure.n_components
     automatic = isinstance(prior, str)
     # That prior lends each component the others' shape, so it needs no rows for a matrix.
     surveys.check_survey(survey, g, source.names, automatic, counted)
@@ -128,9 +145,9 @@ def prepare(
             f"that is above the t-CDF's limit of {tcdf.MAX_DIM} dimensions. Give limits for "
             "fewer columns, or use a smaller q."
         )
-    rows = sample = surveys.take_sample(source, survey, seed, limits)
+    rows = sample = table.sample
     units = surveys.choose_units(sample, survey, structure.scale_type == "spherical", source.names)
-    surveys.check_rank(sample, g, source.names, counted)
+    surveys.check_distinct(sample, g, counted)
     large = surveys.SAMPLE_ROWS < source.n_rows <= _MOST_PRIOR_ROWS
     if isinstance(source, InMemory) and large and limits is None and not automatic:
         rows = source.rows

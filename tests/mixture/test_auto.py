@@ -138,7 +138,7 @@ def test_rare_clusters_survive_a_given_number():
         np.full((3, 3), -999.0),
         np.full((1, 3), 1e300),
         np.c_[np.full(60, -999.0), np.full((60, 2), np.nan)],
-        np.random.default_rng(0).uniform(1e3, 1e5, (8, 3)),
+        np.random.default_rng(0).uniform(1e3, 1e5, (3, 3)),
     ],
     ids=["sentinels", "huge", "common sentinel", "scattered"],
 )
@@ -149,9 +149,15 @@ def test_wild_rows_change_nothing(fitted, wild):
     assert_allclose(model.score_samples(X), clean.score_samples(X), atol=1e-6)
     assert model.outliers(wild).all()
     assert "set aside" in repr(model.summary())
-    assert_array_equal(
-        model.predict([[wild[0, 0], *X[0, 1:]]]), clean.predict([[np.nan, *X[0, 1:]]])
-    )
+    with pytest.warns(UserWarning, match="1 in column 0"):
+        found = model.predict([[wild[0, 0], *X[0, 1:]]])
+    assert_array_equal(found, clean.predict([[np.nan, *X[0, 1:]]]))
+
+
+def test_many_scattered_far_rows_are_kept_and_cost_no_cluster(fitted):
+    X, labels, _ = fitted
+    model = auto(np.r_[X, np.random.default_rng(0).uniform(1e3, 1e5, (8, 3))])
+    assert adjusted_rand_score(labels, model.predict(X)) > 0.95
 
 
 def test_a_small_far_cluster_is_not_wild():
@@ -209,7 +215,8 @@ def test_dask_rows_with_a_sentinel_outside_the_sample():
     rows = da.from_array(X, chunks=(15_000, 2))
     with pytest.warns(UserWarning, match="1 in column 0"):
         model = st.AutoSkewTMixture(random_state=0, max_components=2).fit(rows)
-    assert (model.predict(rows).compute() == labels).mean() > 0.99
+    with pytest.warns(UserWarning, match="1 in column 0"):
+        assert (model.predict(rows).compute() == labels).mean() > 0.99
     assert_allclose(model.mixture_.nu_, [5, 8], rtol=0.25)
     assert model.outliers(rows).compute()[123]
 

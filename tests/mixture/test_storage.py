@@ -5,6 +5,8 @@ import json
 import os
 import pickle
 import re
+import stat
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -123,6 +125,13 @@ def test_a_loaded_generator_spawns_the_same_children(fit, path):
     assert st.SkewTMixture.load(path).random_state.spawn(1)[0].random() == rng.spawn(1)[0].random()
 
 
+def test_the_chosen_output_container_is_kept(fit, path):
+    framed = copy.deepcopy(fit)
+    framed._sklearn_output_config = {"transform": "pandas"}
+    framed.save(path)
+    assert st.SkewTMixture.load(path)._sklearn_output_config == {"transform": "pandas"}
+
+
 def test_pickle_round_trips(fit):
     assert_identical(pickle.loads(pickle.dumps(fit)), fit)
 
@@ -161,7 +170,7 @@ def edit(path, keys, value, checksum=False):
     ("keys", "value", "message"),
     [
         ("format", "other", "not a saved SkewTMixture"),
-        ("version", 3, "version 3, from a newer pymc-skewt.*Upgrade"),
+        ("version", 4, "version 4, from a newer pymc-skewt.*Upgrade"),
         ("version", "1", "damaged: its version is '1'"),
         ("checksum", ..., "damaged: it lacks 'checksum'"),
         ("options", [], "damaged: expected an object"),
@@ -248,8 +257,8 @@ def test_saving_keeps_a_link_and_the_permissions(fit, path):
 def test_what_cannot_be_saved_is_refused(fit, path):
     with pytest.raises(NotFittedError):
         st.SkewTMixture().save(path)
-    with pytest.raises(ValueError, match="cannot be saved: init: a Timestamp"):
-        copy.deepcopy(fit).set_params(init=pd.Timestamp(0)).save(path)
+    with pytest.raises(ValueError, match="cannot be saved: init: a complex"):
+        copy.deepcopy(fit).set_params(init=1j).save(path)
     with pytest.raises(FileNotFoundError, match="folder .* does not exist"):
         fit.save(path / "fit.json")
     with pytest.raises(OSError, match="Give a file name"):
@@ -290,3 +299,70 @@ def test_a_chain_of_fits_saves_only_the_last_start(path):
     assert sizes[-1] < 1.1 * sizes[2]
     assert isinstance(model.init.init, st.SkewTMixture)
     np.testing.assert_array_equal(st.SkewTMixture.load(path).init.mu_, model.init.mu_)
+
+
+def array(dtype, items, shape=None):
+    return {"type": "array", "dtype": dtype, "shape": shape or [len(items)], "items": items}
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        array("<U200000000", ["a", "b"]),
+        array("<U100000", ["a" * 100_000] + [""] * 2000),
+        [array("<U1000000", ["a"])] * 100,
+        array("<U200", [["a"] * 1000] * 2),
+        array("(100000000,)f8", [1.0]),
+        array("f8,(2", [1.0]),
+        array("V100000000", [1.0]),
+        array("float64", [], [10**9, 0]),
+        {
+            "type": "DataFrame",
+            "columns": {"a": [0] * 5000} | dict.fromkeys(map(str, range(5000)), 0),
+        },
+        {"type": "label", "kind": "numpy time", "parts": ["<U200000000", 1]},
+    ],
+    ids=range(10),
+)
+def test_what_a_file_claims_is_checked_before_it_is_built(fit, path, value):
+    fit.save(path)
+    edit(path, "options/init", value)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="is damaged"):
+            st.SkewTMixture.load(path)
+        assert tracemalloc.get_traced_memory()[1] < 10e6
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_huge_count_or_seed_pool_is_refused(fit, path):
+    copy.deepcopy(fit).set_params(random_state=np.random.default_rng(0)).save(path)
+    edit(path, "options/random_state/seeds/items/pool_size", 2000)
+    with pytest.raises(ValueError, match="pool is too large"):
+        st.SkewTMixture.load(path)
+    path.write_text((VERSION_1.parents[1] / "release/v0_2/auto_plain.json").read_text())
+    edit(path, "fitted/n_clusters_", 10**7)
+    with pytest.raises(ValueError, match="cluster_of_ must give"):
+        st.AutoSkewTMixture.load(path)
+
+
+def test_a_read_only_file_under_windows_rules_leaves_no_temporary(fit, path, monkeypatch):
+    """Windows neither deletes nor replaces a read-only file."""
+
+    def refusing(action):
+        def act(*paths):
+            if os.path.exists(paths[-1]) and not os.stat(paths[-1]).st_mode & stat.S_IWRITE:
+                raise PermissionError(f"Access is denied: {paths[-1]}")
+            action(*paths)
+
+        return act
+
+    path.write_text("earlier")
+    path.chmod(stat.S_IREAD)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", refusing(os.replace))
+        patch.setattr(os, "unlink", refusing(os.unlink))
+        with pytest.raises(PermissionError, match="fit.json"):
+            fit.save(path)
+    assert (path.read_text(), list(path.parent.iterdir())) == ("earlier", [path])

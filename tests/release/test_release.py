@@ -107,4 +107,6 @@ def test_each_estimator_of_the_second_release_opens_and_gives_its_answers(name, 
             assert_allclose(getattr(each, method)(rows), expected, rtol=1e-7, atol=1e-9)
     assert clone(fit).get_params().keys() == cls().get_params().keys()
     assert repr(fit).startswith(cls.__name__)
-    assert len(fit.summary()) > 0 if hasattr(fit, "summary") else cls is st.SkewTClassifier
+    assert len(fit.summary()) > 0
+    assert fit.fitted_columns_.tolist() == [0, 1]
+    assert fit.outliers(rows)[3]

@@ -15,14 +15,21 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
 
+from pymc_skewt.data.containers import is_arrow
+from pymc_skewt.data.labels import read_cells
+from pymc_skewt.data.redundancy import Redundancy
+from pymc_skewt.mixture.storage import labels
+from pymc_skewt.mixture.storage.sizes import TEXT_BYTES_PER_ITEM, read_dtype
 from pymc_skewt.model.prior import AdaptedPrior, MixturePrior, ResolvedPrior
 
-_PRIORS = {cls.__name__: cls for cls in (MixturePrior, ResolvedPrior, AdaptedPrior)}
+# Data classes, which are stored field by field.
+_RECORDS = {cls.__name__: cls for cls in (MixturePrior, ResolvedPrior, AdaptedPrior, Redundancy)}
 _BIT_GENERATORS = {
     name: getattr(np.random, name) for name in ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 }
-# Booleans, integers, floats, text and Python objects (column names and labels).
-_ARRAY_KINDS = "biufUO"
+# Booleans, integers, floats, text, dates, durations and Python objects (column names and labels).
+_ARRAY_KINDS = "biufUMmO"
+_LARGEST_SEED_POOL = 1024  # words; NumPy's own pools have 4, and it allocates any that is named
 
 
 #: The package's estimators by name, which add themselves as they are defined.
@@ -44,8 +51,15 @@ def fitted_state(estimator: BaseEstimator) -> dict[str, Any]:
 
 def encode(value: Any) -> Any:
     """Return `value` as JSON data, or raise TypeError."""
+    if value is None or type(value) in (bool, int, str):
+        return value
+    if type(value) is float and math.isfinite(value):
+        return value
     if value is pd.NA:
         return {"type": "NA"}
+    label = labels.take_apart(value)
+    if label is not None:
+        return {"type": "label", "kind": label[0], "parts": encode(label[1])}
     if isinstance(value, np.generic):
         value = float(value) if isinstance(value, np.floating) else value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -76,7 +90,7 @@ def encode(value: Any) -> Any:
             "options": _encode_fields(options),
             "fitted": _encode_fields(fitted_state(value)),
         }
-    if type(value) in _PRIORS.values():
+    if type(value) in _RECORDS.values():
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return {"type": type(value).__name__, "fields": _encode_fields(fields)}
     if isinstance(value, np.random.RandomState):
@@ -87,19 +101,42 @@ def encode(value: Any) -> Any:
         state = encode(value.bit_generator.state)
         return {"type": "Generator", "state": state, "seeds": encode(seeds)}
     if isinstance(value, range) or hasattr(value, "__array__"):
-        array = np.asarray(value)
+        array = _as_array(value)
         if array.dtype.kind in _ARRAY_KINDS:
+            items = array.astype(np.int64) if array.dtype.kind in "mM" else array
             return {
                 "type": "array",
                 "dtype": str(array.dtype),
                 "shape": list(array.shape),
-                "items": encode(array.ravel().tolist()),
+                "items": encode(items.ravel().tolist()),
             }
     raise TypeError(f"a {type(value).__name__} cannot be written as JSON")
 
 
+def _as_array(value: Any) -> np.ndarray:
+    """Return an array-like as an array. Cells that are masked or null become None."""
+    if np.ma.is_masked(value) or is_arrow(value, "Array", "ChunkedArray"):
+        present, known = read_cells(value)
+        array = np.full(known.shape, None)
+        array[known] = list(present)
+        return array
+    array = np.asarray(value)
+    too_wide = array.dtype.kind == "U" and array.itemsize > TEXT_BYTES_PER_ITEM
+    return array.astype(object) if too_wide or array.dtype.kind in "ST" else array
+
+
+def _build_array(dtype: np.dtype, items: list[Any]) -> np.ndarray:
+    """Return a flat array with one cell for each item, whatever the items are."""
+    if dtype.kind in "mM":
+        return np.fromiter(items, np.int64, len(items)).astype(dtype)
+    return np.fromiter(items, dtype, len(items))
+
+
 def decode(data: Any, estimator_class: type) -> Any:
-    """Undo `encode`. Malformed data raises ValueError, TypeError, LookupError or OverflowError."""
+    """Undo `encode`, on data that passed `sizes.check_arrays`.
+
+    Malformed data raises ValueError, TypeError, LookupError or OverflowError.
+    """
 
     def fields(items: Any) -> dict[str, Any]:
         if not isinstance(items, dict):
@@ -122,12 +159,13 @@ def decode(data: Any, estimator_class: type) -> Any:
         case {"type": "pairs", "items": list(items)}:
             return dict(decode(items, estimator_class))
         case {"type": "DataFrame", "columns": columns}:
-            return pd.DataFrame(fields(columns))
+            return _build_frame(fields(columns))
         case {"type": "Series", "index": index, "values": values}:
             return pd.Series(*decode([values, index], estimator_class))
         case {"type": "array", "dtype": str(dtype), "shape": list(shape), "items": list(items)}:
-            if np.dtype(dtype).kind in _ARRAY_KINDS:
-                return np.array(decode(items, estimator_class), dtype=dtype).reshape(shape)
+            return _build_array(read_dtype(dtype), decode(items, estimator_class)).reshape(shape)
+        case {"type": "label", "kind": str(kind), "parts": list(parts)}:
+            return labels.put_together(kind, decode(parts, estimator_class))
         case {"type": "estimator", "options": options, "fitted": fitted}:
             name = data.get("class", "SkewTMixture")
             cls = estimator_class if name == class_name(estimator_class) else ESTIMATORS[name]
@@ -139,8 +177,8 @@ def decode(data: Any, estimator_class: type) -> Any:
             return estimator
         case {"type": "FrozenEstimator", "estimator": inner}:
             return FrozenEstimator(decode(inner, estimator_class))
-        case {"type": str(name), "fields": items} if name in _PRIORS:
-            return _PRIORS[name](**fields(items))
+        case {"type": str(name), "fields": items} if name in _RECORDS:
+            return _RECORDS[name](**fields(items))
         case {"type": "RandomState", "state": encoded}:
             state = decode(encoded, estimator_class)
             legacy = np.random.RandomState(_bit_generator(state, None))
@@ -149,6 +187,13 @@ def decode(data: Any, estimator_class: type) -> Any:
         case {"type": "Generator", "state": state, "seeds": seeds}:
             return np.random.Generator(_bit_generator(*decode([state, seeds], estimator_class)))
     raise ValueError(f"cannot read the value {data!r:.60}")
+
+
+def _build_frame(columns: dict[str, Any]) -> pd.DataFrame:
+    # pandas would repeat a single value down the longest column, in each of any number of columns.
+    if not all(isinstance(column, list) for column in columns.values()):
+        raise ValueError("each column of a data frame must be a list")
+    return pd.DataFrame(columns)
 
 
 def _without_ancestors(start: Any) -> Any:
@@ -185,6 +230,8 @@ def _bit_generator(state: dict[str, Any], seeds: dict[str, Any] | None) -> Any:
     ):
         if not 0 <= position <= len(buffer):
             raise ValueError("the random state points outside its buffer")
+    if seeds is not None and not seeds["pool_size"] <= _LARGEST_SEED_POOL:
+        raise ValueError("the random state's pool is too large")
     generator = _BIT_GENERATORS[state["bit_generator"]](np.random.SeedSequence(**(seeds or {})))
     generator.state = state
     return generator
