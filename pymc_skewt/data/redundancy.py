@@ -29,6 +29,7 @@ _SPARE_ROWS = 4
 _SEARCHED_ROWS = 2000
 # Where too few rows are complete, relations are built up term by term, to this many.
 _MOST_TERMS = 12
+_MANY_COLUMNS = 50  # among more, following terms that chance can explain would take too long
 # In units of the columns' rounding, errors of rounding have a root mean square under 0.3.
 _NULL_BELOW = 0.5
 _TIED_WITHIN = 0.01  # two columns weigh the same in a relation, to this share
@@ -174,6 +175,19 @@ def _null_vectors(complete: np.ndarray, rounding: np.ndarray) -> np.ndarray:
     return directions[singular < _NULL_BELOW * np.linalg.norm(weights)] / rounding
 
 
+def _residuals_in_own_rows(cells: np.ndarray, present: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Regress each column on an orthonormal basis, in the rows where that column is present."""
+    coefficients = cells.T @ basis
+    gappy = ~present.all(0)
+    if gappy.any():  # in their rows the basis is not orthonormal
+        size = basis.shape[1]
+        products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
+        grams = (present[:, gappy].T @ products).reshape(-1, size, size)
+        grams += 1e-12 * np.eye(size)  # for a column with fewer cells than the basis has vectors
+        coefficients[gappy] = np.linalg.solve(grams, coefficients[gappy][..., None])[..., 0]
+    return (cells - basis @ coefficients.T) * present
+
+
 def _partial_correlations(rows: np.ndarray, terms: list[int], residuals: np.ndarray) -> np.ndarray:
     """Return each column's squared partial correlation with the residuals, given the terms."""
     usable = ~np.isnan(residuals)
@@ -183,12 +197,7 @@ def _partial_correlations(rows: np.ndarray, terms: list[int], residuals: np.ndar
     sizes = _row_sizes(rows[:, terms])[:, None]
     basis = np.linalg.qr(np.column_stack([np.ones(len(rows)), rows[:, terms]]) / sizes)[0]
     rest = np.where(present, rows, 0.0) / sizes
-    # Each column is regressed on the terms in its own rows, by its own normal equations.
-    products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
-    grams = (present.T @ products).reshape(-1, len(terms) + 1, len(terms) + 1)
-    ridge = 1e-12 * np.eye(len(terms) + 1)  # for a column with fewer cells than there are terms
-    fitted = np.linalg.solve(grams + ridge, (rest.T @ basis)[..., None])[..., 0]
-    rest = (rest - basis @ fitted.T) * present
+    rest = _residuals_in_own_rows(rest, present, basis)
     squares = (rest**2).sum(0) * (residuals**2 @ present)
     enough = present.sum(0) >= len(terms) + 2 + _SPARE_ROWS
     return np.where(enough & (squares > 0), (residuals @ rest) ** 2 / (squares + 1e-300), 0.0)
@@ -205,7 +214,9 @@ def _stepwise_relation(
         gains[[target, *terms, *barred]] = 0
         # A term that explains no more than the best of so many would by chance ends the search.
         by_chance = 2 * np.log(len(gains)) / np.count_nonzero(~np.isnan(residuals))
-        if gains.max() <= min(by_chance, 1 / _MOST_TERMS):
+        if len(gains) <= _MANY_COLUMNS:  # few rows may not tell a total's first part from chance
+            by_chance = min(by_chance, 1 / _MOST_TERMS)
+        if gains.max() <= by_chance:
             return None
         terms.append(int(gains.argmax()))
         coefficients, residuals = _regress(rows, target, terms)

@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_skewt.data.redundancy import Redundancy, find_redundancy
 from pymc_skewt.data.sources import Chunk, Source, transformed
-from pymc_skewt.data.survey import PASS_ROWS, Bounds, Surveyed, survey_table
+from pymc_skewt.data.survey import PASS_ROWS, Bounds, Survey, Surveyed, survey_table, take_survey
 from pymc_skewt.data.tables import column_label
 from pymc_skewt.data.wild import find_wild, is_beyond, set_aside
 
@@ -123,6 +123,27 @@ def _match_totals(
     return matched
 
 
+def _without_placeholders(wild: Bounds, values: np.ndarray) -> np.ndarray:
+    """Empty the rows in which half of the cells or more are wild."""
+    placeholder = is_beyond(wild, values).mean(1, keepdims=True) >= 0.5
+    return np.where(placeholder, np.nan, values)
+
+
+def _survey_for_constants(table: Surveyed, wild: Bounds | None) -> Survey:
+    """Return a survey in which a row of sentinels does not hide that a column is constant.
+
+    Such a column has no spread by which its own sentinel could be found wild.
+    """
+    if wild is None:
+        return table.survey
+    blank = partial(_without_placeholders, wild)
+    sample = blank(table.sample.values)
+    one_value = np.fmin.reduce(sample) == np.fmax.reduce(sample)
+    if not (one_value & (table.survey.lowest < table.survey.highest)).any():
+        return table.survey
+    return take_survey(transformed(table.source, blank, table.source.names), table.limits)
+
+
 def screen_table(
     source: Source, seed: int, limits: Bounds | None, keep_wild: bool
 ) -> tuple[Screen, Surveyed]:
@@ -136,7 +157,8 @@ def screen_table(
         return Screen(limits=limits), table
     wild = None if keep_wild else find_wild(table)
     exact = set_aside(limits, set_aside(wild, table.sample.values))
-    screen = Screen(wild=wild, redundancy=find_redundancy(exact, table.survey), limits=limits)
+    redundancy = find_redundancy(exact, _survey_for_constants(table, wild))
+    screen = Screen(wild=wild, redundancy=redundancy, limits=limits)
     if not screen.passes_all:
         table = survey_table(screen.view(source), seed, screen.fitted_limits)
     return screen, table

@@ -27,6 +27,7 @@ _SENTINEL_SHARE = 0.5
 # and only this many standard deviations out.
 _FEWEST_VALUES = 4
 _FAR = 30.0
+_APART_STEPS = 10  # a value stands apart from a tail if it is this many of the tail's steps away
 _KEPT_VALUES = _MOST_VALUES + _TAIL_VALUES + 1
 
 
@@ -157,8 +158,9 @@ def _fence_before(end: _End, tail: _Tail, first: int, column_weight: float) -> f
     if distances[first] > leap * distances[first - 1]:
         return end.center + leap * distances[first - 1] * end.spread
     # -999 need not be far from weights in grams, but it is tied, apart, and alone in its sign.
-    alone_in_sign = len(outer) == 1 and inner[-1] <= 0 and outer[0] > end.spread
-    return outer[0] if tied and rare and alone_in_sign else np.inf
+    alone_in_sign = len(outer) == 1 and inner[-1] <= 0 < outer[0]
+    apart = outer[0] - inner[-1] > min(end.spread, _APART_STEPS * np.median(np.diff(inner)))
+    return outer[0] if tied and rare and alone_in_sign and apart else np.inf
 
 
 def _fence(end: _End, tail: _Tail, column_weight: float) -> float:

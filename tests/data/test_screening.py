@@ -70,8 +70,8 @@ def test_common_zeros_and_rising_doses_are_real(rng):
     assert wild_cells(np.c_[spending, doses]) == []
 
 
-def test_a_sentinel_is_found_beside_grams_and_in_a_column_of_two_values(rng):
-    X = np.c_[rng.uniform(50, 2000, 300), rng.integers(2, size=300)]
+def test_a_sentinel_is_found_beside_large_numbers_and_in_a_column_of_two_values(rng):
+    X = np.c_[rng.uniform(5e4, 2e6, 3000), rng.integers(2, size=3000)]
     X[:3] = -999
     assert wild_cells(X) == [(row, column) for row in range(3) for column in range(2)]
 
@@ -119,6 +119,12 @@ def test_totals_constants_and_second_units_are_dropped(rng, store):
 def test_the_same_columns_go_in_any_order_and_units(order, exponents):
     X = with_redundancy(np.random.default_rng(0))[:, order] * 10.0 ** np.array(exponents)
     assert sorted(order[j] for j in dropped(X)) == [4, 5, 6]
+
+
+def test_rows_of_sentinels_hide_no_redundant_column(rng):
+    X = with_redundancy(rng)
+    X[:3] = -999
+    assert dropped(X) == [4, 5, 6, 7]
 
 
 def test_shares_of_a_whole_lose_the_same_column_in_any_order(rng):
