@@ -58,12 +58,14 @@ def _read_chunk(block: Any, columns: list[Any], start: int, g: int, extras: dict
     if joined:
         extras = {name: block[column] for name, column in joined.items()}
         block = block.drop(columns=list(joined.values()))
-    values, weights, labels = _read_block(block, columns), None, None
+    values = _read_block(block, columns)
+    weights = None
+    labels = None
     if len(values) and "sample_weight" in extras:
         weights = read_weights(extras["sample_weight"], len(values), whole=False)
     if len(values) and "labels" in extras:
-        labels = read_labels(extras["labels"], len(values), g, names=False)[0]
-    return Chunk(values, weights, labels, start)
+        labels, _ = read_labels(extras["labels"], len(values), g, names=False)
+    return Chunk(values=values, weights=weights, labels=labels, start=start)
 
 
 def _map_block(function: Callable[[Chunk], Result], size: int, rows: Chunk) -> list[Result]:
@@ -87,6 +89,18 @@ def _as_array(collection: Any) -> Any:
         return collection.to_dask_array(lengths=True)
     array = da.asarray(collection)
     return array.copy().compute_chunk_sizes() if np.isnan(array.size) else array
+
+
+def _stack(parts: list[Any], lengths: list[int], empty: np.ndarray) -> da.Array:
+    """Return delayed blocks of rows as one array. `da.concatenate` would drop the empty ones."""
+    name = f"skewt-rows-{uuid.uuid4().hex}"
+    other_axes = empty.shape[1:]
+    layer: dict[Any, Any] = {
+        (name, i, *[0] * len(other_axes)): part.key for i, part in enumerate(parts)
+    }
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=parts)
+    chunks = (tuple(lengths), *((length,) for length in other_axes))
+    return da.Array(graph, name, chunks, meta=empty)
 
 
 def _has_cluster() -> bool:
@@ -118,8 +132,12 @@ class OnDask:
             self._columns = list(range(X.shape[1]))
         else:
             raise ValueError(f"X must have shape (rows, columns), got {X.shape}. Reshape it.")
-        self.n_features, self._X, self._g, self._reused = len(self._columns), X, g, reused
-        self._shuffles, self._extras = shuffles_of(X), extras
+        self.n_features = len(self._columns)
+        self._X = X
+        self._g = g
+        self._reused = reused
+        self._shuffles = shuffles_of(X)
+        self._extras = extras
         self._joined = self._join()
 
     def _join(self) -> Any:
@@ -161,19 +179,24 @@ class OnDask:
         """The number of rows, which a frame must be read to find."""
         return sum(self._parts[1])
 
+    def _for_each_row(self, name: str, value: Any) -> Any:
+        """Return an extra as a Dask array with an entry for each row, unless it names a column."""
+        if isinstance(value, str):
+            return value
+        array = _as_array(value)
+        if array.shape not in ((), (self.n_rows,)):
+            raise ValueError(
+                f"{name} has shape {array.shape}, expected {(self.n_rows,)}: give one for each "
+                "row of X."
+            )
+        return da.broadcast_to(array, (self.n_rows,))
+
     @cached_property
     def _chunks(self) -> list[Any]:
-        (blocks, lengths), extras = self._parts, dict(self._extras)
-        for name, value in extras.items():
-            if not isinstance(value, str):
-                value = _as_array(value)
-                if value.shape not in ((), (self.n_rows,)):
-                    raise ValueError(
-                        f"{name} has shape {value.shape}, expected {(self.n_rows,)}: give one "
-                        "for each row of X."
-                    )
-                extras[name] = da.broadcast_to(value, (self.n_rows,))
-        chunks, start = [], 0
+        blocks, lengths = self._parts
+        extras = {name: self._for_each_row(name, value) for name, value in self._extras.items()}
+        chunks = []
+        start = 0
         for block, length in zip(blocks, lengths, strict=True):
             rows = slice(start, start + length)
             own = {name: v if isinstance(v, str) else v[rows] for name, v in extras.items()}
@@ -212,11 +235,5 @@ class OnDask:
             task = partial(_rowwise_partition, apply, self._columns if cells else None)
             meta = task(pd.DataFrame(index=dd.utils.make_meta(self._X).index))
             return self._X.map_partitions(task, meta=meta, enforce_metadata=False)
-        (blocks, lengths), empty = self._parts, apply([])
-        parts, name = list(map(_task(apply), blocks)), f"skewt-rows-{uuid.uuid4().hex}"
-        # Not `da.concatenate`, which drops empty blocks.
-        layer: dict[Any, Any] = {
-            (name, i, *[0] * (empty.ndim - 1)): part.key for i, part in enumerate(parts)
-        }
-        graph = HighLevelGraph.from_collections(name, layer, dependencies=parts)
-        return da.Array(graph, name, (tuple(lengths), *((n,) for n in empty.shape[1:])), meta=empty)
+        blocks, lengths = self._parts
+        return _stack(list(map(_task(apply), blocks)), lengths, empty=apply([]))

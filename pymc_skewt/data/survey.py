@@ -16,6 +16,9 @@ Bounds = tuple[np.ndarray, np.ndarray]
 
 _MOST_LABELLED = 2000  # labelled rows that join the sample besides
 PASS_ROWS = 1 << 15  # in one chunk of a pass that does little with each row
+# However wide the table, no more rows than these are demanded, of each group and of all.
+_FEWEST_ROWS_A_GROUP = 4
+_FEWEST_ROWS = 8
 _COLLINEAR_BELOW = 3e-7  # a relative singular value; rounding to float32 stays under it
 _LARGEST_SIZE = 1e140  # of a standardised value, a spread or its inverse: squares stay finite
 
@@ -148,13 +151,18 @@ def take_sample(source: Source, survey: Survey, seed: int, limits: Bounds | None
     return _distinct(rows)
 
 
+def _rows_for_scale_matrices(g: int, p: int) -> int:
+    """A scale matrix needs p + 1 rows. Wide data may have fewer, and then get a warning instead."""
+    for_each = min(p + 1, _FEWEST_ROWS_A_GROUP)
+    return max(g * for_each, min(p + 1, _FEWEST_ROWS))
+
+
 def check_survey(
     survey: Survey, g: int, names: tuple[str, ...] | None, lenient: bool, counted: str
 ) -> None:
     """Refuse too few rows for g groups, and columns that are empty or constant."""
     p = len(survey.lowest)
-    # A scale matrix needs p + 1 rows. Wide data may have fewer, and then get a warning instead.
-    needed = g + 1 if lenient else max(g * min(p + 1, 4), min(p + 1, 8))
+    needed = g + 1 if lenient else _rows_for_scale_matrices(g, p)
     if max(survey.n_rows, survey.total_weight) < needed or survey.n_rows < max(g, 2):
         raise ValueError(
             f"X has too few rows: {survey.n_rows} sample(s) with data and weight, where "
@@ -181,10 +189,12 @@ def choose_units(
 ) -> Units:
     """Return the shift and spread of each column, with one spread for all if `alike`."""
     shift, spread = robust_scale(sample.values, sample.weights)
-    unseen = ~(np.fmax.reduce(sample.values) > np.fmin.reduce(sample.values))
-    spread[unseen] = (survey.highest - survey.lowest)[unseen]
+    varies_in_sample = np.fmax.reduce(sample.values) > np.fmin.reduce(sample.values)
+    spread = np.where(varies_in_sample, spread, survey.highest - survey.lowest)
     reach = np.maximum(survey.highest - shift, shift - survey.lowest) / spread
-    for j in np.flatnonzero(np.max([reach, spread, 1 / spread], 0) > _LARGEST_SIZE).tolist():
+    too_large = np.max([reach, spread, 1 / spread], 0) > _LARGEST_SIZE
+    if too_large.any():
+        j = int(too_large.argmax())
         raise ValueError(
             f"X's {column_label(names, j)} ranges from {survey.lowest[j]:g} to "
             f"{survey.highest[j]:g}, and its variance does not fit a float64. Rescale it, or "

@@ -34,6 +34,18 @@ def _quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> n
     return 0.5 * values[order[below]] + 0.5 * values[order[above]]
 
 
+def _column_scale(cells: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    low, median, high = _quantiles(cells, weights, np.array([_TAIL, 0.5, 1 - _TAIL]))
+    if high > low:
+        return median, (high - low) / _NORMAL_SPREAD
+    apart = cells != median
+    if not apart.any():
+        return median, 1.0
+    # Mostly one value: take the typical distance of the others.
+    distances = np.abs(cells[apart] - median)
+    return median, _quantiles(distances, weights[apart], np.array([0.5]))[0]
+
+
 def robust_scale(
     values: np.ndarray, weights: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -42,17 +54,10 @@ def robust_scale(
     NaN cells are skipped. A column with no variation gets a spread of 1.
     """
     weights = np.ones(len(values)) if weights is None else weights
-    centers, spreads = np.zeros(values.shape[1]), np.ones(values.shape[1])
+    centers = np.zeros(values.shape[1])
+    spreads = np.ones(values.shape[1])
     for j, column in enumerate(values.T):
         seen = ~np.isnan(column) & (weights > 0)
-        if not seen.any():
-            continue
-        column, mass = column[seen], weights[seen]
-        low, centers[j], high = _quantiles(column, mass, np.array([_TAIL, 0.5, 1 - _TAIL]))
-        apart = column != centers[j]
-        if high > low:
-            spreads[j] = (high - low) / _NORMAL_SPREAD
-        elif apart.any():  # mostly one value: the typical distance of the others
-            distances = np.abs(column[apart] - centers[j])
-            spreads[j] = _quantiles(distances, mass[apart], np.array([0.5]))[0]
+        if seen.any():
+            centers[j], spreads[j] = _column_scale(column[seen], weights[seen])
     return centers, spreads

@@ -60,6 +60,20 @@ def _fit_both(models: list[SkewTMixture], X: Any, quiet: bool) -> list[SkewTMixt
     return fits
 
 
+def _check_comparable(smaller: SkewTMixture, larger: SkewTMixture) -> None:
+    if larger.n_parameters_ <= smaller.n_parameters_:
+        raise ValueError(
+            f"larger must have more parameters than smaller, but they have {larger.n_parameters_} "
+            f"and {smaller.n_parameters_}. Swap them, or compare them by held-out score."
+        )
+    if not np.array_equal([smaller.lower_, smaller.upper_], [larger.lower_, larger.upper_]):
+        raise ValueError("smaller and larger must have the same lower and upper limits.")
+
+
+def _statistic(smaller: SkewTMixture, larger: SkewTMixture) -> float:
+    return 2 * (larger.log_likelihood_ - smaller.log_likelihood_)
+
+
 def likelihood_ratio_test(
     smaller: Any, larger: Any, X: Any, n_resamples: int = 99, random_state: Any = None
 ) -> LikelihoodRatio:
@@ -92,23 +106,20 @@ def likelihood_ratio_test(
     >>> st.likelihood_ratio_test(symmetric, skewed, ferritin, 9, random_state=0).pvalue
     0.1
     """
-    n_resamples, seed = check_count("n_resamples", n_resamples), read_seed(random_state)
+    n_resamples = check_count("n_resamples", n_resamples)
+    seed = read_seed(random_state)
     smaller, larger, X = _unwrap_both(smaller, larger, X)
     models = [_template("smaller", smaller, seed), _template("larger", larger, seed)]
     values, names = read_table(X)
-    null, other = _fit_both(models, pd.DataFrame(values, columns=names), quiet=False)
-    if other.n_parameters_ <= null.n_parameters_:
-        raise ValueError(
-            f"larger must have more parameters than smaller, but they have {other.n_parameters_} "
-            f"and {null.n_parameters_}. Swap them, or compare them by held-out score."
-        )
-    if not np.array_equal([null.lower_, null.upper_], [other.lower_, other.upper_]):
-        raise ValueError("smaller and larger must have the same lower and upper limits.")
-    statistic, rng = 2 * (other.log_likelihood_ - null.log_likelihood_), np.random.default_rng(seed)
+    null, alternative = _fit_both(models, pd.DataFrame(values, columns=names), quiet=False)
+    _check_comparable(null, alternative)
+    statistic = _statistic(null, alternative)
+
+    rng = np.random.default_rng(seed)
     resampled = np.empty(n_resamples)
     for number in range(n_resamples):
-        rows = np.where(np.isnan(values), np.nan, null.sample(len(values), rng)[0])
-        first, second = _fit_both(models, pd.DataFrame(rows, columns=names), quiet=True)
-        resampled[number] = 2 * (second.log_likelihood_ - first.log_likelihood_)
+        drawn, _ = null.sample(len(values), rng)
+        rows = pd.DataFrame(np.where(np.isnan(values), np.nan, drawn), columns=names)
+        resampled[number] = _statistic(*_fit_both(models, rows, quiet=True))
     pvalue = (1 + np.sum(resampled >= statistic - _TIED)) / (1 + n_resamples)
-    return LikelihoodRatio(statistic, float(pvalue), resampled)
+    return LikelihoodRatio(statistic=statistic, pvalue=float(pvalue), null_distribution=resampled)

@@ -192,11 +192,13 @@ class SkewTMixture(MixtureBase, saved=True):
     def set_params(self, **params: Any) -> Self:
         """Set options. One such as ``prior__nu_lower`` replaces the prior by a changed copy."""
         names = [name for name in params if name.startswith("prior__")]
-        if changes := {name.removeprefix("prior__"): params.pop(name) for name in names}:
+        changes = {name.removeprefix("prior__"): params.pop(name) for name in names}
+        if changes:
             prior = params.get("prior", self.prior)
             if not isinstance(prior, MixturePrior):
                 raise ValueError(f"{names[0]} needs prior=MixturePrior(), but prior={prior!r}.")
-            if unknown := sorted(set(changes) - set(prior.get_params())):
+            unknown = sorted(set(changes) - set(prior.get_params()))
+            if unknown:
                 raise ValueError(f"Invalid parameter prior__{unknown[0]} for {prior!r}.")
             params["prior"] = replace(prior, **changes)
         return super().set_params(**params)
@@ -225,11 +227,16 @@ class SkewTMixture(MixtureBase, saved=True):
             with progress_bar(self.progressbar) as report:
                 outcome = find_best(setting, plan, workers, report)
             self._report(outcome, setting, workers)
+        self._adopt_label_names(labels)
+        return self
+
+    def _adopt_label_names(self, labels: Any) -> None:
         self.__dict__.pop("label_names_", None)
-        names = None if labels is None or is_lazy(labels) else read_labels(labels, None, g)[1]
+        if labels is None or is_lazy(labels):  # lazy labels are always numbers
+            return
+        _, names = read_labels(labels, None, self.n_components)
         if names is not None:
             self.label_names_ = names
-        return self
 
     def _report(self, outcome: Outcome, setting: Setting, workers: Workers) -> None:
         log_likelihood = self._score_outcome(outcome, setting, workers)
@@ -258,13 +265,19 @@ class SkewTMixture(MixtureBase, saved=True):
         return outcome.troubles
 
     def _adopt(self, outcome: Outcome, log_likelihood: float, setting: Setting) -> None:
-        arrays = vars(outcome.parameters).values()
-        self.weights_, self.mu_, self.scale_, self.delta_, self.nu_ = arrays
+        self.weights_ = outcome.parameters.weights
+        self.mu_ = outcome.parameters.mu
+        self.scale_ = outcome.parameters.scale
+        self.delta_ = outcome.parameters.delta
+        self.nu_ = outcome.parameters.nu
         self.log_likelihood_ = float(log_likelihood)
-        self.history_, self.nu_history_ = outcome.history, outcome.nu_history
-        self.n_iter_, self.converged_ = len(outcome.history), bool(outcome.converged)
+        self.history_ = outcome.history
+        self.nu_history_ = outcome.nu_history
+        self.n_iter_ = len(outcome.history)
+        self.converged_ = bool(outcome.converged)
         self.interrupted_ = bool(outcome.interrupted or np.isnan(log_likelihood))
-        self.prior_, self.scale_floor_ = outcome.prior, outcome.floor
+        self.prior_ = outcome.prior
+        self.scale_floor_ = outcome.floor
         self.lower_, self.upper_ = limit_arrays(setting.limits, setting.source.n_features)
         self.unidentified_ = outcome.unidentified
         self.n_samples_ = setting.survey.total_weight
@@ -304,9 +317,13 @@ class SkewTMixture(MixtureBase, saved=True):
             self.prior_,
             self._limits(),
         )
-        empty = self._unseen().diagonal(0, 1, 2)
-        errors.mu[empty] = errors.delta[empty] = errors.scale[self._unseen()] = np.nan
-        if message := summary.describe_boundaries(errors, self.prior_ is not None):
+        unseen = self._unseen()
+        absent_columns = unseen.diagonal(0, 1, 2)
+        errors.mu[absent_columns] = np.nan
+        errors.delta[absent_columns] = np.nan
+        errors.scale[unseen] = np.nan
+        message = summary.describe_boundaries(errors, has_prior=self.prior_ is not None)
+        if message:
             warnings.warn(message, UserWarning, stacklevel=3)
         return errors
 

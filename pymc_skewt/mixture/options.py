@@ -16,6 +16,8 @@ from pymc_skewt.search.plan import METHODS, NU_UPDATES, Plan, Schedule
 
 INITS = ("auto", "kmeans", "random", *FAMILIES[1:])
 
+_ASYMMETRY = 1e-8  # of a correlation matrix, that rounding may have left
+
 
 def _number(name: str, value: Any, positive: bool) -> float:
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
@@ -63,7 +65,7 @@ def read_seed(random_state: Any) -> int:
 
 def _read_delta(delta: np.ndarray, structure: Structure, name: str) -> np.ndarray:
     """Return Delta as (g, p, q), padding that of a smaller family with zeros."""
-    g, p, q = structure.n_components, structure.n_features, structure.q
+    g, p, q = structure.shape
     if delta.shape == (g, p):
         unrestricted = structure.family == "unrestricted"
         delta = delta[..., None] * np.eye(p) if unrestricted else delta[..., None]
@@ -79,42 +81,55 @@ def _read_delta(delta: np.ndarray, structure: Structure, name: str) -> np.ndarra
     return padded[..., :q]
 
 
-def read_parameters(given: Mapping[str, Any], structure: Structure, name: str) -> Parameters:
-    """Check starting values."""
-    g, p = structure.n_components, structure.n_features
-    if set(given) != set(PARAMETERS):
-        raise ValueError(f"{name} must have the keys {PARAMETERS}, got {tuple(given)}.")
-    arrays = {}
-    for key, shape in zip(PARAMETERS, [(g,), (g, p), (g, p, p), None, (g,)], strict=True):
-        try:
-            array = np.array(given[key], dtype=float)
-        except (TypeError, ValueError):
-            raise ValueError(f"{name}'s {key} must hold numbers, got {given[key]!r}.") from None
-        array = np.full(g, array) if key == "nu" and array.ndim == 0 else array
-        if shape is not None and array.shape != shape:
-            raise ValueError(
-                f"{name}'s {key} has shape {array.shape}, but {g} components and {p} columns "
-                f"need {shape}."
-            )
-        if key in ("weights", "nu") and not (array > 0).all():
-            raise ValueError(f"{name}'s {key} must be positive, got {array}.")
-        if key != "nu" and not np.isfinite(array).all():
-            raise ValueError(f"{name}'s {key} must be finite.")
-        arrays[key] = array
-    variances = arrays["scale"].diagonal(0, 1, 2)
+def _read_start(key: str, value: Any, structure: Structure, name: str) -> np.ndarray:
+    """Check one parameter's starting values. Delta's shape is left to `_read_delta`."""
+    g, p, _ = structure.shape
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name}'s {key} must hold numbers, got {value!r}.") from None
+    if key == "nu" and array.ndim == 0:
+        array = np.full(g, array)
+    shapes = {"weights": (g,), "mu": (g, p), "scale": (g, p, p), "nu": (g,)}
+    if key in shapes and array.shape != shapes[key]:
+        raise ValueError(
+            f"{name}'s {key} has shape {array.shape}, but {g} components and {p} columns "
+            f"need {shapes[key]}."
+        )
+    if key in ("weights", "nu") and not (array > 0).all():
+        raise ValueError(f"{name}'s {key} must be positive, got {array}.")
+    if key != "nu" and not np.isfinite(array).all():
+        raise ValueError(f"{name}'s {key} must be finite.")
+    return array
+
+
+def _check_scale(scale: np.ndarray, name: str) -> None:
+    """Judge scale matrices by their correlations, in which no column's unit counts."""
+    variances = scale.diagonal(0, 1, 2)
     sd = np.sqrt(np.where(variances > 0, variances, 1))
-    correlation = arrays["scale"] / sd[:, None] / sd[..., None]
-    if not np.allclose(correlation, correlation.mT, rtol=0, atol=1e-8):
+    correlation = scale / sd[:, None] / sd[..., None]
+    if not np.allclose(correlation, correlation.mT, rtol=0, atol=_ASYMMETRY):
         raise ValueError(f"{name}'s scale is not symmetric. Pass covariance-like matrices.")
     if np.linalg.eigvalsh(correlation).min() <= 0:
         raise ValueError(f"{name}'s scale is not positive definite. Add to its diagonal.")
-    return Parameters(**arrays | {"delta": _read_delta(arrays["delta"], structure, name)})
+
+
+def read_parameters(given: Mapping[str, Any], structure: Structure, name: str) -> Parameters:
+    """Check starting values."""
+    if set(given) != set(PARAMETERS):
+        raise ValueError(f"{name} must have the keys {PARAMETERS}, got {tuple(given)}.")
+    arrays = {key: _read_start(key, given[key], structure, name) for key in PARAMETERS}
+    _check_scale(arrays["scale"], name)
+    arrays["delta"] = _read_delta(arrays["delta"], structure, name)
+    return Parameters(**arrays)
 
 
 def _read_init(estimator: Any, structure: Structure, n_rows: int) -> str | np.ndarray | Parameters:
-    init, name = estimator.init, "init"
+    init = estimator.init
+    name = "init"
     if estimator.warm_start and hasattr(estimator, "weights_"):
-        init, name = estimator, "warm_start: the earlier fit"
+        init = estimator
+        name = "warm_start: the earlier fit"
     if isinstance(init, str):
         check_choice("init", init, INITS)
         if init in FAMILIES and init not in structure.nested_families:

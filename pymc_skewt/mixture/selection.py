@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from itertools import product
 from numbers import Integral
 from typing import Any
 
@@ -11,6 +12,27 @@ from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.model.structure import FAMILIES, check_choice, check_count
 
 _CRITERIA = ("bic", "aic", "icl")
+
+
+def _fit_with_named_warnings(model: SkewTMixture, X: Any, sample_weight: Any) -> None:
+    """Fit a model, and say in each of its warnings which model it is."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model.fit(X, sample_weight=sample_weight)
+    for warning in caught:
+        message = f"family={model.family!r}, n_components={model.n_components}: {warning.message}"
+        warnings.warn(message, warning.category, stacklevel=3)
+
+
+def _row(fit: SkewTMixture, X: Any, sample_weight: Any) -> dict[str, Any]:
+    return {
+        "family": fit.family,
+        "n_components": fit.n_components,
+        "n_parameters": fit.n_parameters_,
+        "log_likelihood": fit.log_likelihood_,
+        **{name: getattr(fit, name)(X, sample_weight) for name in _CRITERIA},
+        "converged": fit.converged_,
+        "fit": fit,
+    }
 
 
 def compare_mixtures(
@@ -56,26 +78,12 @@ def compare_mixtures(
         check_choice("families", family, FAMILIES)
     if not counts or not families:
         raise ValueError("n_components and families must each have at least one entry.")
-    q, rows = options.pop("q", None), []
-    for family in families:
-        for count in counts:
-            fit = SkewTMixture(count, family=family, q=q if family == "cfust" else None, **options)
-            with warnings.catch_warnings(record=True, action="always") as caught:
-                fit.fit(X, sample_weight=sample_weight)
-            for warning in caught:
-                message = f"family={family!r}, n_components={count}: {warning.message}"
-                warnings.warn(message, warning.category, stacklevel=2)
-            rows.append(
-                {
-                    "family": family,
-                    "n_components": count,
-                    "n_parameters": fit.n_parameters_,
-                    "log_likelihood": fit.log_likelihood_,
-                    **{name: getattr(fit, name)(X, sample_weight) for name in _CRITERIA},
-                    "converged": fit.converged_,
-                    "fit": fit,
-                }
-            )
-            if fit.interrupted_:
-                return pd.DataFrame(rows).sort_values(criterion, ignore_index=True)
+    q = options.pop("q", None)
+    rows = []
+    for family, count in product(families, counts):
+        fit = SkewTMixture(count, family=family, q=q if family == "cfust" else None, **options)
+        _fit_with_named_warnings(fit, X, sample_weight)
+        rows.append(_row(fit, X, sample_weight))
+        if fit.interrupted_:
+            break
     return pd.DataFrame(rows).sort_values(criterion, ignore_index=True)

@@ -3,6 +3,7 @@
 import html
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -11,14 +12,16 @@ from sklearn.utils import Bunch
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.structure import Structure
 
+_BOUNDARIES = {"scale": "singular", "nu": "a limit"}
+_ROW_ORDER = ("weights", "mu", "delta", "scale", "nu")
+
 
 def describe_boundaries(errors: Bunch, has_prior: bool) -> str | None:
     """Return a warning for standard errors that are not what they seem."""
     parts = [
-        f"{name} of component(s) {np.flatnonzero(flags).tolist()} is on a boundary ({kind})"
-        for (name, flags), kind in zip(
-            errors.boundary.items(), ("singular", "a limit"), strict=True
-        )
+        f"{name} of component(s) {np.flatnonzero(flags).tolist()} is on a boundary "
+        f"({_BOUNDARIES[name]})"
+        for name, flags in errors.boundary.items()
         if flags.any()
     ]
     if not errors.identified:
@@ -32,6 +35,31 @@ def describe_boundaries(errors: Bunch, has_prior: bool) -> str | None:
     )
 
 
+def _entries(free: np.ndarray) -> list[tuple[int, ...]]:
+    """Return the index of each free entry of a component's parameter. A scalar's is empty."""
+    return [()] if free.ndim == 0 else [tuple(index) for index in np.argwhere(free)]
+
+
+def _label(name: str, index: tuple[int, ...], names: Sequence[str], family: str) -> str:
+    """Name an entry, as in ``weight`` or ``scale[Ht, Wt]``."""
+    if not index:
+        return name.removesuffix("s")
+    if name != "delta":
+        axes = [names[i] for i in index]
+    elif family == "cfust":
+        axes = [names[index[0]], str(index[1])]
+    else:  # the row says which entry it is
+        axes = [names[index[0]]]
+    return f"{name}[{', '.join(axes)}]"
+
+
+def _is_identified(name: str, index: tuple[int, ...], unseen: np.ndarray) -> bool:
+    """Tell whether any row informs an entry, given the entries of Sigma that none does."""
+    if not index:
+        return True
+    return not unseen[index if name == "scale" else (index[0], index[0])]
+
+
 def table(
     structure: Structure,
     estimates: Parameters,
@@ -40,24 +68,17 @@ def table(
     unseen: np.ndarray,
 ) -> pd.DataFrame:
     """List each component's parameters, leaving out the zeros that the structure imposes."""
-    rows, empty = {}, unseen.diagonal(0, 1, 2)
-    structure = replace(structure, held=frozenset())
-    for k in range(structure.n_components):
-        for name in ("weights", "mu", "delta", "scale", "nu"):
-            free = structure.numbering[name][k] >= 0
-            for index in [()] if free.ndim == 0 else map(tuple, np.argwhere(free)):
-                axes = [names[i] for i in (index[:1] if name == "delta" else index)]
-                if name == "delta" and structure.family == "cfust":
-                    axes.append(str(index[1]))
-                label = f"{name}[{', '.join(axes)}]" if axes else name.removesuffix("s")
-                row = {"estimate": getattr(estimates, name)[k][index]}
-                if errors is not None:
-                    row["std_error"] = errors[name][k][index]
-                    row["on_boundary"] = name in errors.boundary and bool(errors.boundary[name][k])
-                if unseen.any():
-                    gap = unseen[k][index] if name == "scale" else index and empty[k, index[0]]
-                    row["identified"] = not gap
-                rows[k, label] = row
+    numbering = replace(structure, held=frozenset()).numbering
+    rows = {}
+    for k, name in product(range(structure.n_components), _ROW_ORDER):
+        for index in _entries(numbering[name][k] >= 0):
+            row = {"estimate": getattr(estimates, name)[k][index]}
+            if errors is not None:
+                row["std_error"] = errors[name][k][index]
+                row["on_boundary"] = name in errors.boundary and bool(errors.boundary[name][k])
+            if unseen.any():
+                row["identified"] = _is_identified(name, index, unseen[k])
+            rows[k, _label(name, index, names, structure.family)] = row
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["component", "parameter"])
 
 

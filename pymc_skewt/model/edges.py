@@ -27,17 +27,22 @@ class Edges(NamedTuple):
 
 def find_edges(parameters: Parameters, floor: np.ndarray, has_prior: bool) -> Edges | None:
     """Look for hard edges in a fit that has this floor under Sigma."""
-    root = np.sqrt(np.outer(floor, floor))
-    scale, omega = parameters.scale / root, parameters.omega / root
-    shares = np.linalg.eigvals(np.linalg.pinv(omega, hermitian=True) @ scale).real
-    singular = (np.linalg.eigvalsh(scale)[:, 0] < NEAR_FLOOR) | (shares.min(1) < _THIN)
-    if not (singular := singular & parameters.delta.any((1, 2))).any():
+    floor_unit = np.sqrt(np.outer(floor, floor))
+    scale = parameters.scale / floor_unit
+    omega = parameters.omega / floor_unit
+    on_floor = np.linalg.eigvalsh(scale)[:, 0] < NEAR_FLOOR
+    shares_of_omega = np.linalg.eigvals(np.linalg.pinv(omega, hermitian=True) @ scale).real
+    thin = shares_of_omega.min(1) < _THIN
+    skewed = parameters.delta.any((1, 2))
+    has_edge = (on_floor | thin) & skewed
+    if not has_edge.any():
         return None
-    edged = parameters.reorder(np.flatnonzero(singular))
+    edged = parameters.reorder(np.flatnonzero(has_edge))
     cure = (
         "a larger scale_psi in the prior" if has_prior else "prior='auto' or prior=MixturePrior()"
     )
-    return Edges(replace(edged, scale=edged.omega, delta=edged.delta[..., :0]), cure)
+    envelope = replace(edged, scale=edged.omega, delta=edged.delta[..., :0])
+    return Edges(envelope=envelope, cure=cure)
 
 
 def warn_beyond(
