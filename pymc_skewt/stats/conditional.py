@@ -95,12 +95,19 @@ class Conditional(Distribution):
         return rows[:, 0, self.indices].reshape(*shape, len(self.indices))
 
     def _moments(self, cov: bool, coarsening: int = 1) -> tuple:
-        points = max(self._options[1] or DEFAULT_POINTS, MIN_POINTS) // coarsening
+        """Return the mean (1, 1, p) of the whole row, and if asked its covariance."""
+        _, n_points = self._options
+        points = max(n_points or DEFAULT_POINTS, MIN_POINTS) // coarsening
         return density.conditional_moments(self._row, self._codes, self._component, points, cov)
 
     def mean(self) -> np.ndarray:
         """Return the mean, which is the regression on the given variables. It always exists."""
-        return self._moments(False)[0][0, 0, self.indices]
+        means, _ = self._moments(cov=False)
+        return means[0, 0, self.indices]
+
+    def _cov(self, coarsening: int) -> np.ndarray:
+        _, covariances = self._moments(cov=True, coarsening=coarsening)
+        return covariances[0, 0][np.ix_(self.indices, self.indices)]
 
     def cov(self) -> np.ndarray:
         """Return the covariance matrix.
@@ -114,10 +121,9 @@ class Conditional(Distribution):
         """
         if self.nu <= 2:
             return np.where(np.eye(len(self.indices), dtype=bool), np.inf, np.nan)
-        block = 0, 0, self.indices[:, None], self.indices
-        cov = self._moments(True)[1][block]
-        again = self._moments(True, COARSENING)[1][block]
-        if not (abs(again - cov).diagonal() < WARNING_ERROR * cov.diagonal()).all():
+        cov = self._cov(coarsening=1)
+        error = abs(self._cov(COARSENING) - cov).diagonal()
+        if not (error < WARNING_ERROR * cov.diagonal()).all():
             warnings.warn(
                 "values are so far in a tail that the covariance is unreliable. Estimate it from "
                 "rvs.",

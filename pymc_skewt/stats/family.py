@@ -83,8 +83,10 @@ class cfust(Distribution):
     @property
     def _component(self) -> density.Components:
         # A column of zeros contributes nothing but a dimension to the t-CDF.
-        arrays = 1.0, self.mu, self.scale, self.delta[:, self.delta.any(axis=0)], self.nu
-        return density.Components.of(*(np.array([array]) for array in arrays))
+        delta = self.delta[:, self.delta.any(axis=0)]
+        return density.Components.of(
+            np.ones(1), self.mu[None], self.scale[None], delta[None], np.array([self.nu])
+        )
 
     def _log_likelihood(self, y: np.ndarray, codes: np.ndarray | None) -> np.ndarray:
         n_points = lattice_points(self.n_points, codes)

@@ -110,9 +110,8 @@ def truncated_mvt_moments(
 
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         on_lattice = np.isfinite(upper).sum() > tcdf.MAX_QUADRATURE_DIM
-        (mean, cov, log_probability), cancellation = _sum_corners(
-            corners, parity, scale, nu, n_points, on_lattice
-        )
+        moments, cancellation = _sum_corners(corners, parity, scale, nu, n_points, on_lattice)
+        mean, cov, log_probability = moments
         error = QUADRATURE_ERROR * cancellation
         if on_lattice:
             coarse, _ = _sum_corners(corners, parity, scale, nu, n_points // COARSENING, True)
@@ -129,7 +128,9 @@ def truncated_mvt_moments(
             RuntimeWarning,
             stacklevel=2,
         )
-    return TruncatedMoments(mu + sign * mean, cov * np.outer(sign, sign), log_probability)
+    return TruncatedMoments(
+        mean=mu + sign * mean, cov=cov * np.outer(sign, sign), log_probability=log_probability
+    )
 
 
 def _sum_corners(
@@ -142,21 +143,24 @@ def _sum_corners(
 ) -> tuple[TruncatedMoments, float]:
     """Return the moments, and how many times larger the terms of a variance are than it is."""
     wider = scale / (1 - 2 / nu)
-    points, group = tcdf.check_options("exact", n_points)[1], np.zeros(len(corners), int)
-    log_t, g, big_g, _ = tcdf.logcdf_rows(
+    _, points = tcdf.check_options("exact", n_points)
+    group = np.zeros(len(corners), int)
+    log_t, d_limits, d_scale, _ = tcdf.logcdf_rows(
         corners, wider[None], np.array([nu - 2]), group, tcdf.PATHWISE, points, True
     )
     share = parity * np.exp(log_t - log_t[0])
     if on_lattice:
         # Taken from the same points as the moments, its error largely divides out.
-        mass = share @ (1 + (np.where(np.isinf(corners), 0, corners) * g).sum(-1) / (nu - 2))
+        mass = share @ (1 + (np.where(np.isinf(corners), 0, corners) * d_limits).sum(-1) / (nu - 2))
     else:
         # 1 + x.g / m cancels far in a tail, where a second evaluation does not.
         mass = parity @ np.exp(tcdf.logcdf(corners, scale, nu).value - log_t[0])
-    squares = share[:, None, None] * (wider + 2 * wider @ big_g @ wider) / mass
-    mean = -wider @ (share @ g) / mass
+    squares = share[:, None, None] * (wider + 2 * wider @ d_scale @ wider) / mass
+    mean = -wider @ (share @ d_limits) / mass
     cov = squares.sum(axis=0) - np.outer(mean, mean)
-    moments = TruncatedMoments(mean, (cov + cov.T) / 2, float(log_t[0] + np.log(mass)))
+    moments = TruncatedMoments(
+        mean=mean, cov=(cov + cov.T) / 2, log_probability=float(log_t[0] + np.log(mass))
+    )
     return moments, np.max(np.abs(squares).sum(axis=0).diagonal() / cov.diagonal())
 
 
@@ -175,5 +179,6 @@ def _corners(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarr
             f"At most {MAX_TWO_SIDED} variables may have both a finite lower and a finite upper "
             f"limit, but {two_sided.sum()} do."
         )
-    is_lower = np.array(list(product(*[(False, True) if both else (False,) for both in two_sided])))
+    choices = [(False, True) if both else (False,) for both in two_sided]
+    is_lower = np.array(list(product(*choices)))
     return np.where(is_lower, lower, upper), (-1.0) ** is_lower.sum(axis=1)
