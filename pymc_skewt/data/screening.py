@@ -55,21 +55,6 @@ class Screen:
         rows[:, dropped] = self.redundancy.implied(fitted)
         return rows
 
-    def restore(self, given: np.ndarray, filled: np.ndarray) -> np.ndarray:
-        """Return whole rows, from those `given` and their fitted columns with the gaps `filled`.
-
-        Cells that were known stay as they are. A known total corrects its missing parts.
-        """
-        if self.redundancy is None:
-            return filled
-        given = set_aside(self.wild, given)
-        rows = self.expand(_match_totals(self.redundancy, given, self.limits, filled))
-        if self.limits is not None:  # a censored cell stays beyond its limit
-            lower, upper = self.limits
-            rows = np.where(given <= lower, np.minimum(rows, lower), rows)
-            rows = np.where(given >= upper, np.maximum(rows, upper), rows)
-        return np.where(np.isnan(set_aside(self.limits, given)), rows, given)
-
     def wild_cells(self, values: np.ndarray) -> np.ndarray:
         """Tell which cells of whole rows are wild."""
         return is_beyond(self.wild, values)
@@ -101,26 +86,6 @@ class Screen:
         if self.passes_all:
             return source
         return transformed(source, self.apply, self.fitted_names(source.names))
-
-
-def _match_totals(
-    redundancy: Redundancy, given: np.ndarray, limits: Bounds | None, filled: np.ndarray
-) -> np.ndarray:
-    """Move imputed cells as little as gives each known redundant cell its value."""
-    missing = np.isnan(given[:, redundancy.kept])
-    censored = is_beyond(limits, given)[:, redundancy.kept]
-    terms = (redundancy.slopes != 0).T
-    misses = set_aside(limits, given)[:, redundancy.dropped] - redundancy.implied(filled)
-    # A total beside a censored part may be that of the true value or of the limit.
-    binding = ~np.isnan(misses) & (missing @ terms) & ~(censored @ terms)
-    matched = filled.copy()
-    for row in np.flatnonzero(binding.any(1)):
-        spreads = redundancy.spreads[missing[row]]
-        slopes = redundancy.slopes[binding[row]][:, missing[row]] * spreads
-        sizes = np.abs(slopes).max(1)  # so that no total's unit counts
-        steps = np.linalg.lstsq(slopes / sizes[:, None], misses[row, binding[row]] / sizes, 1e-3)[0]
-        matched[row, missing[row]] += steps * spreads
-    return matched
 
 
 def _without_placeholders(wild: Bounds, values: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What the estimators share: reading new rows, scoring them, drawing, and storage."""
+"""What the estimators share: reading new rows, scoring and imputing them, drawing, and storage."""
 
 import copy
 import os
@@ -10,10 +10,16 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    DensityMixin,
+    TransformerMixin,
+)
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from pymc_skewt import stats
 from pymc_skewt.data.containers import is_lazy
 from pymc_skewt.data.intake import open_source
 from pymc_skewt.data.screening import Screen, describe_ignored, warn_in_task
@@ -22,6 +28,7 @@ from pymc_skewt.data.tables import check_columns, like
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.mixture import storage
 from pymc_skewt.mixture.options import read_seed
+from pymc_skewt.mixture.predictive import MultipleImputation, distribution_of
 from pymc_skewt.model import likelihood
 from pymc_skewt.model.scorer import Scorer, draw, false_alarm_rate
 from pymc_skewt.model.structure import check_count
@@ -57,7 +64,7 @@ def _after_warning(warn: Callable, function: Callable, values: np.ndarray) -> np
     return function(values)
 
 
-class TableEstimator(BaseEstimator):
+class TableEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """An estimator that fits a density to tables with missing cells, and can be saved."""
 
     def __init_subclass__(cls, saved: bool = False, **options: Any) -> None:
@@ -155,9 +162,23 @@ class TableEstimator(BaseEstimator):
         """Return the logarithms of `predict_proba`, which stay finite where those round to 0."""
         return self._rowwise(Scorer.log_probabilities, X)
 
+    def transform(self, X: Any) -> Any:
+        """Return `predict_proba`, as the features for a pipeline's next step.
+
+        `get_feature_names_out` names them, and `set_output` makes them a data frame.
+        """
+        return self.predict_proba(X)
+
+    @property
+    def _n_features_out(self) -> int:
+        return int(self._scorer().group_of.max()) + 1
+
     def score_samples(self, X: Any) -> Any:
         """Return each row's log density: of its observed cells, and of its censored ones."""
         return self._rowwise(Scorer.log_densities, X, ignores=Ignores.REDUNDANT)
+
+    def _seed_for_draws(self, random_state: Any) -> int:
+        return read_seed(self.random_state if random_state is None else random_state)
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """Draw rows, and return them with their clusters or classes. They are not censored.
@@ -166,17 +187,77 @@ class TableEstimator(BaseEstimator):
         """
         scorer = self._scorer()
         n = check_count("n_samples", n_samples)
-        seed = read_seed(self.random_state if random_state is None else random_state)
-        rows, components = draw(scorer.parameters, n, np.random.default_rng(seed))
-        groups = components if scorer.groups is None else scorer.groups[components]
-        return scorer.screen.expand(rows), self._group_names(groups)
+        rng = np.random.default_rng(self._seed_for_draws(random_state))
+        rows, components = draw(scorer.parameters, n, rng)
+        return scorer.screen.expand(rows), self._group_names(scorer.group_of[components])
 
-    def impute(self, X: Any) -> Any:
+    def distribution(self) -> stats.Mixture | stats.SingularMixture:
+        """Return the fit as a frozen distribution, with its marginals, conditionals and quantiles.
+
+        It describes the values behind any detection limits, in all the columns of the table, and
+        does not change if the estimator is fitted again.
+        """
+        check_is_fitted(self)
+        return distribution_of(self._scorer(), getattr(self, "feature_names_in_", None))
+
+    def impute(self, X: Any, recorded: bool = False) -> Any:
         """Return X with each missing or censored cell replaced by its conditional mean.
 
         A data frame or an AnnData gives a data frame, and Dask input a lazy result.
+
+        Parameters
+        ----------
+        X : table of shape (n, p)
+        recorded : bool, default False
+            Whether to give what an instrument would show. A missing cell then gets the mean of its
+            value clipped to the column's limits, and a censored cell is left as it is.
         """
-        return like(X, self._rowwise(Scorer.imputed, X, cells=True))
+        _check_recorded(recorded)
+        return like(X, self._rowwise(partial(Scorer.imputed, recorded=recorded), X, cells=True))
+
+    def impute_draws(
+        self, X: Any, n_draws: int, recorded: bool = False, random_state: Any = None
+    ) -> Any:
+        """Return copies of X, with exact draws of its missing and censored cells given the others.
+
+        The parameters count as known. `st.bayes.impute` adds their uncertainty.
+
+        Parameters
+        ----------
+        X : table of shape (n, p)
+        n_draws : int
+        recorded : bool, default False
+            Whether to clip a missing cell's draws to its column's limits, and leave a censored
+            cell as it is.
+        random_state : int, RandomState or Generator, optional
+            By default, the estimator's.
+
+        Returns
+        -------
+        array of shape (n_draws, n, p)
+            For Dask input it is a lazy Dask array, with the same draws.
+
+        Raises
+        ------
+        ValueError
+            If the draws would not fit in the machine's memory.
+        """
+        check_is_fitted(self)
+        _check_recorded(recorded)
+        scorer = copy.deepcopy(self._scorer())  # a lazy result is that of the fit as it is now
+        request = MultipleImputation(
+            imputer=scorer.imputer,
+            n_draws=check_count("n_draws", n_draws),
+            recorded=recorded,
+            seed=self._seed_for_draws(random_state),
+            most_rows=scorer.chunk_rows,
+        )
+        if is_lazy(X):
+            return request.on_dask(self._rowwise(_as_given, X))
+        with Workers(self.n_jobs) as workers:
+            source = self._open(X, None, workers)
+            warn_of_ignored(scorer.screen, source)
+            return request.in_memory(source, self.progressbar)
 
     def outliers(self, X: Any, level: float = 0.001) -> Any:
         """Tell which rows lie outside the region that holds ``1 - level`` of the fitted density.
@@ -213,6 +294,15 @@ class TableEstimator(BaseEstimator):
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a fit that `save` wrote."""
         return storage.load(cls, path)
+
+
+def _check_recorded(recorded: Any) -> None:
+    if not isinstance(recorded, bool | np.bool_):
+        raise ValueError(f"recorded must be True or False, got {recorded!r}.")
+
+
+def _as_given(scorer: Scorer, values: np.ndarray) -> np.ndarray:
+    return values
 
 
 def _outliers(level: float, scorer: Scorer, values: np.ndarray) -> np.ndarray:

@@ -26,8 +26,8 @@ class Totals(NamedTuple):
     weight: float
 
 
-def _components(parameters: Parameters) -> Components:
-    """Leave out Delta's columns of zeros, which add nothing but a dimension to the t-CDF."""
+def components_of(parameters: Parameters) -> Components:
+    """Return the components less Delta's columns of zeros, which only widen the t-CDF."""
     delta = parameters.delta[..., parameters.delta.any((0, 1))]
     return Components.of(parameters.weights, parameters.mu, parameters.scale, delta, parameters.nu)
 
@@ -37,7 +37,7 @@ def log_joint(
 ) -> np.ndarray:
     """Return log(weight * likelihood), (n, g)."""
     cells = density.classify(values, limits)
-    return density.log_joint(*cells, _components(parameters), n_points=n_points).T
+    return density.log_joint(*cells, components_of(parameters), n_points=n_points).T
 
 
 def _joint_within_range(
@@ -50,7 +50,7 @@ def _joint_within_range(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return log(weight * likelihood) less each row's largest, (g, n), and those largest."""
     values, codes = density.classify(values, limits)
-    components = _components(parameters)
+    components = components_of(parameters)
     joint = density.log_joint(values, codes, components, "exact", n_points, negligible, known)
     highest = joint.max(0)
     underflowed = highest == -np.inf
@@ -137,7 +137,7 @@ def imputed(
     rows = (codes != density.OBSERVED).any(1)
     y, codes = clipped[rows], codes[rows]
     shares = _normalise(parameters, n_points, y, limits)[0][..., None]
-    means = density.conditional_moments(y, codes, _components(parameters), n_points)[0]
+    means = density.conditional_moments(y, codes, components_of(parameters), n_points)[0]
     mean = np.where(shares == 0, 0.0, shares * means).sum(0)
     # The t-CDF's own error must not carry a cell across its limit.
     lowest = np.where(codes == density.ABOVE, y, -np.inf)

@@ -1,6 +1,5 @@
 """All that a fitted mixture can say about a chunk of rows, in one object that Dask can ship."""
 
-import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,6 +14,7 @@ from pymc_skewt.data.sources import Chunk
 from pymc_skewt.density import Limits
 from pymc_skewt.model import costs, likelihood
 from pymc_skewt.model.edges import Edges, warn_beyond
+from pymc_skewt.model.imputation import Imputer
 from pymc_skewt.model.parameters import Parameters
 
 # A region's level comes from this many draws, half of them with heavier tails, so that the
@@ -27,13 +27,18 @@ _HEAVY_NU = 1.5
 _TIED_SCORES = 1e-9
 
 
+def frozen_mixture(at: Parameters, n_points: int | None = None) -> stats.Mixture:
+    """Return a distribution that holds a copy of these parameters."""
+    components = [
+        stats.cfust(mu=mu, scale=scale, delta=delta, nu=nu, n_points=n_points)
+        for mu, scale, delta, nu in zip(at.mu, at.scale, at.delta, at.nu, strict=True)
+    ]
+    return stats.Mixture(at.weights, components)
+
+
 def draw(at: Parameters, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Return rows from a mixture, and their components."""
-    labels, rows = rng.choice(len(at.weights), n, p=at.weights), np.empty((n, at.mu.shape[1]))
-    for k in np.unique(labels):
-        component = stats.cfust(mu=at.mu[k], scale=at.scale[k], delta=at.delta[k], nu=at.nu[k])
-        rows[labels == k] = component.rvs(int((labels == k).sum()), random_state=rng)
-    return rows, labels
+    return frozen_mixture(at)._labelled_draws(n, rng)
 
 
 def false_alarm_rate(level: float, n_rows: np.ndarray, p: int) -> np.ndarray:
@@ -77,6 +82,31 @@ class Scorer:
     def chunk_rows(self) -> int:
         """The number of rows to take at once."""
         return costs.chunk_rows(self.parameters.delta.shape, self.n_points)
+
+    @property
+    def group_of(self) -> np.ndarray:
+        """Each component's group, which is itself unless some share one."""
+        return np.arange(len(self.parameters.weights)) if self.groups is None else self.groups
+
+    @property
+    def whole_limits(self) -> Limits:
+        """The limits of the whole table's columns, which are infinite where there are none."""
+        redundancy = self.screen.redundancy
+        limits = self.limits if redundancy is None else self.screen.limits
+        if limits is not None:
+            return Limits(*limits)
+        p = self.parameters.mu.shape[1] + (0 if redundancy is None else len(redundancy.dropped))
+        return Limits(lower=np.full(p, -np.inf), upper=np.full(p, np.inf))
+
+    @property
+    def imputer(self) -> Imputer:
+        """What fills the unknown cells of rows."""
+        return Imputer(
+            parameters=self.parameters,
+            n_points=self.n_points,
+            screen=self.screen,
+            limits=self.whole_limits,
+        )
 
     def probabilities(self, values: np.ndarray) -> np.ndarray:
         """Return each row's probability of each group."""
@@ -123,18 +153,9 @@ class Scorer:
         fitted = chunk._replace(values=self.screen.select(chunk.values))
         return likelihood.totals(self.parameters, self.n_points, fitted, self.limits)
 
-    def imputed(self, values: np.ndarray) -> np.ndarray:
+    def imputed(self, values: np.ndarray, recorded: bool = False) -> np.ndarray:
         """Return the rows with each cell that is not known replaced by its conditional mean."""
-        fitted = self.screen.apply(values)
-        filled = likelihood.imputed(self.parameters, self.n_points, fitted, self.limits)
-        if np.isnan(filled).any():
-            warnings.warn(
-                "Some rows have no observed cell, and a component with nu <= 1 has no mean, so "
-                "they stay NaN. A fit with a prior has nu > 1.",
-                UserWarning,
-                stacklevel=2,
-            )
-        return self.screen.restore(values, filled)
+        return self.imputer.means(values, recorded)
 
     def outliers(self, level: float, values: np.ndarray) -> np.ndarray:
         """Tell which rows lie outside the densest region of probability 1 - level."""

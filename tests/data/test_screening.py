@@ -9,7 +9,7 @@ import pytest
 from fitter_data import with_holes
 from hypothesis import given, settings
 from hypothesis import strategies as some
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import pymc_skewt as st
 from pymc_skewt.data import survey
@@ -157,14 +157,6 @@ def test_a_relation_of_the_complete_rows_alone_is_none(rng):
     X = rng.normal(size=(300, 3))
     X[:150, 1], X[150:, 2] = X[:150, 0], np.nan
     assert dropped(X) == []
-
-
-def test_a_known_total_restores_its_missing_part(rng):
-    X = with_redundancy(rng)
-    found, given = screen(X), X.copy()
-    given[:100, 0] = given[50:150, 7] = given[200:, 1:3] = np.nan
-    filled = np.nan_to_num(found.select(given))
-    assert_allclose(found.restore(given, filled), X, atol=1e-9)
 
 
 def test_a_clean_table_is_surveyed_once(rng, monkeypatch):

@@ -1,0 +1,142 @@
+"""Means and draws of the unknown cells of one chunk of rows.
+
+A latent value is what the mixture describes. A recorded value is what an instrument would show:
+the latent one, clipped to the limits l and u. Its mean is
+
+    E[Y] + P(Y <= l) (l - E[Y | Y <= l]) + P(Y >= u) (u - E[Y | Y >= u]),
+
+and each term is a likelihood or a mean of the same row, with that cell censored.
+"""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_skewt import density
+from pymc_skewt.data.screening import Screen
+from pymc_skewt.data.wild import set_aside
+from pymc_skewt.density import Limits
+from pymc_skewt.model import likelihood
+from pymc_skewt.model.imputation.bases import Basis, bases_of
+from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.stats.draws import complete_rows, draw_labels
+
+
+class _Part(NamedTuple):
+    """The rows that share a basis, with their cells, the mixture and the limits in that basis."""
+
+    rows: np.ndarray
+    basis: Basis
+    cells: np.ndarray
+    parameters: Parameters
+    limits: Limits
+
+
+@dataclass(frozen=True)
+class Imputer:
+    """Fills rows of the whole table, whose columns have these `limits`. A wild cell is missing."""
+
+    parameters: Parameters
+    n_points: int | None
+    screen: Screen
+    limits: Limits
+
+    def means(self, values: np.ndarray, recorded: bool) -> np.ndarray:
+        """Return the rows with each cell that is not known replaced by its conditional mean."""
+        given = set_aside(self.screen.wild, values)
+        latent = np.empty(given.shape)
+        for part in self._parts(given):
+            filled = likelihood.imputed(part.parameters, self.n_points, part.cells, part.limits)
+            latent[part.rows] = self._whole_rows(part.basis, filled)
+        if recorded:
+            has_limit = np.isfinite(self.limits).any(axis=0)
+            for column in np.flatnonzero(has_limit).tolist():
+                gaps = np.isnan(given[:, column])
+                latent[gaps, column] += self._gain_from_clipping(given[gaps], column)
+        result = self._with_known_cells(given, latent, recorded)
+        if np.isnan(result).any():
+            warnings.warn(
+                "Some rows have no observed cell, and a component with nu <= 1 has no mean, so "
+                "they stay NaN. A fit with a prior has nu > 1.",
+                UserWarning,
+                stacklevel=2,
+            )
+        return result
+
+    def draws(
+        self, values: np.ndarray, n_draws: int, recorded: bool, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return (n_draws, n, p) copies of the rows, with each cell that is not known drawn."""
+        given = set_aside(self.screen.wild, values)
+        unknown = np.isnan(given) if recorded else self._codes(given) != density.OBSERVED
+        incomplete = np.flatnonzero(unknown.any(axis=1))
+        result = np.tile(given, (n_draws, 1, 1))
+        for part in self._parts(given[incomplete]):
+            at = part.parameters
+            shares = likelihood.probabilities(at, self.n_points, part.cells, part.limits)
+            labels = draw_labels(shares, n_draws, rng)
+            y, codes = density.classify(part.cells, part.limits)
+            filled = complete_rows(y, codes, likelihood.components_of(at), labels, rng)
+            rows = incomplete[part.rows]
+            latent = self._whole_rows(part.basis, filled)
+            result[:, rows] = self._with_known_cells(given[rows], latent, recorded)
+        return result
+
+    def _codes(self, given: np.ndarray) -> np.ndarray:
+        codes = density.classify(given, self.limits)[1]
+        return np.full(given.shape, density.OBSERVED) if codes is None else codes
+
+    def _parts(self, given: np.ndarray, wanted: int | None = None) -> Iterator[_Part]:
+        if not len(given):
+            return
+        lower, upper = self.limits
+        for basis, rows in bases_of(self.screen.redundancy, self._codes(given), wanted):
+            yield _Part(
+                rows=rows,
+                basis=basis,
+                cells=given[np.ix_(rows, basis.columns)],
+                parameters=basis.express(self.parameters),
+                limits=Limits(lower=lower[basis.columns], upper=upper[basis.columns]),
+            )
+
+    def _whole_rows(self, basis: Basis, cells: np.ndarray) -> np.ndarray:
+        fitted = basis.to_fitted(cells)
+        whole = self.screen.expand(fitted.reshape(-1, fitted.shape[-1]))
+        return whole.reshape(*cells.shape[:-1], -1)
+
+    def _gain_from_clipping(self, given: np.ndarray, column: int) -> np.ndarray:
+        """Return the recorded mean less the latent one, for rows that lack this column."""
+        gain = np.zeros(len(given))
+        limits = np.array(self.limits)[:, column]
+        for part in self._parts(given, wanted=column):
+            place = part.basis.columns == column
+            if not place.any():  # the known cells determine it, so it has only to be clipped
+                continue
+            fit = part.parameters, self.n_points
+            log_likelihood = likelihood.log_densities(*fit, part.cells, part.limits)
+            for limit in limits[np.isfinite(limits)]:
+                censored = np.where(place, limit, part.cells)
+                with np.errstate(invalid="ignore"):  # both may be -inf, far in a normal tail
+                    log_chance = (
+                        likelihood.log_densities(*fit, censored, part.limits) - log_likelihood
+                    )
+                chance = np.exp(np.minimum(log_chance, 0.0))
+                possible = chance > 0
+                beyond = likelihood.imputed(*fit, censored[possible], part.limits)[:, place]
+                gain[part.rows[possible]] += chance[possible] * (limit - beyond.ravel())
+        return gain
+
+    def _with_known_cells(
+        self, given: np.ndarray, latent: np.ndarray, recorded: bool
+    ) -> np.ndarray:
+        """Put the known cells back, and keep the others on the right side of the limits."""
+        lower, upper = self.limits
+        if recorded:
+            return np.where(np.isnan(given), latent.clip(lower, upper), given)
+        highest = np.where(given <= lower, lower, np.inf)
+        lowest = np.where(given >= upper, upper, -np.inf)
+        observed = (given > lower) & (given < upper)
+        return np.where(observed, given, latent.clip(lowest, highest))
