@@ -10,5 +10,6 @@ if find_spec("matplotlib") is None:
 
 from pymc_skewt.plots.densities import contours, pairs
 from pymc_skewt.plots.diagnostics import candidates, convergence, predictive_check
+from pymc_skewt.plots.heatmaps import heatmap
 
-__all__ = ["candidates", "contours", "convergence", "pairs", "predictive_check"]
+__all__ = ["candidates", "contours", "convergence", "heatmap", "pairs", "predictive_check"]

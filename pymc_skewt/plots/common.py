@@ -1,22 +1,36 @@
 """What the plots share: colours, labels and the range of an axis."""
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
 
 from pymc_skewt.mixture.auto import AutoSkewTMixture
+from pymc_skewt.mixture.classifier import SkewTClassifier
 from pymc_skewt.mixture.estimator import SkewTMixture
 
-Fit = SkewTMixture | AutoSkewTMixture
+Fit = SkewTMixture | AutoSkewTMixture | SkewTClassifier
 
 # An axis leaves out values this many 5%-to-95% ranges beyond that range: one wild outlier would
 # otherwise squeeze the rest of the data into a pixel.
 OUTLIER_RANGES = 3.0
 MARGIN = 0.06
 DATA_GREY = "0.8"
+# Matplotlib's own cycle has ten colours, and would then repeat.
+COLORS = [
+    *(f"C{index}" for index in range(10)),
+    *(to_hex(colormaps["tab20b"](index)) for shade in range(4) for index in range(shade, 20, 4)),
+    *(to_hex(colormaps["tab20"](index)) for index in range(1, 20, 2)),
+]
 
 
 def component_color(index: int) -> str:
     """Give a component the same colour in every plot."""
-    return f"C{index}"
+    return COLORS[index % len(COLORS)]
+
+
+def percent(share: float) -> str:
+    """Write a share in whole percent, or to two digits if it is small."""
+    return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
 
 
 def literal(name: object) -> str:

@@ -8,8 +8,8 @@ from matplotlib.ticker import LogFormatter, MaxNLocator, ScalarFormatter
 from sklearn.utils.validation import check_is_fitted
 
 from pymc_skewt.mixture.auto import AutoSkewTMixture, unwrap
+from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.plots.common import (
-    Fit,
     component_color,
     histogram_density,
     histogram_edges,
@@ -24,7 +24,7 @@ CLOSE_SCORES = 10.0
 BANDS = {0.9: 0.2, 0.5: 0.4}
 
 
-def convergence(fit: Fit, *, ax: Any = None) -> np.ndarray:
+def convergence(fit: SkewTMixture | AutoSkewTMixture, *, ax: Any = None) -> np.ndarray:
     """Draw the objective, and each component's nu, against the iteration.
 
     Parameters
@@ -37,7 +37,21 @@ def convergence(fit: Fit, *, ax: Any = None) -> np.ndarray:
     -------
     ndarray of two Axes
         That of the objective, and that of nu.
+
+    Examples
+    --------
+    >>> import pymc_skewt as st
+    >>> X = st.datasets.load_ais()[["BMI", "Bfat"]]
+    >>> fit = st.SkewTMixture(2, family="restricted", n_init=1, random_state=0).fit(X)
+    >>> objective, tails = st.plots.convergence(fit)
+    >>> objective.get_ylabel()
+    'log-likelihood'
     """
+    if not isinstance(fit, SkewTMixture | AutoSkewTMixture):
+        raise TypeError(
+            f"fit must be a SkewTMixture or an AutoSkewTMixture, got {type(fit).__name__}. Only "
+            "they come from one run of EM; a classifier is an average of several."
+        )
     check_is_fitted(fit)
     mixture = unwrap(fit)[0]
     axes = _panels(2, [ax, ax.twinx()] if isinstance(ax, plt.Axes) else ax)
@@ -80,6 +94,14 @@ def candidates(fit: AutoSkewTMixture, *, ax: Any = None) -> Any:
     -------
     Axes
         Its scale is linear within 10 of the best score, and logarithmic below.
+
+    Examples
+    --------
+    >>> import pymc_skewt as st
+    >>> X = st.datasets.load_ais()[["BMI", "Bfat"]]
+    >>> fit = st.AutoSkewTMixture(random_state=0, progressbar=False).fit(X)
+    >>> st.plots.candidates(fit).get_xlabel()
+    'components'
     """
     if not isinstance(fit, AutoSkewTMixture):
         raise TypeError(f"fit must be an AutoSkewTMixture, got {type(fit).__name__}.")
@@ -115,6 +137,19 @@ def predictive_check(idata: Any, *, ax: Any = None, var_name: str = "y") -> np.n
     Returns
     -------
     ndarray of Axes, one for each column
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_skewt as st
+    >>> X = st.datasets.load_ais()[["BMI", "Bfat"]].to_numpy()
+    >>> with pm.Model():
+    ...     y = st.RestrictedMST(
+    ...         "y", nu=8, mu=[22, 6], scale=[[8, 0], [0, 2]], delta=[1, 9], observed=X
+    ...     )
+    ...     idata = pm.sample_posterior_predictive([{}] * 50, random_seed=0, progressbar=False)
+    >>> len(st.plots.predictive_check(idata))
+    2
     """
     observed, simulated = (
         _variable(idata, group, var_name) for group in ("observed_data", "posterior_predictive")

@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import anndata
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -103,8 +104,10 @@ def test_bad_options_are_refused(fit, options, message):
 
 
 def test_other_data_or_no_fit_is_refused(fit):
-    with pytest.raises(TypeError, match="got SkewTClassifier"):
-        st.plots.contours(st.SkewTClassifier(), X)
+    with pytest.raises(TypeError, match="got DataFrame"):
+        st.plots.contours(X, fit)
+    with pytest.raises(TypeError, match="one run of EM"):
+        st.plots.convergence(st.SkewTClassifier())
     with pytest.raises(ValueError, match="same order"):
         st.plots.pairs(fit, X[NAMES[::-1]])
     with pytest.raises(ValueError, match="3 x 3 array"):
@@ -185,3 +188,55 @@ def test_the_legend_has_the_labels_names_as_text():
     fit = st.SkewTMixture(2, family="symmetric", n_init=1, random_state=0).fit(X, labels=known)
     legend = [text.get_text() for text in st.plots.contours(fit, X).get_legend().get_texts()]
     assert [text.split(" (")[0] for text in legend] == [r"\$5 to \$6", "component 1"]
+
+
+@pytest.fixture(scope="module")
+def classified():
+    """A classifier of a table with a constant, a copy in other units and a wild cell."""
+    table = X.assign(team=1.0, pounds=2.2 * X["LBM"])[["team", *NAMES, "pounds"]]
+    table.loc[0, "Bfat"] = -999
+    classes = st.datasets.load_ais()["sex"].map({"female": "$f_$", "male": "_m"})
+    with pytest.warns(UserWarning, match="set aside|treated as missing"):
+        return st.SkewTClassifier(random_state=0).fit(table, classes), table
+
+
+def test_a_classifier_is_drawn_by_class_in_the_columns_of_the_whole_table(classified):
+    classifier, table = classified
+    with pytest.warns(UserWarning, match="-999 in row 0"):
+        ax = st.plots.contours(classifier, table, features=[4, "Bfat"], probabilities=[0.8])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("pounds", "Bfat")
+    assert ax.get_ylim()[0] > 0
+    legend = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert legend == [r"\$f_\$ (50%)", "_m (50%)"]
+    draws, classes = classifier.sample(10_000)
+    for name, lines in zip(classifier.classes_, contour_sets(ax), strict=True):
+        inside = lines.get_paths()[0].contains_points(draws[classes == name][:, [4, 3]])
+        assert inside.mean() == pytest.approx(0.8, abs=0.03)
+
+    assert st.plots.pairs(classifier, table[1:]).shape == (3, 3)
+    with pytest.raises(ValueError, match="LBM and pounds, one is constant or follows"):
+        st.plots.contours(classifier, table[1:], features=["LBM", "pounds"])
+
+
+def test_a_heat_map_holds_each_clusters_medians(fit):
+    table = X.mask(np.random.default_rng(0).random(X.shape) < 0.1)
+    clusters = fit.predict(table)
+    medians = np.array([np.nanmedian(table[clusters == k], axis=0) for k in range(2)])
+    ax = st.plots.heatmap(fit, table, scaled=False)
+    np.testing.assert_allclose(ax.images[0].get_array(), medians)
+    assert [text.get_text() for text in ax.get_xticklabels()] == [r"cost \$a_\$", "LBM", "Bfat"]
+    assert ax.get_yticklabels()[1].get_text() == f"component 1 ({clusters.mean():.0%})"
+
+    cells = anndata.AnnData(table.set_axis(table.index.astype(str)))
+    low, high = table.quantile([0.01, 0.99]).to_numpy()
+    scaled = st.plots.heatmap(fit, cells, features=["Bfat", 0]).images[0].get_array()
+    np.testing.assert_allclose(scaled, ((medians - low) / (high - low))[:, [2, 0]])
+
+
+def test_a_heat_map_leaves_an_empty_class_blank_and_a_constant_flat(classified):
+    classifier, table = classified
+    ax = st.plots.heatmap(classifier, table[1:4], features=["team", "LBM"])
+    image = ax.images[0].get_array()
+    assert image.mask.tolist() == [[False, False], [True, True]]
+    assert image[0, 0] == 0
+    assert [text.get_text() for text in ax.get_yticklabels()] == [r"\$f_\$ (100%)", "_m (0%)"]
