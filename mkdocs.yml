@@ -20,6 +20,7 @@ nav:
       - Classification: classification.md
       - Your data: data.md
       - Gaps, limits and labels: partly-known.md
+      - Intervals, quantiles and pipelines: predictions.md
       - Choosing the model yourself: fitting.md
       - Saved fits: saved-fits.md
   - PyMC:
@@ -32,6 +33,7 @@ nav:
       - Performance: performance.md
       - Numerical methods: numerics.md
       - Architecture: architecture.md
+      - Contributing: contributing.md
       - Papers to cite: citing.md
   - API: api.md
 

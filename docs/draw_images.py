@@ -11,7 +11,7 @@ import numpy as np
 import pymc_skewt as st
 
 DOCS = Path(__file__).parent
-PAGES = ("tutorial.md", "clustering.md", "fitting.md")
+PAGES = ("tutorial.md", "clustering.md", "fitting.md", "predictions.md")
 DPI = 100
 
 
