@@ -91,10 +91,14 @@ def log_odds(
 
 
 def probabilities(
-    parameters: Parameters, n_points: int | None, values: np.ndarray, limits: Limits | None = None
+    parameters: Parameters,
+    n_points: int | None,
+    values: np.ndarray,
+    limits: Limits | None = None,
+    negligible: float = 0.0,
 ) -> np.ndarray:
-    """Return each row's membership probabilities."""
-    return _normalise(parameters, n_points, values, limits)[0].T
+    """Return each row's membership probabilities. One below `negligible` may be given as 0."""
+    return _normalise(parameters, n_points, values, limits, negligible)[0].T
 
 
 def labels(

@@ -11,7 +11,9 @@ from scipy.special import log_softmax, logsumexp
 from pymc_skewt import stats
 from pymc_skewt.data.screening import Screen
 from pymc_skewt.data.sources import Chunk
-from pymc_skewt.density import Limits
+from pymc_skewt.density import NEGLIGIBLE, Limits
+from pymc_skewt.density.pairs import screened_rows
+from pymc_skewt.density.screening import could_pay
 from pymc_skewt.model import costs, likelihood
 from pymc_skewt.model.edges import Edges, warn_beyond
 from pymc_skewt.model.imputation import Imputer
@@ -25,6 +27,8 @@ _HEAVY_SHARE = 0.3
 _HEAVY_NU = 1.5
 # Rows that are censored in every cell tie. Rounding must not put them on both sides of a cutoff.
 _TIED_SCORES = 1e-9
+# A component with less than this share of a row decides its cluster only in a tie.
+_INDECISIVE = 1e-9
 
 
 def frozen_mixture(at: Parameters, n_points: int | None = None) -> stats.Mixture:
@@ -81,7 +85,13 @@ class Scorer:
     @property
     def chunk_rows(self) -> int:
         """The number of rows to take at once."""
-        return costs.chunk_rows(self.parameters.delta.shape, self.n_points)
+        shape = self.parameters.delta.shape
+        rows = costs.chunk_rows(shape, self.n_points)
+        # In a long enough chunk of a wide mixture, the density skips most components of each row.
+        screened = screened_rows(shape)
+        if self.limits is None and could_pay(shape, screened, NEGLIGIBLE):
+            return max(rows, screened)
+        return rows
 
     @property
     def group_of(self) -> np.ndarray:
@@ -108,12 +118,14 @@ class Scorer:
             limits=self.whole_limits,
         )
 
-    def probabilities(self, values: np.ndarray) -> np.ndarray:
-        """Return each row's probability of each group."""
+    def probabilities(self, values: np.ndarray, negligible: float = 0.0) -> np.ndarray:
+        """Return each row's probability of each group. A `negligible` share may be left out."""
         if self.calibration is not None:
             return np.exp(self.log_probabilities(values))
         fitted = self.screen.apply(values)
-        shares = likelihood.probabilities(self.parameters, self.n_points, fitted, self.limits)
+        shares = likelihood.probabilities(
+            self.parameters, self.n_points, fitted, self.limits, negligible
+        )
         if self.groups is None:
             return shares
         return shares @ np.eye(self.groups.max() + 1)[self.groups]
@@ -134,7 +146,7 @@ class Scorer:
     def labels(self, values: np.ndarray) -> np.ndarray:
         """Return each row's most probable group."""
         if self.groups is not None:
-            return self.probabilities(values).argmax(1)
+            return self.probabilities(values, _INDECISIVE).argmax(1)
         fitted = self.screen.apply(values)
         return likelihood.labels(self.parameters, self.n_points, fitted, self.limits)
 
