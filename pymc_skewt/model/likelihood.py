@@ -112,7 +112,7 @@ def log_densities(
     parameters: Parameters, n_points: int | None, values: np.ndarray, limits: Limits | None = None
 ) -> np.ndarray:
     """Return each row's log likelihood, which is 0 for an empty row."""
-    log_density = _normalise(parameters, n_points, values, limits, NEGLIGIBLE)[1]
+    _, log_density = _normalise(parameters, n_points, values, limits, NEGLIGIBLE)
     return np.where(Chunk(values).counted, log_density, 0.0)
 
 
@@ -121,11 +121,16 @@ def totals(
 ) -> Totals:
     """Sum over one chunk. A row with a label has the likelihood of that component alone."""
     weights = chunk.counted
-    chunk, weights = chunk.take(weights > 0), weights[weights > 0]
+    counted = chunk.take(weights > 0)
+    weights = weights[weights > 0]
     shares, log_density = _normalise(
-        parameters, n_points, chunk.values, limits, NEGLIGIBLE, chunk.labels
+        parameters, n_points, counted.values, limits, NEGLIGIBLE, counted.labels
     )
-    return Totals((weights * log_density).sum(), (weights * entr(shares)).sum(), weights.sum())
+    return Totals(
+        log_likelihood=(weights * log_density).sum(),
+        entropy=(weights * entr(shares)).sum(),
+        weight=weights.sum(),
+    )
 
 
 def imputed(
@@ -135,13 +140,15 @@ def imputed(
 
     That does not exist, and is NaN, in a row with no observed cell if a component has nu <= 1.
     """
-    result, (clipped, codes) = np.array(values, float), density.classify(values, limits)
+    result = np.array(values, float)
+    clipped, codes = density.classify(values, limits)
     if codes is None:
         return result
     rows = (codes != density.OBSERVED).any(1)
-    y, codes = clipped[rows], codes[rows]
-    shares = _normalise(parameters, n_points, y, limits)[0][..., None]
-    means = density.conditional_moments(y, codes, components_of(parameters), n_points)[0]
+    y = clipped[rows]
+    codes = codes[rows]
+    shares = probabilities(parameters, n_points, y, limits).T[..., None]
+    means, _ = density.conditional_moments(y, codes, components_of(parameters), n_points)
     mean = np.where(shares == 0, 0.0, shares * means).sum(0)
     # The t-CDF's own error must not carry a cell across its limit.
     lowest = np.where(codes == density.ABOVE, y, -np.inf)
