@@ -53,6 +53,15 @@ def relabel(
     -------
     InferenceData or DataTree
         With a new ``posterior`` group, and the other groups of ``idata``.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import pymc_skewt as st
+    >>> mu = xr.DataArray([[[0.1, 5.0], [4.9, 0.0]]], dims=("chain", "draw", "component"))
+    >>> idata = xr.DataTree.from_dict({"posterior": xr.Dataset({"mu": mu})})
+    >>> st.bayes.relabel(idata).posterior["mu"].values.tolist()
+    [[[0.1, 5.0], [0.0, 4.9]]]
     """
     posterior = get_group(idata, "posterior")
     posterior = posterior.drop_vars([name for name in posterior if str(name).endswith("__")])
@@ -62,33 +71,44 @@ def relabel(
             "the components' variables that dimension with dims=, or name it with component_dim=."
         )
     deciding = list(posterior if var_names is None else var_names)
-    if unknown := [name for name in deciding if name not in posterior]:
+    unknown = [name for name in deciding if name not in posterior]
+    if unknown:
         raise ValueError(f"var_names: the posterior has no variables {unknown}.")
     if component_dim is not None and all(component_dim not in posterior[n].dims for n in deciding):
         raise ValueError(f"None of var_names {deciding} has the dimension {component_dim!r}.")
     pivot = _pivot(posterior, reference)
 
-    order = np.arange(0 if component_dim is None else posterior.sizes[component_dim])
-    movable: Any = exchangeable if np.ndim(exchangeable) else order if exchangeable else ()
-    if len(set(movable)) < len(movable) or not set(movable) <= set(order):
-        raise ValueError(f"exchangeable must list distinct components, got {exchangeable!r}.")
+    n_components = 0 if component_dim is None else posterior.sizes[component_dim]
+    movable = _movable(exchangeable, n_components)
     if component_dim is not None and len(movable) > 1:
-        # A sum over Delta's columns does not depend on their order.
-        draws, target = (
-            data.sum(column_dim, skipna=False) if column_dim in data.dims else data
-            for data in (posterior, pivot)
-        )
-        movable = np.sort(movable)
-        draws, target = (
-            data.isel({component_dim: movable}, missing_dims="ignore") for data in (draws, target)
-        )
+        draws = _comparable(posterior, movable, component_dim, column_dim)
+        target = _comparable(pivot, movable, component_dim, column_dim)
         among = _best_order(draws, target, deciding, component_dim)
-        order = np.tile(order, (*among.shape[:-1], 1))
+        order = np.tile(np.arange(n_components), (*among.shape[:-1], 1))
         order[..., movable] = movable[among.to_numpy()]
         posterior = _permute(posterior, xr.DataArray(order, dims=among.dims, name=among.name))
     if column_dim is not None and posterior.sizes.get(column_dim, 0) > 1:
         posterior = _order_columns(posterior, pivot, deciding, column_dim, component_dim)
     return with_group(idata, "posterior", posterior)
+
+
+def _movable(exchangeable: Any, n_components: int) -> NDArray[np.intp]:
+    """Return the positions of the components that may swap."""
+    if np.ndim(exchangeable) == 0:
+        return np.arange(n_components if exchangeable else 0)
+    listed = set(exchangeable)
+    if len(listed) < len(exchangeable) or not listed <= set(range(n_components)):
+        raise ValueError(f"exchangeable must list distinct components, got {exchangeable!r}.")
+    return np.sort(exchangeable)
+
+
+def _comparable(
+    data: xr.Dataset, movable: NDArray[np.intp], component_dim: str, column_dim: str | None
+) -> xr.Dataset:
+    """Keep the movable components, and sum over Delta's columns, whose order is not yet known."""
+    if column_dim in data.dims:
+        data = data.sum(column_dim, skipna=False)
+    return data.isel({component_dim: movable}, missing_dims="ignore")
 
 
 def _pivot(posterior: xr.Dataset, reference: Mapping[str, ArrayLike] | None) -> xr.Dataset:
@@ -129,7 +149,8 @@ def _order_columns(
 def _best_order(draws: xr.Dataset, pivot: xr.Dataset, names: list[Any], dim: str) -> xr.DataArray:
     """Return, for each draw, the old label that each new label along ``dim`` takes."""
     sample_shape = [draws.sizes[name] for name in SAMPLE_DIMS]
-    n_draws, n_labels = np.prod(sample_shape), draws.sizes[dim]
+    n_draws = np.prod(sample_shape)
+    n_labels = draws.sizes[dim]
     features: list[NDArray[np.float64]] = [np.empty((n_draws, n_labels, 0))]
     targets: list[NDArray[np.float64]] = [np.empty((n_labels, 0))]
     for name in names:
@@ -151,17 +172,21 @@ def _align(features: NDArray[np.float64], pivot: NDArray[np.float64]) -> NDArray
     features, pivot = features[..., finite], pivot[..., finite]
     given = np.isfinite(pivot).all(axis=0)
     if not given.any():
-        pivot, given = features[0], ~given
+        pivot = features[0]
+        given = ~given
     # The spread of sorted values does not depend on the labels, which are not known yet.
     variance = np.sort(features, axis=1).var(axis=0).mean(axis=0)
     order = _match(features[..., given], pivot[:, given], variance[given])
     for _ in range(MAX_ROUNDS):
         aligned = np.take_along_axis(features, order[..., None], axis=1)
-        mean, variance = aligned.mean(axis=0), aligned.var(axis=0).mean(axis=0)
-        previous, order = order, _match(features, mean, variance)
+        mean = aligned.mean(axis=0)
+        variance = aligned.var(axis=0).mean(axis=0)
+        previous = order
+        order = _match(features, mean, variance)
         if np.array_equal(order, previous):
             break
-    return order[:, _match(mean[None][..., given], pivot[:, given], variance[given])[0]]
+    (as_the_pivot,) = _match(mean[None][..., given], pivot[:, given], variance[given])
+    return order[:, as_the_pivot]
 
 
 def _match(features: NDArray, target: NDArray, variance: NDArray) -> NDArray[np.intp]:

@@ -18,6 +18,7 @@ from pytensor.tensor import TensorVariable
 from scipy.special import multigammaln
 
 from pymc_skewt.distributions.mathematics import normal_log_density
+from pymc_skewt.ops.layout import matrix_product
 
 # A sampler's unit, in prior standard deviations. PyMC jitters starting points by up to one unit,
 # and a whole standard deviation of a wide prior would throw a component far from the data.
@@ -67,8 +68,7 @@ class LogCholesky(Transform):
         position[self.rows, self.columns] = np.arange(len(self.rows))
         packed = pt.switch(self.on_diagonal, pt.exp(value * self.on_diagonal), value)
         chol = packed[..., position] * floatX(np.tri(p) * self.units[..., None])
-        # Not a matrix product, whose BLAS bindings take ten seconds to compile.
-        return (chol[..., :, None, :] * chol[..., None, :, :]).sum(axis=-1)
+        return matrix_product(chol, chol.mT)
 
     def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         p = self.units.shape[-1]
@@ -92,7 +92,8 @@ def _register(
         # PyMC 5 passes a symbolic size, and the variable's type would lose its lengths.
         *parameters, size = inputs
         lengths = () if rv_size_is_none(size) else tuple(size)
-        return dist(*parameters, (*lengths[: max(len(lengths) - len(batch), 0)], *batch))
+        replicates = lengths[: max(len(lengths) - len(batch), 0)]
+        return dist(*parameters, (*replicates, *batch))
 
     # The start is a support point, because PyMC's model transformations refuse an `initval`.
     return pm.CustomDist(
@@ -125,7 +126,7 @@ def normal(
 def normal_columns_logp(value: TensorVariable, covariance: NDArray[np.float64]) -> TensorVariable:
     """Return each entry's log density given those above it, for centred normal columns."""
     root = np.linalg.cholesky(covariance)
-    whitened = (floatX(np.linalg.inv(root))[..., None] * value[..., None, :, :]).sum(axis=-2)
+    whitened = matrix_product(floatX(np.linalg.inv(root)), value)
     spread = np.diagonal(root, axis1=-2, axis2=-1)[..., None]
     return -0.5 * whitened**2 - floatX(np.log(np.sqrt(2 * np.pi) * spread))
 
@@ -189,7 +190,8 @@ def inverse_wishart_logp(
     value: TensorVariable, dof: float, psi: NDArray[np.float64]
 ) -> TensorVariable:
     """Return the log density, which is -inf for a matrix that is not positive definite."""
-    p, root = psi.shape[-1], np.linalg.cholesky(psi)
+    p = psi.shape[-1]
+    root = np.linalg.cholesky(psi)
     # It is a product of normal densities: at each column of psi's root, and dof + 1 at zero.
     points = floatX(np.concatenate([root.mT, np.zeros((*psi.shape[:-2], 1, p))], axis=-2))
     counts = floatX(np.append(np.ones(p), dof + 1))
@@ -209,7 +211,8 @@ def inverse_wishart(
     dims: Dims,
 ) -> TensorVariable:
     """Add an inverse Wishart variable, with one scale matrix or a stack, to the current model."""
-    p, upper = psi.shape[-1], floatX(np.linalg.cholesky(psi).mT)
+    p = psi.shape[-1]
+    upper = floatX(np.linalg.cholesky(psi).mT)
 
     def bartlett(dof: TensorVariable, psi: TensorVariable, size: Any) -> TensorVariable:
         chi = pt.sqrt(pm.ChiSquared.dist(dof - np.arange(p), size=(*size, p)))

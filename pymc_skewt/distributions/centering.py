@@ -33,6 +33,14 @@ def centered(mean: Any, chol: Any, skew: Any) -> dict[str, TensorVariable]:
     -------
     dict of tensors
         Pass it on as ``st.CFUST("y", nu=nu, **st.centered(mean, chol, skew))``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc_skewt as st
+    >>> given = st.centered(mean=[0.0, 0.0], chol=np.eye(2), skew=[[1.0], [0.0]])
+    >>> given["delta"].eval().round(2).tolist()
+    [[1.26], [0.0]]
     """
     mean = as_tensor(mean, "mean")
     chol = as_cholesky(chol)

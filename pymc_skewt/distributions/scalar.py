@@ -91,6 +91,14 @@ class SkewT(Continuous):
         Scale of the symmetric part, positive.
     delta : tensor_like
         Skewness, in the variable's units. Zero gives ``pm.StudentT``.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_skewt as st
+    >>> error = st.SkewT.dist(nu=5, sigma=1, delta=1)
+    >>> round(float(pm.math.exp(pm.logcdf(error, 0)).eval()), 4)
+    0.25
     """
 
     rv_type = ScalarSkewTRV

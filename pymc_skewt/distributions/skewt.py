@@ -216,6 +216,15 @@ class CFUST(_SkewT):
         posterior. The manual's page on the Bayesian workflow gives sizes. Draws are always exact.
     n_points : int, optional
         Points of the t-CDF in six or more dimensions. More are slower and more accurate.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_skewt as st
+    >>> rows = st.CFUST.dist(nu=5, scale=np.eye(3), delta=np.ones((3, 2)), size=10)
+    >>> pm.draw(rows, random_seed=0).shape
+    (10, 3)
     """
 
     rv_type = CFUSTRV
@@ -233,6 +242,17 @@ class RestrictedMST(_SkewT):
         As for `CFUST`.
     delta : tensor_like of shape (..., p)
         The direction and amount of skewness.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_skewt as st
+    >>> rows = st.datasets.load_ais()[["BMI", "Bfat"]]
+    >>> with pm.Model():
+    ...     mu = pm.Normal("mu", 15, 10, shape=2)
+    ...     delta = pm.Normal("delta", 0, 10, shape=2)
+    ...     y = st.RestrictedMST("y", nu=5, mu=mu, scale=np.eye(2), delta=delta, observed=rows)
     """
 
     rv_type = RestrictedMSTRV
@@ -248,6 +268,15 @@ class UnrestrictedMST(_SkewT):
         As for `CFUST`. ``method="sequential"`` is an unnormalised approximation.
     delta : tensor_like of shape (..., p)
         Each coordinate's own skewness. ``p`` is at most 32.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_skewt as st
+    >>> row = st.UnrestrictedMST.dist(nu=np.inf, scale=np.eye(2), delta=[1.0, -1.0])
+    >>> round(float(pm.math.exp(pm.logp(row, [0.0, 0.0])).eval() * 4 * np.pi), 6)
+    1.0
     """
 
     rv_type = UnrestrictedMSTRV
