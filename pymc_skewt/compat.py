@@ -3,7 +3,10 @@
 PyMC 6 comes with PyTensor 3 and ArviZ 1, and PyMC 5 with PyTensor 2 and ArviZ 0.
 """
 
+import inspect
+import sys
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -19,8 +22,21 @@ from scipy.special import softmax
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
-# That of pm.sample.
-DEFAULT_TARGET_ACCEPT = 0.8
+# Arguments that pm.sample takes, and ignores when NumPyro samples.
+_UNUSED_BY_NUMPYRO = (
+    "backend",
+    "blas_cores",
+    "compile_kwargs",
+    "cores",
+    "discard_tuned_samples",
+    "init",
+    "jitter_max_retries",
+    "keep_warning_stat",
+    "mp_ctx",
+    "n_init",
+    "progressbar_theme",
+    "return_inferencedata",
+)
 
 # PyMC's guide to new distributions registers with these, but their names are private. No other
 # module imports a private name.
@@ -50,6 +66,24 @@ def draw(variable: Any, *parameters: Any, **options: Any) -> tuple[Any, Any]:
         return variable(*parameters, return_next_rng=True, **options)
     next_rng, draws = variable(*parameters, **options).owner.outputs
     return next_rng, draws
+
+
+def python_back_end() -> AbstractContextManager:
+    """Return a context in which PyTensor compiles nothing, for graphs that run few times."""
+    return pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
+
+
+def default_is_jax() -> bool:
+    """Tell whether PyTensor is set to use JAX, which PyMC must know so as not to fork."""
+    return "jax" in f"{pytensor.config.mode} {pytensor.config.linker}".lower()
+
+
+def default_start_method() -> str | None:
+    """Return how to start the chains' processes, or None to leave that to PyMC.
+
+    Up to 6.2 PyMC forks on macOS, where a child crashes if its parent has used Accelerate.
+    """
+    return "spawn" if sys.platform == "darwin" else None
 
 
 def get_group(idata: Any, name: str) -> xr.Dataset:
@@ -88,6 +122,14 @@ def smooth_weights(log_ratios: NDArray[np.float64]) -> tuple[NDArray[np.float64]
     return softmax(np.asarray(smoothed)), float(k)
 
 
+def rhat_and_ess(draws: NDArray[np.float64]) -> tuple[NDArray, NDArray]:
+    """Return the rank R-hat and the bulk effective sample size of (chain, draw, entry) draws."""
+    import arviz as az
+
+    dataset = xr.Dataset({"x": (("chain", "draw", "entry"), draws)})
+    return az.rhat(dataset)["x"].to_numpy(), az.ess(dataset)["x"].to_numpy()
+
+
 def sampler_options(options: dict[str, Any]) -> dict[str, Any]:
     """Remove and return the NUTS settings among ``pm.sample``'s arguments, in any spelling."""
     settings = dict(options.pop("nuts", None) or {})
@@ -117,17 +159,32 @@ def sample_with_numpyro(
     options: dict[str, Any],
 ) -> Any:
     """Run NumPyro from ``start``, without jitter; ``own`` is for its NUTS kernel."""
-    own = own | settings.pop("nuts_kwargs", {})
+    from pymc.sampling.jax import sample_jax_nuts
+
+    # Called directly, because what pm.sample passes on to it differs even within PyMC 6.
+    accepted = inspect.signature(sample_jax_nuts).parameters
+    kernel = own | settings.pop("nuts_kwargs", {})
     if "max_treedepth" in settings:
-        own["max_tree_depth"] = settings.pop("max_treedepth")
-    settings = {"jitter": False} | settings
-    if PYMC_6:
-        return pm.sample(model=model, initvals=start, nuts=own | settings, **options)
-    nuts = {"target_accept": settings.pop("target_accept", DEFAULT_TARGET_ACCEPT)}
-    settings["nuts_kwargs"] = own
-    return pm.sample(
-        model=model, initvals=start, nuts=nuts, nuts_sampler_kwargs=settings, **options
-    )
+        kernel["max_tree_depth"] = settings.pop("max_treedepth")
+    kernel |= {name: value for name, value in settings.items() if name not in accepted}
+    refused = set(options) - set(accepted) - set(_UNUSED_BY_NUMPYRO)
+    if refused:
+        raise TypeError(f"nuts_sampler='numpyro' takes no {', '.join(sorted(refused))}.")
+    arguments = {"jitter": False, "initvals": start, "nuts_kwargs": kernel}
+    for name, value in (options | settings).items():
+        if name in accepted and value is not None:
+            arguments[name] = value
+    arguments["random_seed"] = _seed(options)
+    arguments["progressbar"] = _shows_progress(options)
+    return sample_jax_nuts(model=model, **arguments)
+
+
+def _seed(options: dict[str, Any]) -> int:
+    return int(pm.util.get_random_generator(options.get("random_seed")).integers(2**30))
+
+
+def _shows_progress(options: dict[str, Any]) -> bool:
+    return bool(options.get("progressbar", True)) and not options.get("quiet")
 
 
 def sample_with_nutpie(
@@ -157,11 +214,11 @@ def sample_with_nutpie(
     idata = nutpie.sample(
         nutpie.compile_pymc_model(model, initial_points=start, jitter_rvs=set(), **backend),
         draws=options.get("draws", 1000),
-        tune=max(options.get("tune", 1000), 1),
+        tune=1000 if options.get("tune") is None else max(options["tune"], 1),
         chains=options["chains"],
         cores=options.get("cores"),
-        seed=int(pm.util.get_random_generator(options.get("random_seed")).integers(2**30)),
-        progress_bar=bool(options.get("progressbar", True)) and not options.get("quiet"),
+        seed=_seed(options),
+        progress_bar=_shows_progress(options),
         save_warmup=not options.get("discard_tuned_samples", True),
         **({"low_rank_modified_mass_matrix": True} | settings),
     )

@@ -10,7 +10,7 @@ from benchmarks.bayes import cases
 from benchmarks.report import table
 from pymc_skewt.compat import get_group
 
-# The rate is that of tuning and sampling alone; "CPU s" includes compiling the model.
+# Times run from the call to the result.
 COLUMNS = ["Case", "R-hat", "ESS", "Divergent", "CPU s", "ESS a second", "In 95%", "Largest z"]
 
 
@@ -33,10 +33,8 @@ def coverage(idata, truth):
 def measure(case, options):
     family, X, truth = cases.load(case, options.seed)
     fit = cases.map_fit(X, family, options.seed)
-    start, clock = time.process_time(), []
+    start = time.process_time()
     size = {"tune": options.tune} if options.tune else {}
-    if options.sampler == "pymc":
-        size["callback"] = lambda **_: clock.append(time.process_time())
     idata = st.sample_posterior(
         fit,
         X,
@@ -55,7 +53,7 @@ def measure(case, options):
         f"{ess:.0f}",
         f"{cases.divergent_share(idata):.2%}",
         f"{seconds:.0f}",
-        f"{ess / (clock[-1] - clock[0]):.1f}" if clock else "",
+        f"{ess / seconds:.0f}",
         *(coverage(idata, truth) if truth else ()),
     ]
 

@@ -16,9 +16,9 @@ import pymc_skewt as st
 from benchmarks.bayes import cases
 from benchmarks.bayes.tensors import diagonal, invert_lower
 from benchmarks.report import at_least, number, table
+from pymc_skewt.bayes.chains import TARGET_ACCEPT
 from pymc_skewt.bayes.nuts import dense_nuts
 from pymc_skewt.bayes.parameters import Unknowns, coordinates
-from pymc_skewt.bayes.sampling import TARGET_ACCEPT
 from pymc_skewt.bayes.starts import parameters_of
 from pymc_skewt.model.structure import Structure
 
@@ -32,7 +32,7 @@ def latent_model(fit, X):
     structure = Structure.from_options(fit.n_components, p, fit.family, None, "free", "full")
     with pm.Model(coords=coordinates(structure, None)) as model:
         unknowns = Unknowns(structure, fit.prior_, None, parameters_of(fit))
-        weights, mu, scale, delta, nu = unknowns.add_to_model()
+        weights, nu, mu, scale, delta = unknowns.add_to_model().values()
         u = pm.HalfNormal("u", shape=(n, structure.q))
         w = pm.HalfFlat("w", shape=n)  # its prior depends on the component
         chol = pt.linalg.cholesky(scale)
@@ -48,7 +48,7 @@ def latent_model(fit, X):
 
 
 def run(fit, model, dense, options):
-    start = st.bayes.starting_values(fit, model)
+    start = st.bayes.starting_values(fit, model, dict.fromkeys({"u", "w"} & {*model.named_vars}))
     settings = {"model": model, "target_accept": TARGET_ACCEPT}
     step = dense_nuts(start=start, compile_kwargs={}, **settings) if dense else pm.NUTS(**settings)
     clock = []

@@ -9,9 +9,12 @@ import pymc as pm
 from numpy.typing import NDArray
 from pymc.pytensorf import floatX
 
+from pymc_skewt import tcdf
 from pymc_skewt.bayes.parameters import FEATURE
-from pymc_skewt.density import NEGLIGIBLE, Limits
+from pymc_skewt.density import NEGLIGIBLE, OBSERVED, Limits, classify
+from pymc_skewt.density.pieces import UNLABELLED
 from pymc_skewt.distributions import CFUSTMixture
+from pymc_skewt.ops.mixture_kernels import Known
 
 OBS = "obs"
 
@@ -25,16 +28,32 @@ class Observations:
     labels: NDArray[np.int_] | None = None  # -1 where the component is unknown
     method: str = "exact"
     n_points: int | None = None
+    class_of: NDArray[np.int_] | None = None  # if labels name clusters, each component's cluster
 
     @property
     def plain(self) -> bool:
         """Whether there are no gaps, limits or labels."""
         return self.limits is None and self.labels is None and not np.isnan(self.values).any()
 
-    def add_to_model(self, parameters: dict[str, Any], negligible: float = NEGLIGIBLE) -> None:
-        """Add ``y`` to the current model. Plain rows are a ``pm.Data``, which can be replaced."""
+    def for_kernel(
+        self, g: int, negligible: float = NEGLIGIBLE
+    ) -> tuple[NDArray[np.float64], Known]:
+        """Return the rows as the compiled likelihood of g components takes them."""
+        values, codes = classify(self.values, self.limits)
+        if codes is None:
+            codes = np.full(values.shape, OBSERVED)
+        labels = np.full(len(values), UNLABELLED) if self.labels is None else self.labels
+        classes = np.arange(g) if self.class_of is None else self.class_of
+        options = [*tcdf.check_options(self.method, self.n_points), negligible]
+        known = Known(*map(tcdf.as_doubles, (codes, labels, classes, np.array(options))))
+        return tcdf.as_doubles(values), known
+
+    def add_to_model(
+        self, parameters: dict[str, Any], replaceable: bool, negligible: float = NEGLIGIBLE
+    ) -> None:
+        """Add ``y`` to the current model. Plain rows that are `replaceable` are a ``pm.Data``."""
         observed = self.values
-        if self.plain:
+        if replaceable and self.plain:
             p = self.values.shape[1]
             observed = pm.Data("X", floatX(self.values), dims=(OBS, FEATURE), shape=(None, p))
         lower, upper = self.limits or (None, None)
@@ -44,6 +63,7 @@ class Observations:
             lower=lower,
             upper=upper,
             labels=self.labels,
+            class_of=self.class_of,
             method=self.method,
             n_points=self.n_points,
             negligible=negligible,

@@ -6,29 +6,36 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from pymc_skewt import tcdf
 from pymc_skewt.bayes.likelihood import OBS, Observations
-from pymc_skewt.bayes.parameters import Unknowns, coordinates
-from pymc_skewt.bayes.starts import parameters_of, rough_start
+from pymc_skewt.bayes.parameters import Unknowns, anchored, coordinates
+from pymc_skewt.bayes.starts import parameters_of, rough_start, structure_of
 from pymc_skewt.data.intake import check_paired
+from pymc_skewt.data.labels import UNKNOWN, read_classes, read_labels
 from pymc_skewt.data.sources import Chunk, InMemory
-from pymc_skewt.data.tables import check_columns, read_labels, read_table
+from pymc_skewt.data.tables import check_columns, read_table
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.density import classify
 from pymc_skewt.mixture.auto import unwrap
 from pymc_skewt.mixture.estimator import SkewTMixture
-from pymc_skewt.mixture.knowns import read_fixed, read_limits
+from pymc_skewt.mixture.knowns import read_limits
 from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
 from pymc_skewt.model.setting import prepare
-from pymc_skewt.model.structure import Structure
 
 Prior = MixturePrior | ResolvedPrior | str | None
 
 _SHARED = ("n_components", "family", "q", "nu", "scale_type", "n_points", "lower", "upper", "fixed")
+# The options with which a fit may stop short of the mode, or aim at another point.
+_SHORTCUTS = ("method", "nu_penalty", "nu_update", "accelerate", "max_iter", "tol", "warm_start")
+# Enough to settle a prior's medians and spreads to a few percent.
+_SIMULATED_ROWS = 2000
 
 
 @dataclass(frozen=True)
@@ -44,7 +51,7 @@ class Specification:
         with pm.Model(coords=self.coords, model=None) as model:
             parameters = self.unknowns.add_to_model()
             if batch_size is None:
-                self.rows.add_to_model(parameters)
+                self.rows.add_to_model(parameters, replaceable=True)
             else:
                 self.rows.add_minibatch_to_model(parameters, batch_size)
         return model
@@ -53,7 +60,7 @@ class Specification:
         """Return a model with the same posterior that is quicker to sample, and fit for no more."""
         with pm.Model(coords=self.coords, model=None) as model:
             parameters = self.unknowns.add_to_model(total_scale)
-            self.rows.add_to_model(parameters, negligible)
+            self.rows.add_to_model(parameters, replaceable=False, negligible=negligible)
         return model
 
 
@@ -103,24 +110,51 @@ def mixture_model(
     Returns
     -------
     pm.Model
+
+    Examples
+    --------
+    >>> import pymc_skewt as st
+    >>> X = st.datasets.load_ais()[["BMI", "Bfat"]]
+    >>> model = st.mixture_model(X, 2, family="restricted")
+    >>> sorted(variable.name for variable in model.free_RVs)
+    ['delta', 'mu', 'nu', 'scale', 'weights']
     """
-    options = SkewTMixture(
-        n_components,
+    return _build(
+        X,
+        n_components=n_components,
         family=family,
+        prior=prior,
         q=q,
         nu=nu,
         scale_type=scale_type,
+        method=method,
         n_points=n_points,
+        batch_size=batch_size,
         lower=lower,
         upper=upper,
+        labels=labels,
         fixed=fixed,
-        prior=check_prior(prior),
-        random_state=0,
     )
-    tcdf.check_options(method, n_points)
+
+
+def _build(
+    X: Any,
+    *,
+    prior: Prior,
+    labels: Any,
+    method: str = "exact",
+    batch_size: int | None = None,
+    class_of: Any = None,
+    **structure: Any,
+) -> pm.Model:
+    """Do the work of `mixture_model`, with labels that may name clusters."""
+    for name in structure.keys() - set(_SHARED):
+        raise TypeError(f"mixture_model has no argument {name!r}.")
+    mixture = SkewTMixture(**structure, prior=check_prior(prior), random_state=0)
+    tcdf.check_options(method, mixture.n_points)
     if isinstance(prior, str):
-        return specify(options.fit(X, labels=labels), X, labels, method).build(batch_size)
-    return specify(options, X, labels, method).build(batch_size)
+        mixture.fit(X, labels=labels if class_of is None else None)
+    return specify(mixture, X, labels, method, class_of).build(batch_size)
 
 
 def check_prior(prior: Any) -> MixturePrior | ResolvedPrior | str:
@@ -134,30 +168,41 @@ def check_prior(prior: Any) -> MixturePrior | ResolvedPrior | str:
     raise TypeError(f"prior must be a MixturePrior, 'auto' or None, got {prior!r}.")
 
 
-def specify(mixture: SkewTMixture, X: Any, labels: Any, method: str) -> Specification:
+def specify(
+    mixture: SkewTMixture, X: Any, labels: Any, method: str, class_of: Any = None
+) -> Specification:
     """Read a mixture's options. One that is fitted also gives its prior, and the model's start."""
     check_paired(X, labels=labels)
     table = read_table(X)
-    (n, p), fitted = table.values.shape, hasattr(mixture, "weights_")
-    structure = Structure.from_options(
-        mixture.n_components, p, mixture.family, mixture.q, mixture.nu, mixture.scale_type
-    )
-    structure, held = read_fixed(mixture.fixed, structure)
+    n, p = table.values.shape
+    structure, held = structure_of(mixture, p)
     limits = read_limits(mixture.lower, mixture.upper, p, table.names)
     known = None if labels is None else read_labels(labels, n, structure.n_components)[0]
     source = InMemory(Chunk(table.values, labels=known), Workers(), table.names)
     kept = np.flatnonzero(source.rows.counted)
-    values, known = table.values[kept], None if known is None else known[kept]
+    values = table.values[kept]
+    if known is not None:
+        known = known[kept]
     prior: Any
-    if fitted:
-        prior, start = mixture.prior_, parameters_of(mixture)
+    if hasattr(mixture, "weights_"):
+        prior = mixture.prior_
+        start = parameters_of(mixture)
     else:
         prior = prepare(source, structure, mixture.prior, limits=limits, held=held).prior
-        start = rough_start(classify(values, limits)[0], structure, prior, known)
+        start = rough_start(
+            classify(values, limits)[0], structure, prior, known if class_of is None else None
+        )
     return Specification(
-        Unknowns(structure, prior, held, start),
-        Observations(values, limits, known, method, mixture.n_points),
-        coordinates(structure, table.names) | {OBS: kept},
+        unknowns=Unknowns(structure=structure, prior=prior, held=held, start=start),
+        rows=Observations(
+            values=values,
+            limits=limits,
+            labels=known,
+            method=method,
+            n_points=mixture.n_points,
+            class_of=class_of,
+        ),
+        coords=coordinates(structure, table.names) | {OBS: kept},
     )
 
 
@@ -172,30 +217,156 @@ def model_from_fit(fit: SkewTMixture, X: Any, **options: Any) -> pm.Model:
     **options
         Arguments of `mixture_model` that replace the fit's. ``method`` is ``"exact"``
         unless given here. A fit does not keep its ``labels``, so give them again.
+
+    Examples
+    --------
+    >>> import pymc_skewt as st
+    >>> X = st.datasets.load_ais()[["BMI", "Bfat"]]
+    >>> fit = st.SkewTMixture(2, family="restricted", prior="auto", n_init=1, random_state=0).fit(X)
+    >>> st.bayes.model_from_fit(fit, X).named_vars_to_dims["y"]
+    ('obs', 'feature')
     """
-    fit, X, options["labels"] = read_fit(fit, X, options.get("labels"))
-    from_fit: dict[str, Any] = {name: getattr(fit, name) for name in _SHARED}
-    from_fit["prior"] = fit.prior_
-    return mixture_model(X, **(from_fit | options))
+    mixture, X, options["labels"] = read_fit(fit, X, options.get("labels"))
+    from_fit: dict[str, Any] = {name: getattr(mixture, name) for name in _SHARED}
+    from_fit["prior"] = prior_of(fit)
+    return _build(X, class_of=labelled_classes(fit), **(from_fit | options))
 
 
-def read_fit(fit: Any, X: Any, labels: Any) -> tuple[SkewTMixture, Any, NDArray[np.int_] | None]:
-    """Return the fitted mixture, the rows as it saw them, and the labels as its own numbers."""
-    check_paired(X, labels=labels)
-    fit, X = unwrap(fit, X)
-    if not isinstance(fit, SkewTMixture):
+def component_priors(
+    fit: SkewTMixture, *, prior: Prior = None, weights: bool = True
+) -> dict[str, TensorVariable]:
+    """Add a fit's parameters to the current model, with the fit's structure and prior.
+
+    The variables have the names and dimensions that `sample_posterior` gives them: ``weights``,
+    ``mu``, ``scale``, ``delta``, ``nu`` and ``mean``. They start at the fit.
+
+    Parameters
+    ----------
+    fit : SkewTMixture or AutoSkewTMixture
+    prior : MixturePrior or "auto", optional
+        By default the fit's prior, or ``MixturePrior()`` if it has none. A fit keeps no rows, so
+        numbers that such a prior takes from the data come from rows that the fit simulates.
+    weights : bool, default True
+        False leaves out the weights, for a model that has its own.
+
+    Returns
+    -------
+    dict of tensors
+        ``w``, ``nu``, ``mu``, ``scale`` and ``delta``, for `CFUSTMixture`. The fit's limits are
+        not among them: give those to it as ``lower`` and ``upper``.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_skewt as st
+    >>> athletes = st.datasets.load_ais()
+    >>> Y = athletes[["BMI", "Bfat"]]
+    >>> x = (athletes["Ht"] - athletes["Ht"].mean()).to_numpy()
+    >>> fit = st.SkewTMixture(2, family="restricted", prior="auto", n_init=1, random_state=0).fit(Y)
+    >>> with pm.Model() as model:
+    ...     prior = st.bayes.component_priors(fit)
+    ...     slope = pm.Normal("slope", shape=2)
+    ...     mu = prior["mu"] + x[:, None, None] * slope
+    ...     y = st.CFUSTMixture("y", **prior | {"mu": mu}, observed=Y)
+    >>> idata = st.sample_posterior(fit, Y, model=model)  # doctest: +SKIP
+    """
+    model = pm.modelcontext(None)
+    mixture = fitted_mixture(fit)
+    names = getattr(mixture, "feature_names_in_", None)
+    resolved: Any = prior_of(fit)
+    if prior is not None or resolved is None:
+        rows = mixture.sample(_SIMULATED_ROWS, random_state=0)[0]
+        rows = rows if names is None else pd.DataFrame(rows, columns=names)
+        mixture = climb_to_mode(fit, rows, labels=None, prior=prior)
+        resolved = mixture.prior_
+    structure, held = structure_of(mixture, mixture.n_features_in_)
+    for dim, values in coordinates(structure, None if names is None else list(names)).items():
+        _add_dimension(model, dim, values)
+    unknowns = Unknowns(
+        structure=structure, prior=resolved, held=held, start=parameters_of(mixture)
+    )
+    return unknowns.add_to_model() if weights else unknowns.add_components()
+
+
+def _add_dimension(model: pm.Model, dim: str, values: Any) -> None:
+    """Add a dimension, unless the model has it already, under labels of the user's."""
+    if dim not in model.dim_lengths:
+        model.add_coord(dim, values)
+    elif model.coords.get(dim) is not None and len(model.coords[dim]) != len(values):
+        raise ValueError(
+            f"The model's dimension {dim!r} has length {len(model.coords[dim])}, but the fit needs "
+            f"{len(values)}. Give the model's own dimension another name."
+        )
+
+
+def prior_of(fit: Any) -> ResolvedPrior | None:
+    """Return the prior under which a fit's posterior is sampled, if the fit has one."""
+    mixture = fitted_mixture(fit)
+    if mixture is fit:
+        return mixture.prior_
+    return anchored(mixture.prior_, parameters_of(mixture))
+
+
+def climb_to_mode(fit: Any, X: Any, labels: Any, prior: Prior) -> SkewTMixture:
+    """Return a MAP fit at the nearest mode of the posterior, with none of the fit's shortcuts.
+
+    `X` and `labels` are as `read_fit` returns them.
+    """
+    mixture = fitted_mixture(fit)
+    chosen = check_prior(prior_of(fit) if prior is None else prior)
+    if isinstance(chosen, str) and mixture.prior_ is not None and mixture.prior_.adapted:
+        chosen = mixture.prior_
+    defaults = type(mixture)().get_params()
+    settings = {name: defaults[name] for name in _SHORTCUTS}
+    settings |= {"prior": chosen, "init": mixture, "n_init": 1, "progressbar": False}
+    class_of = labelled_classes(fit)
+    if labels is not None and class_of is not None:
+        # This fitter's labels are components, so a row takes the likeliest one in its cluster.
+        shares = np.asarray(mixture.predict_proba(X))
+        likeliest = np.where(labels[:, None] == class_of, shares, -1).argmax(axis=1)
+        labels = np.where(labels == UNKNOWN, UNKNOWN, likeliest)
+    return clone(mixture).set_params(**settings).fit(X, labels=labels)
+
+
+def fitted_mixture(fit: Any) -> SkewTMixture:
+    """Return the mixture that a fit is or holds, and refuse anything else."""
+    mixture, _ = unwrap(fit)
+    if not isinstance(mixture, SkewTMixture):
         raise TypeError(f"fit must be a fitted SkewTMixture, got {type(fit).__name__}.")
-    check_is_fitted(fit)
-    table, names = read_table(X), getattr(fit, "label_names_", None)
-    check_columns(table, fit.n_features_in_, getattr(fit, "feature_names_in_", None))
-    if labels is None and names is not None:
+    check_is_fitted(mixture)
+    return mixture
+
+
+def labelled_classes(fit: Any) -> NDArray[np.int_] | None:
+    """Return each component's cluster, if the fit's labels name clusters and not components."""
+    if getattr(fit, "label_names_", None) is None:
+        return None
+    return getattr(fit, "cluster_of_", None)
+
+
+def read_fit(
+    fit: Any, X: Any, labels: Any, miss_labels: bool = True
+) -> tuple[SkewTMixture, Any, NDArray[np.int_] | None]:
+    """Return the fitted mixture, the rows as it saw them, and the labels as its own numbers.
+
+    With `miss_labels`, a warning says if the fit had labels and none are given.
+    """
+    check_paired(X, labels=labels)
+    mixture = fitted_mixture(fit)
+    _, X = unwrap(fit, X)
+    table = read_table(X)
+    check_columns(table, mixture.n_features_in_, getattr(mixture, "feature_names_in_", None))
+    names = getattr(fit, "label_names_", None)
+    if miss_labels and labels is None and names is not None:
         message = "The fit had labels, which it does not keep. Pass labels= to use them here too."
         warnings.warn(message, UserWarning, stacklevel=3)
-    return fit, X, number_labels(labels, len(table.values), len(fit.weights_), names)
+    if labelled_classes(fit) is not None:
+        return mixture, X, number_clusters(labels, len(table.values), names)
+    return mixture, X, number_labels(labels, len(table.values), len(mixture.weights_), names)
 
 
 def number_labels(
-    labels: Any, n_rows: int, n_components: int, names: Iterable[Any] | None
+    labels: Any, n_rows: int, n_components: int, names: Any
 ) -> NDArray[np.int_] | None:
     """Return each row's component, or -1. Named labels are numbered by their place in ``names``."""
     if labels is None:
@@ -203,10 +374,23 @@ def number_labels(
     numbers, given = read_labels(labels, n_rows, n_components)
     if given is None:
         return numbers
-    places = {name: k for k, name in enumerate(() if names is None else names)}
-    if unknown := [name for name in given if name not in places]:
-        raise ValueError(
-            f"labels holds {unknown[0]!r}, but the fit's labels had the names {list(places)}. "
-            "Use those, or the components' numbers."
-        )
-    return np.array([*(places[name] for name in given), -1])[numbers]
+    return _places_among(() if names is None else names, given)[numbers]
+
+
+def number_clusters(labels: Any, n_rows: int, names: Any) -> NDArray[np.int_] | None:
+    """Return each row's cluster, or -1, given the label that each cluster has."""
+    if labels is None:
+        return None
+    classes = read_classes(labels, n_rows, unlabelled=UNKNOWN)
+    return _places_among(names, classes.names_as_objects)[classes.codes]
+
+
+def _places_among(names: Iterable[Any], given: Iterable[Any]) -> NDArray[np.int_]:
+    """Return the place of each given name, and then -1. A trace keeps names as text."""
+    places = {str(name): k for k, name in enumerate(names)}
+    for name in given:
+        if str(name) not in places:
+            raise ValueError(
+                f"labels holds {name!r}, but the fit's labels had the names {list(places)}."
+            )
+    return np.array([*(places[str(name)] for name in given), UNKNOWN])

@@ -11,14 +11,19 @@ from pymc.blocking import DictToArrayBijection
 from pymc.initial_point import make_initial_point_fn
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
 
+from pymc_skewt.compat import python_back_end
+
 # In coordinates without units: far below a posterior spread, and above float32's rounding.
 DIFFERENCE_STEP = 1e-3
 # A direction that is flat at the mode is seldom flat for more than one unit of those coordinates.
 MIN_CURVATURE = 1.0
-# How many tuning draws the curvature at the mode counts for.
-CURVATURE_WEIGHT = 10
+# How many tuning draws the present mass matrix counts for in the next.
+PRESENT_WEIGHT = 10
+# The earliest tuning draws are left out, since a chain may have been on its way to the posterior.
+FORGOTTEN_SHARE = 0.2
 # The mass matrix changes after this many tuning draws, and then at each growth by this factor.
-FIRST_UPDATE, UPDATE_GROWTH = 20, 1.25
+FIRST_UPDATE = 20
+UPDATE_GROWTH = 1.25
 
 
 class MatchedPotential(QuadPotentialFull):
@@ -35,29 +40,38 @@ class MatchedPotential(QuadPotentialFull):
 
     def reset(self) -> None:
         """Begin a new chain."""
-        self.history: list[tuple[NDArray, NDArray]] = []
+        self.draws: list[NDArray] = []
+        self.gradients: list[NDArray] = []
         self.next_update: float = FIRST_UPDATE
-        super().__init__(self.first_guess, self.dtype, self.rng)
+        self._set_root(np.linalg.cholesky(self.first_guess))
+
+    def _set_root(self, root: NDArray) -> None:
+        self.roots = np.array([root, root.T], dtype=float, order="C")
+        super().__init__(root @ root.T, self.dtype, self.rng)
 
     def update(self, sample: NDArray, grad: NDArray, tune: bool) -> None:
         """Take in one draw."""
         if not tune:
             return
-        self.history.append((sample.copy(), grad.copy()))
-        if len(self.history) < self.next_update:
+        self.draws.append(sample.copy())
+        self.gradients.append(grad.copy())
+        if len(self.draws) < self.next_update:
             return
         self.next_update *= UPDATE_GROWTH
-        # In the first guess's units, that guess is the identity for draws and gradients alike.
-        root = np.linalg.cholesky(self.first_guess)
-        draws, gradients = (part - part.mean(axis=0) for part in np.stack(self.history, axis=1))
-        spread, curvature = (
-            rows.T @ rows + CURVATURE_WEIGHT * np.eye(len(root))
-            for rows in (np.linalg.solve(root, draws.T).T, gradients @ root)
-        )
+        first = int(FORGOTTEN_SHARE * len(self.draws))
+        # In the present matrix's units, that matrix is the identity for draws and gradients alike.
+        root = self.roots[0]
+        spread = _scatter(np.linalg.solve(root, np.transpose(self.draws[first:])).T)
+        curvature = _scatter(np.array(self.gradients[first:]) @ root)
         half = np.linalg.cholesky(spread)
         values, vectors = np.linalg.eigh(half.T @ curvature @ half)
-        factor = root @ half @ vectors / values**0.25
-        super().__init__(factor @ factor.T, self.dtype, self.rng)
+        self._set_root(root @ half @ vectors / values**0.25)
+
+
+def _scatter(rows: NDArray) -> NDArray:
+    """Return the rows' sums of squares about their mean, drawn toward the identity."""
+    centered = rows - rows.mean(axis=0)
+    return centered.T @ centered + PRESENT_WEIGHT * np.eye(rows.shape[1])
 
 
 @contextmanager
@@ -99,7 +113,11 @@ class InterruptibleNUTS(pm.NUTS):
         if self.iter_count == 0 and self.unfinished:
             raise KeyboardInterrupt
         with plain_interrupts():
-            return super().astep(q0)
+            return self.advance(q0)
+
+    def advance(self, q0: Any) -> Any:
+        """Make one transition."""
+        return super().astep(q0)
 
 
 def dense_nuts(
@@ -123,15 +141,18 @@ def _compile_at(
     model: pm.Model, start: dict[str, Any], compile_kwargs: dict[str, Any]
 ) -> tuple[dict[str, NDArray], NDArray, Callable]:
     """Return the unconstrained start, by name and as a vector, and the density with gradient."""
-    point = make_initial_point_fn(model=model, overrides=start, jitter_rvs=set())(0)
+    with python_back_end():
+        point = make_initial_point_fn(model=model, overrides=start, jitter_rvs=set())(0)
     function = model.logp_dlogp_function(ravel_inputs=True, initial_point=point, **compile_kwargs)
     function.trust_input = True
-    position = DictToArrayBijection.map({v.name: point[v.name] for v in model.value_vars}).data
+    function.set_extra_values(point)  # the discrete variables, which other steps move
+    moving = {variable.name: point[variable.name] for variable in model.continuous_value_vars}
+    position = DictToArrayBijection.map(moving).data
     return point, position, function
 
 
 def _gradient_of(function: Callable) -> Callable:
-    return lambda x: np.array(function([x], extra_vars={})[1])
+    return lambda x: np.array(function([x])[1])
 
 
 def laplace_covariance(gradient: Callable, position: NDArray) -> NDArray:

@@ -1,7 +1,7 @@
 """A mixture's parameters and their prior, as variables of a PyMC model."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,7 +22,10 @@ from pymc_skewt.model.structure import Structure
 from pymc_skewt.ops.mixture import TotalScale
 from pymc_skewt.ops.total_scale import to_coordinates
 
-COMPONENT, FEATURE, FEATURE_BIS, SKEW = "component", "feature", "feature_bis", "skew"
+COMPONENT = "component"
+FEATURE = "feature"
+FEATURE_BIS = "feature_bis"
+SKEW = "skew"
 DIMS = {
     "weights": (COMPONENT,),
     "mu": (COMPONENT, FEATURE),
@@ -30,8 +33,25 @@ DIMS = {
     "delta": (COMPONENT, FEATURE, SKEW),
     "nu": (COMPONENT,),
 }
+#: The dimensions of each form that a parameter's free variable may take.
+FORMS: dict[str, tuple[str, ...]] = DIMS | {
+    "scale_tied": (FEATURE, FEATURE_BIS),
+    "scale_diagonal": (COMPONENT, FEATURE),
+    "scale_spherical": (COMPONENT,),
+    "delta_vector": (COMPONENT, FEATURE),
+    "nu_tied": (),
+}
 #: The free variables that stand for scale and delta in the samplers' own model.
 TOTAL_SCALE = ("total_scale", "total_skew")
+
+_SCALE_FORMS = {
+    "full": "scale",
+    "tied": "scale_tied",
+    "diag": "scale_diagonal",
+    "spherical": "scale_spherical",
+}
+
+Mask = NDArray[np.bool_]
 
 
 def coordinates(structure: Structure, names: Sequence[str] | None) -> dict[str, Any]:
@@ -45,6 +65,33 @@ def coordinates(structure: Structure, names: Sequence[str] | None) -> dict[str, 
     }
 
 
+def free_variables(structure: Structure) -> dict[str, str]:
+    """Name the free variable of each parameter that has one."""
+    forms = {
+        "weights": "weights",
+        "mu": "mu",
+        "scale": _SCALE_FORMS[structure.scale_type],
+        "delta": "delta_vector" if structure.family == "unrestricted" else "delta",
+        "nu": "nu_tied" if structure.nu == "tied" else "nu",
+    }
+    return {
+        parameter: form if structure.free[parameter].all() else form + FREE
+        for parameter, form in forms.items()
+        if (structure.numbering[parameter] >= 0).any()
+    }
+
+
+def anchored(prior: Any, at: Parameters) -> ResolvedPrior:
+    """Return the prior with each centre's narrowed to its component's spread: one row's worth.
+
+    A centre that could lie anywhere makes its component costly to keep, and the posterior then also
+    holds mixtures in which that component is empty. This prior asks about the components that were
+    found. It has the same mode.
+    """
+    spread = np.sqrt(np.diagonal(at.covariance, axis1=1, axis2=2))
+    return replace(prior, center_mean=at.center, center_sd=spread)
+
+
 @dataclass(frozen=True)
 class Unknowns:
     """What a model must estimate, and where it starts unless it is told otherwise."""
@@ -54,20 +101,47 @@ class Unknowns:
     held: Parameters | None
     start: Parameters
 
-    def add_to_model(self, total_scale: bool = False) -> dict[str, TensorVariable]:
-        """Add the parameters to the current model, and return them as `CFUSTMixture` names them.
+    @property
+    def has_total_scale(self) -> bool:
+        """Whether the coordinates of `ops.total_scale` can express Sigma and Delta."""
+        structure = self.structure
+        unconstrained = structure.family in ("cfust", "restricted")
+        all_free = bool(structure.free["scale"].all() and structure.free["delta"].all())
+        return unconstrained and structure.scale_type == "full" and all_free
 
-        With ``total_scale``, a free Sigma and Delta are functions of that module's coordinates.
+    def add_weights(self) -> TensorVariable:
+        """Add the weights to the current model."""
+        free_share = 1.0 if self.held is None else 1 - self.held.weights.sum()
+
+        def make(free: Mask) -> TensorVariable:
+            if free.sum() == 1:
+                return pt.as_tensor(floatX(np.full(1, free_share)))
+            options = self._options("weights")
+            concentration = floatX(self.prior.concentration[free])
+            shares = pm.Dirichlet(options["name"], concentration, dims=options["dims"])
+            return shares if free.all() else floatX(free_share) * shares
+
+        return self._complete("weights", make)
+
+    def add_components(self, total_scale: bool = False) -> dict[str, TensorVariable]:
+        """Add the other parameters to the current model, and return them by name.
+
+        With ``total_scale``, Sigma and Delta are functions of those coordinates where they can be.
         """
-        structure, free = self.structure, self.structure.free
-        joint = structure.family in ("cfust", "restricted") and structure.scale_type == "full"
-        joint = total_scale and joint and all(free["scale"] & free["delta"])
-        weights = self._weights()
-        scale, delta = self._scale_and_delta() if joint else (None, self._delta())
-        mu = self._mu(delta)
-        scale, nu = self._scale() if scale is None else scale, self._nu()
+        if total_scale and self.has_total_scale:
+            scale, delta = self._scale_and_delta()
+            mu = self._mu(delta)
+        else:
+            delta = self._delta()
+            mu = self._mu(delta)
+            scale = self._scale()
+        nu = self._nu()
         pm.Deterministic("mean", mathematics.mean(nu, mu, delta), dims=DIMS["mu"])
-        return {"w": weights, "nu": nu, "mu": mu, "scale": scale, "delta": delta}
+        return {"nu": nu, "mu": mu, "scale": scale, "delta": delta}
+
+    def add_to_model(self, total_scale: bool = False) -> dict[str, TensorVariable]:
+        """Add all parameters to the current model, and return them as `CFUSTMixture` names them."""
+        return {"w": self.add_weights(), **self.add_components(total_scale)}
 
     @cached_property
     def starts(self) -> Quantities:
@@ -79,60 +153,46 @@ class Unknowns:
     def _units(self) -> NDArray[np.float64]:
         return np.sqrt(np.diagonal(self.start.omega, axis1=1, axis2=2))
 
-    def _options(self, parameter: str, name: str, dims: tuple[str, ...]) -> dict[str, Any]:
-        """Name a free variable. Where some components are held, it covers only the others."""
-        if not self.structure.free[parameter].all():
-            return {"name": name + FREE, "start": self.starts[name + FREE], "dims": None}
-        return {"name": name, "start": self.starts[name], "dims": dims}
+    def _options(self, parameter: str) -> dict[str, Any]:
+        """Describe a parameter's free variable. One that lacks some components has no dims."""
+        name = free_variables(self.structure)[parameter]
+        return {"name": name, "start": self.starts[name], "dims": FORMS.get(name)}
 
-    def _complete(self, name: str, make: Callable[[NDArray], TensorVariable]) -> TensorVariable:
+    def _complete(self, name: str, make: Callable[[Mask], TensorVariable]) -> TensorVariable:
         """Return a parameter, from its held values and what ``make`` gives for the others."""
         free = self.structure.free[name]
         if free.all():
             value = make(free)
         else:
             value = pt.as_tensor(floatX(getattr(self.held, name)))
-            value = value[np.flatnonzero(free)].set(make(free)) if free.any() else value
-        return value if value.name == name else pm.Deterministic(name, value, dims=DIMS[name])
-
-    def _weights(self) -> TensorVariable:
-        left = 1.0 if self.held is None else 1 - self.held.weights.sum()
-
-        def make(free: NDArray) -> TensorVariable:
-            if free.sum() == 1:
-                return pt.as_tensor(floatX(np.full(1, left)))
-            options = self._options("weights", "weights", DIMS["weights"])
-            concentration = floatX(self.prior.concentration[free])
-            shares = pm.Dirichlet(options["name"], concentration, dims=options["dims"])
-            return shares if free.all() else floatX(left) * shares
-
-        return self._complete("weights", make)
+            if free.any():
+                value = value[np.flatnonzero(free)].set(make(free))
+        if value.name == pm.modelcontext(None).name_for(name):
+            return value
+        return pm.Deterministic(name, value, dims=DIMS[name])
 
     def _mu(self, delta: TensorVariable) -> TensorVariable:
         # The prior is on the centre, and this variable's transform makes samplers move that too.
-        prior = self.prior
-        mean = floatX(prior.center_mean) - floatX(HALF_NORMAL_MEAN) * delta.sum(axis=-1)
-        return self._complete(
-            "mu",
-            lambda free: variables.normal(
-                mean=mean if free.all() else mean[np.flatnonzero(free)],
-                sd=prior.center_sd[free],
-                **self._options("mu", "mu", DIMS["mu"]),
-            ),
-        )
+        mean = floatX(self.prior.center_mean) - floatX(HALF_NORMAL_MEAN) * delta.sum(axis=-1)
+
+        def make(free: Mask) -> TensorVariable:
+            own = mean if free.all() else mean[np.flatnonzero(free)]
+            return variables.normal(mean=own, sd=self.prior.center_sd[free], **self._options("mu"))
+
+        return self._complete("mu", make)
 
     def _delta(self) -> TensorVariable:
-        structure, covariance, dims = self.structure, self.prior.delta_covariance, DIMS["delta"]
+        structure = self.structure
+        covariance = self.prior.delta_covariance
         sd = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
 
-        def make(free: NDArray) -> TensorVariable:
+        def make(free: Mask) -> TensorVariable:
             if structure.family == "symmetric":
                 return pt.as_tensor(floatX(np.zeros((*sd.shape, 1))))
+            options = self._options("delta")
             if structure.family == "unrestricted":
-                options = self._options("delta", "delta_vector", dims[:2])
                 vector = variables.normal(mean=0.0, sd=sd[free], **options)
                 return vector[..., None] * floatX(np.eye(structure.n_features))
-            options = self._options("delta", "delta", dims)
             if self.prior.adapted:
                 return variables.normal_columns(covariance=covariance[free], **options)
             return variables.normal(mean=0.0, sd=sd[free, :, None], **options)
@@ -140,32 +200,31 @@ class Unknowns:
         return self._complete("delta", make)
 
     def _scale(self) -> TensorVariable:
-        kind, (g, p, _), dims = self.structure.scale_type, self.structure.shape, DIMS["scale"]
-        dof, psi = self.prior.scale_dof, self.prior.psi_matrices
+        g, p, _ = self.structure.shape
+        kind = self.structure.scale_type
+        dof = self.prior.scale_dof
+        psi = self.prior.psi_matrices
 
-        def make(free: NDArray) -> TensorVariable:
+        def make(free: Mask) -> TensorVariable:
+            options = self._options("scale")
             if kind == "full":
-                options = self._options("scale", "scale", dims)
                 return variables.inverse_wishart(dof=dof, psi=psi[free], **options)
             if kind == "tied":
-                options = self._options("scale", "scale_tied", dims[1:])
                 matrix = variables.inverse_wishart(dof=dof, psi=psi.mean(axis=0), **options)
                 return pt.broadcast_to(matrix, (g, p, p))
-            alpha, beta = (dof - p + 1) / 2, np.diagonal(psi[free], axis1=1, axis2=2) / 2
+            alpha = (dof - p + 1) / 2
+            beta = np.diagonal(psi[free], axis1=1, axis2=2) / 2
             if kind == "diag":
-                options = self._options("scale", "scale_diagonal", dims[:2])
                 diagonal = variables.inverse_gamma(alpha=alpha, beta=beta, **options)
-            else:
-                options = self._options("scale", "scale_spherical", dims[:1])
-                diagonal = variables.inverse_gamma(alpha=alpha, beta=beta.mean(1), **options)[
-                    :, None
-                ]
-            return diagonal[..., None] * floatX(np.eye(p))
+                return diagonal[..., None] * floatX(np.eye(p))
+            variance = variables.inverse_gamma(alpha=alpha, beta=beta.mean(axis=1), **options)
+            return variance[:, None, None] * floatX(np.eye(p))
 
         return self._complete("scale", make)
 
     def _scale_and_delta(self) -> tuple[TensorVariable, TensorVariable]:
-        prior, free = self.prior, [pm.Flat(n, shape=self.starts[n].shape) for n in TOTAL_SCALE]
+        prior = self.prior
+        free = [pm.Flat(name, shape=self.starts[name].shape) for name in TOTAL_SCALE]
         scale, delta, log_jacobian = TotalScale()(*free, self._units)
         log_prior = (
             variables.inverse_wishart_logp(scale, prior.scale_dof, prior.psi_matrices).sum()
@@ -178,19 +237,17 @@ class Unknowns:
         )
 
     def _nu(self) -> TensorVariable:
-        g, kind, prior = self.structure.n_components, self.structure.nu, self.prior
-        numbers: dict[str, Any] = {
-            "shape": prior.nu_shape,
-            "rate": prior.nu_rate,
-            "lower": prior.nu_lower,
-        }
+        structure, prior = self.structure, self.prior
 
-        def make(free: NDArray) -> TensorVariable:
-            if kind == "free":
-                return variables.shifted_gamma(**numbers, **self._options("nu", "nu", DIMS["nu"]))
-            if kind == "tied":
-                tied = variables.shifted_gamma(**numbers, **self._options("nu", "nu_tied", ()))
-                return pt.broadcast_to(tied, (g,))
-            return pt.as_tensor(floatX(np.full(free.sum(), kind)))
+        def make(free: Mask) -> TensorVariable:
+            if not structure.fits_nu:
+                return pt.as_tensor(floatX(np.full(free.sum(), structure.nu)))
+            nu = variables.shifted_gamma(
+                shape=prior.nu_shape,
+                rate=prior.nu_rate,
+                lower=prior.nu_lower,
+                **self._options("nu"),
+            )
+            return pt.broadcast_to(nu, (structure.n_components,)) if structure.nu == "tied" else nu
 
         return self._complete("nu", make)

@@ -6,15 +6,25 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from sklearn.base import clone
+from pymc.pytensorf import floatX
 
 from pymc_skewt import compat, tcdf
 from pymc_skewt.bayes import pointwise
+from pymc_skewt.bayes.compiled.coordinates import CompiledPosterior
 from pymc_skewt.bayes.likelihood import OBS
-from pymc_skewt.bayes.model import Prior, Specification, check_prior, read_fit, specify
-from pymc_skewt.bayes.parameters import COMPONENT, DIMS, FEATURE, SKEW, TOTAL_SCALE
-from pymc_skewt.bayes.relabelling import relabel
-from pymc_skewt.bayes.starts import FREE, Quantities, quantities
+from pymc_skewt.bayes.model import (
+    Prior,
+    Specification,
+    climb_to_mode,
+    labelled_classes,
+    read_fit,
+    specify,
+)
+from pymc_skewt.bayes.parameters import DIMS, FEATURE, FORMS, SKEW, TOTAL_SCALE, free_variables
+from pymc_skewt.bayes.relabelling import SAMPLE_DIMS, relabel
+from pymc_skewt.bayes.results.clusters import component_means, with_clusters
+from pymc_skewt.bayes.results.record import Record
+from pymc_skewt.bayes.starts import Quantities, quantities
 from pymc_skewt.model.parameters import Parameters
 
 # Leaving out the pairs of a row and a component that cannot matter lowers the log posterior by at
@@ -28,81 +38,100 @@ class Posterior:
     """The posterior near a fit."""
 
     specification: Specification
-    label_names: Any
+    record: Record
 
     @classmethod
-    def near(cls, fit: Any, X: Any, labels: Any, prior: Prior, method: str) -> "Posterior":
-        """Climb from a fit to the posterior's mode, with none of the fit's shortcuts."""
-        fit, X, labels = read_fit(fit, X, labels)
-        tcdf.check_options(method, fit.n_points)
-        prior = check_prior(fit.prior_ if prior is None else prior)
-        adapted = isinstance(prior, str) and fit.prior_ is not None and fit.prior_.adapted
-        defaults = type(fit)().get_params()
-        reset = ("method", "nu_penalty", "nu_update", "accelerate", "max_iter", "tol", "warm_start")
-        settings = {name: defaults[name] for name in reset}
-        settings |= {"prior": fit.prior_ if adapted else prior, "init": fit, "n_init": 1}
-        mode = clone(fit).set_params(**settings, progressbar=False).fit(X, labels=labels)
-        return cls(specify(mode, X, labels, method), getattr(fit, "label_names_", None))
+    def near(
+        cls, fit: Any, X: Any, labels: Any, prior: Prior, method: str, climb: bool = True
+    ) -> "Posterior":
+        """Start at the mode nearest to a fit. Without `climb`, a MAP fit is taken as it is."""
+        mixture, X, labels = read_fit(fit, X, labels, miss_labels=climb)
+        tcdf.check_options(method, mixture.n_points)
+        as_it_is = not climb and mixture.prior_ is not None
+        mode = mixture if as_it_is else climb_to_mode(fit, X, labels, prior)
+        specification = specify(mode, X, labels, method, class_of=labelled_classes(fit))
+        return cls(specification=specification, record=Record.of(fit, specification.rows.limits))
+
+    @property
+    def _negligible(self) -> float:
+        other_components = max(self.specification.unknowns.structure.n_components - 1, 1)
+        return MOST_LOG_ERROR / (len(self.specification.rows.values) * other_components)
+
+    def compiled(self) -> CompiledPosterior:
+        """Return the posterior as a compiled function, whose position zero is the mode."""
+        unknowns, rows = self.specification.unknowns, self.specification.rows
+        return CompiledPosterior.of(unknowns, rows, self._negligible)
 
     def model(self, total_scale: bool = True) -> tuple[pm.Model, Quantities]:
-        """Return the samplers' model, and the mode's values for those variables that need one."""
-        shape, rows = self.specification.unknowns.structure.shape, self.specification.rows
-        pairs = len(rows.values) * max(shape[0] - 1, 1)
-        model = self.specification.build_for_sampler(total_scale, MOST_LOG_ERROR / pairs)
+        """Return the posterior as a graph, and the mode's values for its free variables."""
+        model = self.specification.build_for_sampler(total_scale, self._negligible)
         mode = self.specification.unknowns.starts
-        free = [variable for variable in model.free_RVs if variable.name in mode]
-        return model, {v.name: mode[v.name].astype(v.dtype) for v in free}
+        return model, {v.name: mode[v.name].astype(v.dtype) for v in model.free_RVs}
 
-    def _interchangeable(self) -> list[int]:
+    def variable_names(self) -> list[str]:
+        """Name the variables of the result."""
+        free = free_variables(self.specification.unknowns.structure).values()
+        clusters = [] if self.record.cluster_of is None else ["cluster_weights", "cluster_mean"]
+        return list(dict.fromkeys([*DIMS, "mean", *free, *clusters]))
+
+    def as_dataset(self, draws: Parameters, like: xr.Dataset) -> xr.Dataset:
+        """Name draws of the parameters, and derive the others. `like` has the chains and draws."""
+        structure, coords = self.specification.unknowns.structure, self.specification.coords
+        arrays = quantities(draws, structure) | {"mean": component_means(draws)}
+        result = xr.Dataset(attrs=like.attrs)
+        for name in dict.fromkeys([*DIMS, "mean", *free_variables(structure).values()]):
+            unnamed = [f"{name}_dim_{axis}" for axis in range(arrays[name].ndim - 2)]
+            dims = FORMS.get("mu" if name == "mean" else name, unnamed)
+            result[name] = (*SAMPLE_DIMS, *dims), floatX(arrays[name])
+        labels = coords | {dim: like[dim].to_numpy() for dim in SAMPLE_DIMS}
+        return result.assign_coords(
+            {dim: list(labels.get(str(dim), range(size))) for dim, size in result.sizes.items()}
+        )
+
+    def observed_data(self) -> xr.Dataset:
+        """Return the group that holds the rows."""
+        coords = {dim: self.specification.coords[dim] for dim in (OBS, FEATURE)}
+        rows = floatX(self.specification.rows.values)
+        return xr.Dataset({"y": ((OBS, FEATURE), rows)}, coords=coords)
+
+    def interchangeable(self) -> list[int]:
         """Return the components that nothing but the data tells apart."""
-        unknowns, labels = self.specification.unknowns, self.specification.rows.labels
+        unknowns, rows = self.specification.unknowns, self.specification.rows
         if not (unknowns.prior.exchangeable or unknowns.prior.adapted):
             return []
         # Components that are held at the same values can still swap.
         kinds: list[dict[str, Any]] = [{} for _ in unknowns.start.weights]
         for name, k in unknowns.structure.held:
             kinds[k][name] = getattr(unknowns.held, name)[k].tolist()
-        for k in () if labels is None else np.unique(labels[labels >= 0]):
-            kinds[k]["label"] = k
+        classes = np.arange(len(kinds)) if rows.class_of is None else rows.class_of
+        if rows.labels is not None:
+            for k in np.flatnonzero(np.isin(classes, rows.labels)).tolist():
+                kinds[k]["label"] = classes[k]
         commonest = max(kinds, key=kinds.count)
         return [k for k, kind in enumerate(kinds) if kind == commonest]
 
-    def _follow_relabelling(self, idata: Any) -> Any:
-        """Derive again the variables that cover only some components, which predictions read."""
-        posterior = compat.get_group(idata, "posterior")
-        names = [str(name) for name in posterior if str(name).endswith(FREE)]
-        arrays = [posterior[name].to_numpy() for name in DIMS]
-        results = {name: np.empty_like(posterior[name]) for name in names}
-        for draw in np.ndindex(arrays[0].shape[:2]) if names else ():
-            at = Parameters(*(array[draw] for array in arrays))
-            forms = quantities(at, self.specification.unknowns.structure)
-            for name, result in results.items():
-                result[draw] = forms[name]
-        derived = {name: posterior[name].copy(data=result) for name, result in results.items()}
-        return compat.with_group(idata, "posterior", posterior.assign(derived))
+    def relabelled(self, posterior: xr.Dataset) -> xr.Dataset:
+        """Undo switches of labels, drop the samplers' own variables, and add the clusters."""
+        unknowns = self.specification.unknowns
+        aligned = relabel(
+            compat.make_trace(posterior=posterior.drop_vars(TOTAL_SCALE, errors="ignore")),
+            unknowns.starts,
+            column_dim=SKEW if unknowns.structure.family == "cfust" else None,
+            exchangeable=self.interchangeable(),
+        ).posterior
+        # A variable that covers only some components lacks their dimension, so it is derived again.
+        draws = Parameters(*(aligned[name].to_numpy().astype(float) for name in DIMS))
+        result = self.as_dataset(draws, like=posterior)
+        if self.record.cluster_of is None:
+            return result
+        return with_clusters(result, self.record.cluster_of)
 
     def finish(self, idata: Any, log_likelihood: bool) -> Any:
-        """Undo switches of labels, drop the samplers' own variables, and add the other groups."""
-        specification, posterior = self.specification, compat.get_group(idata, "posterior")
-        idata = relabel(
-            compat.with_group(
-                idata, "posterior", posterior.drop_vars(TOTAL_SCALE, errors="ignore")
-            ),
-            self.specification.unknowns.starts,
-            component_dim=COMPONENT,
-            column_dim=SKEW if specification.unknowns.structure.family == "cfust" else None,
-            exchangeable=self._interchangeable(),
-        )
-        idata = self._follow_relabelling(idata)
+        """Relabel the draws, and add the other groups."""
+        posterior = self.relabelled(compat.get_group(idata, "posterior"))
+        idata = compat.with_group(idata, "posterior", posterior)
         if log_likelihood:
-            posterior, obs = compat.get_group(idata, "posterior"), specification.coords[OBS]
-            rows = pointwise.log_likelihood(posterior, specification.rows, obs)
-            idata = compat.with_group(idata, "log_likelihood", rows)
-        constants = xr.Dataset(coords={FEATURE: specification.coords[FEATURE]})
-        if (limits := specification.rows.limits) is not None:
-            constants = constants.assign(
-                lower=(FEATURE, limits.lower), upper=(FEATURE, limits.upper)
-            )
-        if self.label_names is not None:
-            constants = constants.assign(label_names=("label", np.array(self.label_names.tolist())))
-        return compat.with_group(idata, "constant_data", constants) if constants else idata
+            rows, obs = self.specification.rows, self.specification.coords[OBS]
+            by_row = pointwise.log_likelihood(posterior, rows, obs)
+            idata = compat.with_group(idata, "log_likelihood", by_row)
+        return self.record.add_to(idata)

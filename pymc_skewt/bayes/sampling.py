@@ -4,25 +4,18 @@ import warnings
 from typing import Any
 
 import pymc as pm
-from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pymc_skewt import compat
+from pymc_skewt.bayes import chains
 from pymc_skewt.bayes.model import Prior
-from pymc_skewt.bayes.nuts import Progress, dense_nuts, jax_covariance, plain_interrupts
-from pymc_skewt.bayes.parameters import DIMS, TOTAL_SCALE
+from pymc_skewt.bayes.parameters import COMPONENT, FEATURE
+from pymc_skewt.bayes.pointwise import OWN_MODEL
 from pymc_skewt.bayes.posterior import Posterior
+from pymc_skewt.bayes.results import own_model
+from pymc_skewt.bayes.results.clusters import CLUSTER_VARIABLES, with_clusters
+from pymc_skewt.bayes.results.convergence import check_convergence
+from pymc_skewt.bayes.starts import start_by_name
 from pymc_skewt.mixture.estimator import SkewTMixture
-from pymc_skewt.model.structure import check_choice
-
-SAMPLERS = ("pymc", "nutpie", "numpyro")
-# R-hat needs about this many chains, however few cores there are.
-DEFAULT_CHAINS = 4
-# The posterior narrows where a component's scale is small. Even 0.9 leaves up to 1% of a CFUST
-# mixture's draws divergent.
-TARGET_ACCEPT = 0.95
-# Chains that start at the mode, with its curvature, need less than PyMC's 1000 draws of tuning: the
-# first number for the step size, or the second for each parameter, if that is more.
-FEWEST_TUNING_DRAWS, TUNING_DRAWS_PER_PARAMETER, MOST_TUNING_DRAWS = 400, 10, 1000
 
 
 def sample_posterior(
@@ -33,6 +26,7 @@ def sample_posterior(
     method: str = "exact",
     log_likelihood: bool = True,
     labels: Any = None,
+    model: pm.Model | None = None,
     **pm_sample_kwargs: Any,
 ) -> Any:
     """Sample the posterior of a fitted mixture with NUTS.
@@ -49,7 +43,8 @@ def sample_posterior(
     X : array or data frame of shape (n, p)
         Each row counts once. Cells may be missing.
     prior : MixturePrior or "auto", optional
-        By default the fit's prior, or ``MixturePrior()`` if it has none.
+        By default the fit's prior, or ``MixturePrior()`` if it has none. For an automatic fit, each
+        centre's prior is narrowed to its component's spread; "auto" leaves it wide.
     method : {"exact", "sequential"}
         ``"sequential"`` is an unnormalised approximation, which biases the posterior and can slow
         NUTS down. The manual's page on the Bayesian workflow gives sizes. The fit's own method is
@@ -58,92 +53,143 @@ def sample_posterior(
         Store each row's log-likelihood, for ``az.loo``. It takes 8 bytes a row and draw.
     labels : array of shape (n,), optional
         The known components, as they were given to ``fit.fit``, which does not keep them.
+    model : pm.Model, optional
+        Your own model, usually made with `component_priors` and `CFUSTMixture`, in place of the
+        built-in one. Variables that are named as in `starting_values` start at the fit. Yours are
+        relabelled with them, or else a warning says that they cannot be. The model sets its own
+        prior and method.
     **pm_sample_kwargs
-        For ``pm.sample``. The defaults differ in ``chains=4``, ``target_accept=0.95``,
-        ``nuts_sampler="pymc"`` and a ``tune`` of 400 to 1000, by the number of parameters.
-        Giving ``init`` turns the dense mass matrix off.
+        For ``pm.sample``. The defaults differ in ``chains=4``, ``nuts_sampler="pymc"``, a
+        ``target_accept`` of 0.95 (0.85 under the adaptive prior) and a ``tune`` of 400 to 1000, by
+        the number of parameters. Giving ``init`` turns the dense mass matrix off.
 
     Returns
     -------
     DataTree (PyMC 6) or InferenceData (PyMC 5)
-        The posterior has ``weights``, ``mu``, ``scale``, ``delta``, ``nu`` and ``mean``.
+        The posterior has ``weights``, ``mu``, ``scale``, ``delta``, ``nu`` and ``mean``, and
+        for an automatic fit ``cluster_weights`` and ``cluster_mean``.
+
+    Examples
+    --------
+    >>> import pymc_skewt as st
+    >>> X = st.datasets.load_ais()[["BMI", "Bfat"]]
+    >>> fit = st.AutoSkewTMixture(random_state=0).fit(X)  # doctest: +SKIP
+    >>> idata = st.sample_posterior(fit, X, random_seed=0)  # doctest: +SKIP
+    >>> idata.posterior["cluster_mean"].dims  # doctest: +SKIP
+    ('chain', 'draw', 'cluster', 'feature')
     """
     options = dict(pm_sample_kwargs)
-    if "model" in options or "step" in options or not options.get("return_inferencedata", True):
+    if "step" in options or not options.get("return_inferencedata", True):
         raise TypeError(
-            "sample_posterior takes no model, step or return_inferencedata=False. For those, call "
+            "sample_posterior takes no step or return_inferencedata=False. For those, call "
             "pm.sample with starting_values, and then relabel."
         )
-    check_convergence = options.pop("compute_convergence_checks", True)
+    wants_checks = options.pop("compute_convergence_checks", True)
     var_names = options.pop("var_names", None)
     idata_kwargs = dict(options.pop("idata_kwargs", None) or {})
     log_likelihood = idata_kwargs.pop("log_likelihood", log_likelihood)
-    options["chains"] = options.get("chains") or DEFAULT_CHAINS
-    progress = Progress(options.get("callback"))
-    options |= {"compute_convergence_checks": False, "idata_kwargs": idata_kwargs or None}
+    if model is not None:
+        _check_model(model, prior, method)
+    target = Posterior.near(fit, X, labels, prior, method, climb=model is None)
+    adaptive_prior = target.specification.unknowns.prior.adapted
+    options = chains.read_options(options | {"idata_kwargs": idata_kwargs or None}, adaptive_prior)
 
-    target = Posterior.near(fit, X, labels, prior, method)
-    # These two speak of the free variables, so scale and delta must be among those.
-    by_name = options.get("initvals") is not None or idata_kwargs.get("log_prior")
-    model, start = target.model(total_scale=not by_name)
-    known = {variable.name for variable in model.unobserved_RVs} - set(TOTAL_SCALE)
-    if unknown := set(var_names or ()) - known:
-        raise ValueError(f"var_names: the model has no variables {sorted(unknown)}.")
-    with plain_interrupts():
-        idata = _run_chains(model, start, options, progress)
-    if log_likelihood and progress.unfinished:
-        log_likelihood = False
-        warnings.warn(
-            "Sampling was interrupted, so the result has no log_likelihood, which takes time. "
-            "pm.compute_log_likelihood adds it, with the model from model_from_fit.",
-            UserWarning,
-            stacklevel=2,
-        )
-    idata = target.finish(idata, log_likelihood)
-    if check_convergence:
-        _check_convergence(idata)
+    if model is None:
+        _check_names(var_names, target.variable_names())
+        idata = _sample_built_in(target, options, log_likelihood)
+    else:
+        _check_names(var_names, [*(v.name for v in model.unobserved_RVs), *CLUSTER_VARIABLES])
+        idata = _sample_own_model(target, model, options, log_likelihood)
+
+    if wants_checks:
+        free_names = [] if model is None else [variable.name for variable in model.free_RVs]
+        check_convergence(idata, free_names, target.specification.unknowns.start.weights)
     if var_names is not None:
         posterior = compat.get_group(idata, "posterior")
-        idata = compat.with_group(idata, "posterior", posterior[list(var_names)])
+        kept = [name for name in var_names if name in posterior]
+        idata = compat.with_group(idata, "posterior", posterior[kept])
     return idata
 
 
-def _check_convergence(idata: Any) -> None:
-    """Run PyMC's checks, which look at a model's free variables, on the parameters that vary."""
-    posterior = compat.get_group(idata, "posterior")
-    with pm.Model(model=None) as names:
-        for name in DIMS:
-            if name == "mu" or (posterior[name] != posterior[name][0, 0]).any():
-                pm.Flat(name)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # a fixed entry's R-hat is 0 / 0
-        found = run_convergence_checks(idata, names)
-    log_warnings(found)
+def _check_names(var_names: Any, known: list[str]) -> None:
+    unknown = set(var_names or ()) - set(known)
+    if unknown:
+        raise ValueError(f"var_names: the model has no variables {sorted(unknown)}.")
 
 
-def _run_chains(
-    model: pm.Model, start: dict[str, Any], options: dict[str, Any], progress: Progress
+def _check_model(model: Any, prior: Prior, method: str) -> None:
+    if not isinstance(model, pm.Model):
+        raise TypeError(f"model must be a pm.Model, got {type(model).__name__}.")
+    if not model.free_RVs:
+        raise TypeError(
+            "sample_posterior takes no model without free variables. Add the fit's with "
+            "component_priors."
+        )
+    if prior is not None or method != "exact":
+        raise TypeError(
+            "With model=, give prior to component_priors, and method to CFUSTMixture: they would "
+            "have no effect here."
+        )
+
+
+def _sample_built_in(target: Posterior, options: dict[str, Any], log_likelihood: bool) -> Any:
+    if chains.needs_a_graph(options):
+        # These two speak of the free variables, so scale and delta must be among those.
+        log_prior = (options["idata_kwargs"] or {}).get("log_prior")
+        by_name = options.get("initvals") is not None or log_prior
+        idata, interrupted = chains.sample_graph(*target.model(total_scale=not by_name), options)
+    else:
+        idata, interrupted = chains.sample_compiled(target, options)
+    if interrupted:
+        _warn_of_interruption(idata, log_likelihood)
+    return target.finish(idata, log_likelihood and not interrupted)
+
+
+def _sample_own_model(
+    target: Posterior, model: pm.Model, options: dict[str, Any], log_likelihood: bool
 ) -> Any:
-    given = options.pop("initvals", None)
-    initvals: Any = (
-        [start | (chain or {}) for chain in given]
-        if isinstance(given, list | tuple)
-        else start | (given or {})
+    unknowns = target.specification.unknowns
+    if options.get("tune") is None:  # the user's variables do not start at their mode
+        options = options | {"tune": chains.MOST_TUNING_DRAWS}
+    start = start_by_name(model, unknowns.start, unknowns.structure)
+    idata, interrupted = chains.sample_graph(model, start, options)
+    if interrupted:
+        _warn_of_interruption(idata, log_likelihood)
+
+    posterior = compat.get_group(idata, "posterior")
+    posterior = posterior.drop_vars([name for name in posterior if str(name).endswith("__")])
+    exchangeable = own_model.unlabelled(model, target.interchangeable())
+    posterior = own_model.relabel_own_model(
+        posterior, model, unknowns.starts, unknowns.structure, exchangeable
     )
-    options["nuts_sampler"] = options.get("nuts_sampler") or "pymc"
-    check_choice("nuts_sampler", options["nuts_sampler"], SAMPLERS)
-    settings = {"target_accept": TARGET_ACCEPT} | compat.sampler_options(options)
-    if options["nuts_sampler"] == "nutpie":
-        return compat.sample_with_nutpie(model, initvals, settings, options)
-    if options["nuts_sampler"] == "numpyro":
-        mass = {"dense_mass": True, "inverse_mass_matrix": jax_covariance(model, start)}
-        return compat.sample_with_numpyro(model, initvals, mass, settings, options)
-    options["callback"] = progress
-    if options.get("init", "auto") != "auto":
-        return pm.sample(model=model, initvals=initvals, nuts=settings, **options)
-    step = dense_nuts(model, start, compat.compile_options(options), **settings)
-    if options.get("tune") is None:
-        wanted = TUNING_DRAWS_PER_PARAMETER * len(step.potential.first_guess)
-        options["tune"] = min(max(wanted, FEWEST_TUNING_DRAWS), MOST_TUNING_DRAWS)
-    step.unfinished = progress.unfinished
-    return pm.sample(model=model, initvals=initvals, step=step, **options)
+    cluster_of = target.record.cluster_of
+    if cluster_of is not None and _has_shares_and_means(model):
+        posterior = with_clusters(posterior, cluster_of)
+    posterior = posterior.assign_attrs({OWN_MODEL: int(not own_model.is_plain(model))})
+    idata = compat.with_group(idata, "posterior", posterior)
+    if log_likelihood and model.observed_RVs and not interrupted:
+        with compat.python_back_end():
+            by_row = pm.compute_log_likelihood(
+                idata, model=model, extend_inferencedata=False, progressbar=False
+            )
+        idata = compat.with_group(idata, "log_likelihood", by_row)
+    return target.record.add_to(idata)
+
+
+def _has_shares_and_means(model: pm.Model) -> bool:
+    """Tell whether a model has the fit's ``weights`` and ``mean``, and its data bear on them."""
+    dims = model.named_vars_to_dims
+    shaped = tuple(dims.get("weights", ())) == (COMPONENT,)
+    shaped &= tuple(dims.get("mean", ())) == (COMPONENT, FEATURE)
+    return shaped and {"weights", "mu"} <= own_model.informed_names(model)
+
+
+def _warn_of_interruption(idata: Any, log_likelihood: bool) -> None:
+    sizes = idata.posterior.sizes
+    message = f"Sampling was interrupted, with {sizes['chain']} chain(s) of {sizes['draw']} draws."
+    if log_likelihood:
+        message += (
+            " The result has no log_likelihood, which takes time. pm.compute_log_likelihood adds "
+            "it, with your model or the one from model_from_fit."
+        )
+    warnings.warn(message, UserWarning, stacklevel=4)

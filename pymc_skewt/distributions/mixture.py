@@ -57,6 +57,7 @@ class MixtureOptions(NamedTuple):
     method: str
     n_points: int | None
     negligible: float
+    class_of: tuple[int, ...] | None
     has_gaps: bool
 
 
@@ -89,7 +90,7 @@ class CFUSTMixtureRV(SymbolicRandomVariable):
         check_size(size, MixtureArguments(*parameters)._asdict(), cls.ndims_params)
         # Fresh inputs keep the inner graph right when one tensor serves as two parameters.
         inner = MixtureArguments(*(parameter.type() for parameter in parameters))
-        op = cls([rng, size, *inner], list(_draws(rng, size, inner)), options=options)
+        op = cls([rng, size, *inner], list(_draws(rng, size, inner, options)), options=options)
         return op(rng, size, *parameters)
 
     def rebuild_rv(self, *args: Any, **kwargs: Any) -> TensorVariable:
@@ -119,12 +120,27 @@ optdb.register(
 )
 
 
-def _draws(rng: Any, size: Any, given: MixtureArguments) -> tuple[Any, TensorVariable]:
+def _classes(given: MixtureArguments, options: MixtureOptions) -> TensorVariable:
+    """Return the label that allows each component."""
+    if options.class_of is None:
+        return pt.arange(length_of(given.nu, 0))
+    return pt.as_tensor(np.array(options.class_of))
+
+
+def _shares(given: MixtureArguments, options: MixtureOptions) -> TensorVariable:
+    """Return each row's probability of each component, given only its label."""
+    labels = given.labels[..., None]
+    allowed = (labels < 0) | pt.eq(labels, _classes(given, options))
+    return allowed * given.w / (allowed * given.w).sum(axis=-1, keepdims=True)
+
+
+def _draws(
+    rng: Any, size: Any, given: MixtureArguments, options: MixtureOptions
+) -> tuple[Any, TensorVariable]:
     """Return the generator's next state, and rows as the instrument would record them."""
     rng, uniform = draw(pt.random.uniform, size=size, rng=rng)
-    boundaries = pt.cumsum(given.w, axis=-1)[..., :-1]
-    drawn = (uniform[..., None] >= boundaries).sum(axis=-1)
-    component = pt.switch(given.labels < 0, drawn, given.labels)
+    boundaries = pt.cumsum(_shares(given, options), axis=-1)[..., :-1]
+    component = (uniform[..., None] >= boundaries).sum(axis=-1)
     chosen = pt.eq(component[..., None], pt.arange(length_of(given.nu, 0)))
     rng, rows = mathematics.draws(
         rng,
@@ -182,6 +198,7 @@ def _mixture_logp(op: CFUSTMixtureRV, values: Any, *inputs: Any, **kwargs: Any) 
         _as_rows(cells, batch, core=1),
         _as_rows(codes, batch, core=1),
         _as_rows(given.labels, batch, core=0),
+        _classes(given, options),
         np.array([*tcdf.check_options(options.method, options.n_points), options.negligible]),
     )
     return check_parameters(
@@ -198,8 +215,7 @@ def _mixture_logp(op: CFUSTMixtureRV, values: Any, *inputs: Any, **kwargs: Any) 
 def _mixture_support_point(op: CFUSTMixtureRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
     # The mean for infinite nu, which unlike the mean always exists.
     size, given = inputs[1], MixtureArguments(*inputs[2:])
-    labels = given.labels[..., None]
-    shares = pt.switch(labels < 0, given.w, pt.eq(labels, pt.arange(length_of(given.nu, 0))))
+    shares = _shares(given, op.options)
     centers = given.mu + HALF_NORMAL_MEAN * given.delta.sum(axis=-1)
     center = pt.clip((shares[..., None] * centers).sum(axis=-2), given.lower, given.upper)
     return pt.broadcast_to(center, (*size, center.shape[-1]))
@@ -296,6 +312,20 @@ def _read_arguments(
     return given
 
 
+def _read_classes(class_of: Any, given: MixtureArguments) -> tuple[int, ...] | None:
+    if class_of is None:
+        return None
+    classes = np.asarray(class_of)
+    numbered = classes.dtype.kind in "iu" and classes.ndim == 1
+    if not numbered or given.w.type.shape[-1] not in (None, len(classes)):
+        raise ValueError(f"class_of must hold an integer for each component, got {class_of!r}.")
+    if isinstance(given.labels, Constant):
+        strays = np.setdiff1d(given.labels.data, [UNLABELLED, *classes])
+        if len(strays):
+            raise ValueError(f"labels holds {strays[0]}, which class_of gives to no component.")
+    return tuple(classes.tolist())
+
+
 class CFUSTMixture(Continuous):
     """Mixture of `CFUST` components, whose rows may have gaps, limits and known labels.
 
@@ -328,6 +358,9 @@ class CFUSTMixture(Continuous):
         Detection limits, which broadcast to ``(n, p)``. An infinite one is none.
     labels : tensor_like of shape (n,), optional
         Each row's component, or -1 where it is not known.
+    class_of : sequence of int, optional
+        A number for each component, such as an automatic fit's ``cluster_of_``. A label then names
+        one of these numbers, and allows every component that has it.
     method, n_points
         As for `CFUST`.
     negligible : float, default 1e-17
@@ -378,6 +411,7 @@ class CFUSTMixture(Continuous):
         lower: Any = None,
         upper: Any = None,
         labels: Any = None,
+        class_of: Any = None,
         method: str = "exact",
         n_points: int | None = None,
         negligible: float = NEGLIGIBLE,
@@ -399,6 +433,7 @@ class CFUSTMixture(Continuous):
             method=method,
             n_points=n_points,
             negligible=negligible,
+            class_of=_read_classes(class_of, given),
             has_gaps=kwargs.pop("has_gaps", False),
         )
         return super().dist(list(given), options=options, **kwargs)

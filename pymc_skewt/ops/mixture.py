@@ -20,9 +20,9 @@ class MixtureLikelihood(ReversibleOp):
     """The log likelihood of each row. `mixture_kernels` describes the inputs."""
 
     __props__ = ()
-    gufunc_signature = "(m,g),(r,g,p),(g,p,p),(g,p,q),(g),(n,p),(n,p),(n),(options)->(n)"
+    gufunc_signature = "(m,g),(r,g,p),(g,p,p),(g,p,q),(g),(n,p),(n,p),(n),(g),(options)->(n)"
     n_moving = 6
-    discrete = (6, 7)
+    discrete = (6, 7, 8)
     into = staticmethod(mixture_kernels.mixture_into)
 
     def reverse(self) -> PullbackOp:

@@ -12,14 +12,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_skewt.compilation.arrays import numba_type
 from pymc_skewt.compilation.jit import compiled, entry_point, inlined, separate
 from pymc_skewt.compilation.signals import check_signals
 from pymc_skewt.compilation.simd import LANES, absolute, broadcast, load, maximum, store, where
 from pymc_skewt.density import ABOVE, OBSERVED, Components
-from pymc_skewt.density.evaluation import LOWEST, Evaluated, evaluate_into, make_evaluated
+from pymc_skewt.density.evaluation import (
+    LOWEST,
+    Evaluated,
+    complete_into,
+    factorise_into,
+    make_evaluated,
+)
 from pymc_skewt.density.pieces import PADDING, UNLABELLED, Packed
 from pymc_skewt.density.pullback import SHARE, SLOPES, make_workspace, pull_back
-from pymc_skewt.density.terms import numba_type, order_columns
+from pymc_skewt.density.terms import order_columns
 from pymc_skewt.tcdf import MAX_DIM
 from pymc_skewt.tcdf.elementary import exp, log
 
@@ -54,7 +61,8 @@ class Known(NamedTuple):
     """What else is known of the rows, and how to compute their t-CDFs."""
 
     codes: Array  # (n, p)
-    labels: Array  # (n,): a component, or UNLABELLED
+    labels: Array  # (n,): a class, or UNLABELLED
+    classes: Array  # (g,): each component's class
     options: Array  # the method, the number of points, and the share of a row that is negligible
 
 
@@ -66,7 +74,7 @@ def _check(inputs: Inputs, known: Known) -> None:
     agree &= inputs.weights.shape == (1, g) or inputs.weights.shape == (n, g)
     agree &= inputs.mu.shape == (1, g, p) or inputs.mu.shape == (n, g, p)
     agree &= inputs.values.shape == (n, p) and known.codes.shape == (n, p)
-    if not agree or len(known.labels) != n:
+    if not agree or len(known.labels) != n or len(known.classes) != g:
         raise ValueError(_SHAPES)
     for label in known.labels:
         if not UNLABELLED <= label < g:
@@ -120,8 +128,8 @@ def _evenness(weights: Array) -> float:
 
 
 @compiled
-def _pack(inputs: Inputs, known: Known, batch: Array, first: int, count: int) -> Packed:
-    """Lay out a batch for `count` components from `first` on, less its mu if that is by row."""
+def _pack(inputs: Inputs, known: Known, batch: Array, k: int) -> Packed:
+    """Lay out a batch of rows. If each has its own mu, that of component k is subtracted."""
     p = inputs.values.shape[1]
     vectors = -(-len(batch) // LANES)
     values = np.empty((vectors, p, LANES))
@@ -129,17 +137,11 @@ def _pack(inputs: Inputs, known: Known, batch: Array, first: int, count: int) ->
     for place in range(vectors * LANES):
         v, lane = divmod(place, LANES)
         row = batch[min(place, len(batch) - 1)]
-        label = known.labels[row]
-        if place >= len(batch):
-            labels[v, lane] = PADDING
-        elif label == UNLABELLED:
-            labels[v, lane] = UNLABELLED
-        else:
-            labels[v, lane] = label - first if first <= label < first + count else PADDING
+        labels[v, lane] = known.labels[row] if place < len(batch) else PADDING
         for i in range(p):
             values[v, i, lane] = inputs.values[row, i]
             if len(inputs.mu) > 1:
-                values[v, i, lane] -= inputs.mu[row, first, i]
+                values[v, i, lane] -= inputs.mu[row, k, i]
     starts = np.zeros(2, np.intp)
     starts[1] = vectors
     return Packed(values, labels, known.codes[batch[0] : batch[0] + 1], starts)
@@ -275,13 +277,18 @@ def _evaluate_batch(
     vectors = -(-len(batch) // LANES)
     method, n_points = int(known.options[0]), int(known.options[1])
 
+    classes = np.empty(g, np.int64)
+    for k in range(g):
+        classes[k] = int(known.classes[k])
+
     evaluations = []
     shares = np.empty((g * vectors, LANES))
     for first in range(0, g, together):
-        packed = _pack(inputs, known, batch, first, together)
+        packed = _pack(inputs, known, batch, first)
         components = _unweighted(inputs, first, together)
         found = make_evaluated(packed, components.delta, n_censored, len(rows_bar) > 0)
-        evaluate_into(packed, components, method, n_points, negligible, found)
+        factorise_into(packed, components, found)
+        complete_into(packed, components, classes[first:], method, n_points, negligible, found)
         evaluations.append(found)
         for k in range(first, first + together):
             densities = found.log_joint[(k - first) * vectors :]
@@ -308,7 +315,7 @@ def _evaluate_batch(
 
 
 _INPUTS = numba_type(Inputs, 2, 3, 3, 3, 1, 2)
-KNOWN = numba_type(Known, 2, 1, 1)
+KNOWN = numba_type(Known, 2, 1, 1, 1)
 _VECTOR = KNOWN[1]
 
 
@@ -344,18 +351,19 @@ def evaluate_mixture(
 @entry_point
 def mixture_into(
     weights: Array, mu: Array, scale: Array, delta: Array, nu: Array, values: Array,
-    codes: Array, labels: Array, options: Array,
+    codes: Array, labels: Array, classes: Array, options: Array,
     rows: Array,
 ) -> None:  # fmt: skip
     """Write the log likelihoods to `rows`."""
     inputs = Inputs(weights, mu, scale, delta, nu, values)
-    evaluate_mixture(inputs, Known(codes, labels, options), rows, rows[:0], inputs)
+    known = Known(codes, labels, classes, options)
+    evaluate_mixture(inputs, known, rows, rows[:0], inputs)
 
 
 @entry_point
 def mixture_pullback_into(
     weights: Array, mu: Array, scale: Array, delta: Array, nu: Array, values: Array,
-    codes: Array, labels: Array, options: Array,
+    codes: Array, labels: Array, classes: Array, options: Array,
     rows_bar: Array,
     weights_bar: Array, mu_bar: Array, scale_bar: Array, delta_bar: Array, nu_bar: Array,
     values_bar: Array,
@@ -364,4 +372,5 @@ def mixture_pullback_into(
     """Add the inputs' cotangents to the six arrays after `rows_bar`, and write `rows`."""
     inputs = Inputs(weights, mu, scale, delta, nu, values)
     gradients = Inputs(weights_bar, mu_bar, scale_bar, delta_bar, nu_bar, values_bar)
-    evaluate_mixture(inputs, Known(codes, labels, options), rows, rows_bar, gradients)
+    known = Known(codes, labels, classes, options)
+    evaluate_mixture(inputs, known, rows, rows_bar, gradients)

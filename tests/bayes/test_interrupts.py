@@ -49,24 +49,37 @@ def test_a_compiled_logp_answers_at_once():
     assert lines.count("stopped True") == 2
 
 
-def test_sampling_returns_the_draws_so_far():
+def test_sampling_returns_the_draws_so_far_and_says_so():
     lines = children.interrupt(
         """
-        import pytensor, pymc_skewt as st
-        pytensor.config.mode, pytensor.config.cxx = "FAST_COMPILE", ""
-        X = st.datasets.load_ais()[["Ht", "Bfat"]]
-        fit = st.SkewTMixture(2, prior=st.MixturePrior(), n_init=1, random_state=0).fit(X)
-        for cores in (1, 2):
-            announced = []
-            def announce(trace, draw):
-                if draw.draw_idx >= 40 and not announced:
-                    announced.append(print("ready"))
-            idata = st.sample_posterior(
-                fit, X, draws=200_000, tune=20, chains=2, cores=cores, callback=announce, quiet=True
-            )
-            print("kept", idata.posterior.sizes["draw"])
-        """
+        import numpy as np, nutpie, pytensor, pymc_skewt as st
+        from pymc_skewt.bayes import nuts
+        X = st.datasets.load_ais()[["Bfat"]]
+        options = dict(family="symmetric", nu=5, scale_type="diag", prior=st.MixturePrior())
+        fit = st.SkewTMixture(1, n_init=1, random_state=0, **options).fit(X)
+
+        def report(**options):
+            idata = st.sample_posterior(fit, X, draws=200_000, tune=20, quiet=True, **options)
+            finite = np.isfinite(idata.posterior["mu"]).all().item()
+            print("kept", idata.posterior.sizes["draw"], finite)
+
+        def announce(self, trace, draw, record=nuts.Progress.__call__):
+            if draw.draw_idx >= 40 and not hasattr(self, "announced"):
+                self.announced = print("ready")
+            record(self, trace, draw)
+
+        def sample(*args, sample=nutpie.sample, **options):
+            print("ready")
+            return sample(*args, **options)
+
+        nuts.Progress.__call__, nutpie.sample = announce, sample
+        report(chains=2, cores=1)
+        report(chains=2, cores=2)
+        report(chains=4, cores=1, nuts_sampler="nutpie")
+        """,
+        after=0.5,
     )
-    kept = [int(line.split()[1]) for line in lines if line.startswith("kept")]
-    assert [0 < count < 200_000 for count in kept] == [True, True], lines
+    kept = [line.split()[1:] for line in lines if line.startswith("kept")]
+    assert [(0 < int(n) < 200_000, finite) for n, finite in kept] == [(True, "True")] * 3, lines
+    assert sum("Sampling was interrupted" in line for line in lines) == 3
     assert any("has no log_likelihood" in line for line in lines)

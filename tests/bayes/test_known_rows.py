@@ -1,5 +1,7 @@
 """The PyMC mixture with limits, gaps, labels, fixed values and the adaptive prior."""
 
+from dataclasses import astuple, replace
+
 import numpy as np
 import pandas as pd
 import partial_rows
@@ -10,9 +12,11 @@ from pymc.initial_point import make_initial_point_fn
 from pymc.model.transform.conditioning import remove_value_transforms
 
 import pymc_skewt as st
+from pymc_skewt import density
 from pymc_skewt.bayes.posterior import Posterior
 from pymc_skewt.density import Limits
 from pymc_skewt.em.estep import Recipe
+from pymc_skewt.model.prior_density import PriorDensity
 from pymc_skewt.model.structure import PARAMETERS
 
 pytestmark = pytest.mark.usefixtures("python_back_end")
@@ -132,6 +136,39 @@ def test_the_samplers_model_has_the_same_posterior(holey, options):
     assert np.ptp(gaps) < 1e-3
 
 
+@pytest.mark.parametrize("options", [*CASES, {"n_components": 1, "nu": np.inf}], ids=str)
+def test_the_compiled_posterior_is_that_of_em_with_its_jacobian(holey, options):
+    labels = LABELS if options.get("n_components") != 1 else None
+    fit = fitted(holey, labels, **options)
+    target = Posterior.near(fit, holey, labels, None, "exact")
+    posterior, unknowns = target.compiled(), target.specification.unknowns
+    structure, rows = unknowns.structure, target.specification.rows
+    prior = PriorDensity(unknowns.prior, structure)
+    start = posterior.parameters(np.zeros(posterior.size))
+    for name in PARAMETERS:
+        np.testing.assert_allclose(getattr(start, name), getattr(unknowns.start, name), atol=1e-9)
+
+    def free_entries(positions):
+        at, entries = posterior.parameters(positions), np.empty(positions.shape)
+        for name, numbers in structure.numbering.items():
+            values = getattr(at, name)[..., : numbers.shape[-1]]
+            entries[:, numbers[numbers >= 0]] = values[:, numbers >= 0]
+        return entries
+
+    steps, gaps = 1e-5 * np.eye(posterior.size), []
+    for x in np.random.default_rng(0).normal(0, 0.2, (3, posterior.size)):
+        value, gradient = posterior.log_density(x)
+        slopes = (posterior.log_density(x + steps)[0] - posterior.log_density(x - steps)[0]) / 2e-5
+        np.testing.assert_allclose(gradient, slopes, rtol=1e-3, atol=1e-2)
+        log_jacobian = np.linalg.slogdet(free_entries(x + steps) - free_entries(x - steps))[1]
+        at = posterior.parameters(x)
+        at = replace(at, delta=at.delta[..., : structure.q])
+        cells = density.classify(rows.values, rows.limits)
+        joint = density.log_joint(*cells, density.Components.of(*astuple(at)), labels=rows.labels)
+        gaps.append(value - log_jacobian - prior(at)[0] - np.logaddexp.reduce(joint).sum())
+    assert np.ptp(gaps) < 1e-3
+
+
 def test_sampling_follows_the_fits_limits_labels_and_fixed_values(holey):
     names = np.array(["low", "high", None])[LABELS]  # sorted, "high" is component 0
     fit = fitted(holey, names, family="restricted", fixed={"mu": {1: [0, 0]}, "nu": {0: 9}})
@@ -160,7 +197,8 @@ def test_sampling_follows_the_fits_limits_labels_and_fixed_values(holey):
     assert st.bayes.membership(one, holey[-1:], labels=["low"]).values.tolist() == [[0, 1]]
 
     model = st.bayes.model_from_fit(fit, holey, labels=names)
-    y = pm.sample_posterior_predictive(idata, model, random_seed=0).posterior_predictive["y"]
+    with pytest.warns(UserWarning, match="ignore a row's other cells"):
+        y = pm.sample_posterior_predictive(idata, model, random_seed=0).posterior_predictive["y"]
     assert (y[..., 0].min(), y[..., 1].max()) == (0.5, 22)
     assert (y.sel(obs=slice(0, 3)).median("draw") < 10).all()
     assert (y.sel(obs=slice(147, 149)).median("draw") > 10).all()

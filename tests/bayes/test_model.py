@@ -198,7 +198,8 @@ def test_starting_values_suit_a_model_written_by_hand(frame):
         pm.Normal("delta", shape=(2, 2))
         pm.Normal("other", shape=3)
         pm.LKJCholeskyCov("L", n=2, eta=1, sd_dist=pm.HalfNormal.dist(), compute_corr=False)
-        start = st.bayes.starting_values(fit, names={"w": "weights", "L": ("chol_packed", 1)})
+        with pytest.warns(UserWarning, match=r"no start for \['other'\]"):
+            start = st.bayes.starting_values(fit, names={"w": "weights", "L": ("chol_packed", 1)})
         for names, message in [
             ({"other": "nu"}, r"'other' has shape \(3,\)"),
             ({"w": "shares"}, "'shares' is not one of"),
@@ -209,6 +210,24 @@ def test_starting_values_suit_a_model_written_by_hand(frame):
     assert set(start) == {"w", "delta", "L"}
     np.testing.assert_array_equal(start["delta"], np.diagonal(fit.delta_, axis1=1, axis2=2))
     np.testing.assert_allclose(start["L"], np.linalg.cholesky(fit.scale_[1])[np.tril_indices(2)])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("q", [1, 2])
+def test_starting_values_put_the_manuals_model_at_the_fit(frame, q):
+    fit = st.SkewTMixture(1, q=q, prior=st.MixturePrior(), n_init=1, random_state=0).fit(frame[:60])
+    with pm.Model() as model:
+        mean = pm.Normal("mean", 0, 5, shape=2)
+        chol, _, _ = pm.LKJCholeskyCov("chol", n=2, eta=2, sd_dist=pm.Exponential.dist(0.5))
+        skew = pm.Normal("skew", 0, 1.4, shape=(2, q))
+        nu = pm.Gamma("nu", 2, 0.1)
+        st.CFUST("y", nu=nu, **st.centered(mean, chol, skew), observed=frame[:60])
+        start = st.bayes.starting_values(fit)
+        assert set(start) == {"mean", "chol", "skew", "nu"}
+        pm.Normal("other")
+        st.bayes.starting_values(fit, names={"other": None})
+    likelihood = model.compile_fn(model.datalogp, inputs=model.value_vars, on_unused_input="ignore")
+    assert likelihood(point_at(model, start)) == pytest.approx(fit.log_likelihood_, abs=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,9 @@
 """`sample_posterior` from end to end, with each sampler and with ArviZ."""
 
+import functools
+import os
+from types import SimpleNamespace
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,6 +16,7 @@ from scipy import stats
 from sklearn.exceptions import NotFittedError
 
 import pymc_skewt as st
+from pymc_skewt import compat
 from pymc_skewt.bayes.nuts import MatchedPotential
 from pymc_skewt.compat import PYMC_6, get_group
 
@@ -22,7 +27,7 @@ python_back_end = pytest.mark.usefixtures("python_back_end")
 
 @pytest.fixture(scope="module")
 def idata(map_fit, frame):
-    """A run on PyMC's default back end, in two forked processes."""
+    """A run of the compiled sampler, in two forked processes."""
     return st.sample_posterior(
         map_fit, frame, draws=400, tune=150, chains=2, cores=2, mp_ctx="fork", random_seed=0
     )
@@ -130,6 +135,35 @@ def test_laplace_finds_a_posterior_that_is_known_in_closed_form():
     assert stats.kstest(posterior["scale"].values.ravel(), exact.cdf).statistic < 0.025
 
 
+def test_nuts_finds_a_posterior_that_is_known_in_closed_form():
+    # Given the mean, a normal's covariance is inverse Wishart, with heavy tails on so few rows.
+    X = np.random.default_rng(0).normal(size=(8, 3)) @ np.triu(np.ones((3, 3)))
+    prior = st.MixturePrior(scale_dof=4, scale_psi=2)
+    options = {"family": "symmetric", "nu": np.inf, "fixed": {"mu": {0: [0, 0, 0]}}, "prior": prior}
+    fit = st.SkewTMixture(1, **options).fit(X)
+    size = {"draws": 2000, "chains": 2, "cores": 1, "target_accept": 0.7}
+    idata = st.sample_posterior(fit, X, random_seed=0, quiet=True, **size)
+    exact = stats.invwishart(4 + 8, 2 * np.eye(3) + X.T @ X).rvs(100_000, random_state=0)
+    draws = idata.posterior["scale"].to_numpy().reshape(-1, 3, 3)
+    for summary in (np.linalg.det, lambda s: s[:, 0, 0], lambda s: s[:, 2, 1]):
+        assert stats.kstest(summary(draws), summary(exact)).statistic < 0.035
+    # The kinetic energy of the chosen states is half a chi-square, as it is at their start.
+    kinetic = (idata.sample_stats["energy"] + idata.sample_stats["lp"]).to_numpy().ravel()
+    assert stats.kstest(2 * kinetic, stats.chi2(6).cdf).statistic < 0.03
+    assert idata.sample_stats["acceptance_rate"].mean() == pytest.approx(0.75, abs=0.1)
+
+
+def test_steps_that_are_far_too_long_diverge(map_fit, frame):
+    idata = st.sample_posterior(map_fit, frame, **SHORT | {"tune": 0, "step_scale": 1e3})
+    assert idata.sample_stats["diverging"].all()
+    assert len(np.unique(idata.posterior["weights"])) == 2
+
+
+def test_tuning_draws_can_be_kept(map_fit, frame):
+    idata = st.sample_posterior(map_fit, frame, discard_tuned_samples=False, **SHORT)
+    assert idata.warmup_posterior["mu"].shape == (1, 8, 2, 2)
+
+
 def test_membership_of_new_and_incomplete_rows(idata, map_fit):
     rows = pd.DataFrame({"left": [2, 17, 17, np.nan], "right": [-1, 20, np.nan, np.nan]})
     probabilities = st.bayes.membership(idata, rows)
@@ -152,12 +186,31 @@ def test_other_samplers_agree_with_pymcs(idata, map_fit, frame, sampler, draws):
         np.testing.assert_allclose(other_sd, sd, rtol=0.4)
 
 
-def test_spawned_chains_repeat_forked_ones(map_fit, frame):
+def test_numpyro_gets_its_options_whatever_pm_sample_would_pass_on(monkeypatch):
+    # PyMC 6.0 to 6.2 hand `jitter` to NumPyro's kernel, which refuses it.
+    from pymc.sampling import jax
+
+    @functools.wraps(jax.sample_jax_nuts)
+    def record(**arguments):
+        raise InterruptedError(arguments)
+
+    monkeypatch.setattr(pm, "sample", None)
+    monkeypatch.setattr(jax, "sample_jax_nuts", record)
+    options = {"nuts_sampler": "numpyro", "draws": 5, "cores": 2}
+    settings = {"target_accept": 0.9, "max_treedepth": 3}
+    with pytest.raises(InterruptedError) as raised:
+        compat.sample_with_numpyro(pm.Model(), {}, {"dense_mass": True}, settings, options)
+    (given,) = raised.value.args
+    assert (given["jitter"], given["target_accept"], given["draws"]) == (False, 0.9, 5)
+    assert given["nuts_kwargs"] == {"dense_mass": True, "max_tree_depth": 3}
+
+
+def test_spawned_chains_repeat_forked_ones(map_fit, frame, monkeypatch):
     options = SHORT | {"chains": 2, "cores": 2}
-    forked, spawned = (
-        st.sample_posterior(map_fit, frame, mp_ctx=context, **options).posterior["mu"]
-        for context in ("fork", "spawn")
-    )
+    forked = st.sample_posterior(map_fit, frame, mp_ctx="fork", **options).posterior["mu"]
+    monkeypatch.setattr(compat, "sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.setattr(os, "fork", None)  # which is not safe there
+    spawned = st.sample_posterior(map_fit, frame, **options).posterior["mu"]
     np.testing.assert_allclose(spawned, forked, rtol=1e-6)
     assert not np.array_equal(spawned[0], spawned[1])
 
@@ -193,7 +246,8 @@ def test_missing_cells_keep_the_log_likelihood_and_predictions(frame):
     idata, model = st.sample_posterior(fit, X, **SHORT), st.bayes.model_from_fit(fit, X)
     again = pm.compute_log_likelihood(idata, model=model, extend_inferencedata=False)
     np.testing.assert_allclose(idata.log_likelihood["y"], again["y"], rtol=1e-9)
-    y = pm.sample_posterior_predictive(idata, model, random_seed=0).posterior_predictive["y"]
+    with pytest.warns(UserWarning, match="ignore a row's other cells"):
+        y = pm.sample_posterior_predictive(idata, model, random_seed=0).posterior_predictive["y"]
     assert y.shape == (1, 8, n_rows, 2)
     assert len(np.unique(y)) == y.size
     left = st.bayes.select_feature(idata, "left")
@@ -250,7 +304,9 @@ def test_bad_arguments_are_named(map_fit, frame):
         st.sample_posterior(frame, map_fit)
     with pytest.raises(ValueError, match="same order"):
         st.sample_posterior(map_fit, frame[["right", "left"]])
-    with pytest.raises(TypeError, match="takes no model"):
+    with pytest.raises(TypeError, match="takes no step"):
+        st.sample_posterior(map_fit, frame, step=None)
+    with pytest.raises(TypeError, match="takes no model without free variables"):
         st.sample_posterior(map_fit, frame, model=pm.Model())
     with pytest.raises(ValueError, match="no variables.*sigma"):
         st.sample_posterior(map_fit, frame, var_names=["sigma"])

@@ -102,6 +102,17 @@ def test_constant_zero_skewness_gives_a_mixture_of_t_for_values_of_any_shape():
     assert pm.logp(mixture, values[0, 0]).eval() == pytest.approx(expected[0, 0])
 
 
+def test_a_label_may_allow_several_components(known):
+    rows, three = known[0], partial_rows.mixture(1, nu=(4.0, 6.0, 9.0), p=3)
+    given = {name: getattr(three, name) for name in ("nu", "mu", "scale", "delta")}
+    labelled = st.CFUSTMixture.dist(three.weights, **given, labels=1, class_of=[1, 0, 1])
+    share = three.weights[[0, 2]].sum()
+    two = st.CFUSTMixture.dist(three.weights * [1, 0, 1] / share, **given)
+    expected = np.log(share) + pm.logp(two, rows).eval()
+    np.testing.assert_allclose(pm.logp(labelled, rows).eval(), expected)
+    np.testing.assert_allclose(*(pm.draw(each, 20, random_seed=0) for each in (labelled, two)))
+
+
 def test_a_component_with_a_tiny_weight_does_not_hide_the_others():
     given = {"nu": np.inf, "mu": [[0, 0], [9, 9]], "scale": np.eye(2), "delta": np.eye(2)[None]}
     far = st.stats.cfust(mu=[9, 9], scale=np.eye(2), delta=np.eye(2), nu=np.inf).logpdf([0, 0])

@@ -1,0 +1,1 @@
+"""What is done with draws after sampling: clusters, records, relabelling and convergence."""

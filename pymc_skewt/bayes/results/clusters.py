@@ -1,0 +1,40 @@
+"""The posterior's components as means, and as clusters."""
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.special import poch
+
+from pymc_skewt.bayes.parameters import COMPONENT
+from pymc_skewt.density import HALF_NORMAL_MEAN
+from pymc_skewt.model.parameters import Parameters
+
+CLUSTER = "cluster"
+CLUSTER_VARIABLES = ("cluster_weights", "cluster_mean")
+
+
+def component_means(at: Parameters) -> NDArray[np.float64]:
+    """Return each component's mean, or NaN for nu <= 1. The parameters may have leading axes."""
+    nu = np.where(at.nu > 1, at.nu, np.nan)
+    with np.errstate(invalid="ignore"):
+        half_t_mean = np.sqrt(nu / np.pi) / poch((nu - 1) / 2, 0.5)
+    half_t_mean = np.where(np.isinf(nu), HALF_NORMAL_MEAN, half_t_mean)
+    return at.mu + half_t_mean[..., None] * at.delta.sum(axis=-1)
+
+
+def sum_by_cluster(values: xr.DataArray, cluster_of: NDArray) -> xr.DataArray:
+    """Add up the components of each cluster, and put that dimension in the place of theirs."""
+    clusters = np.arange(cluster_of.max() + 1)
+    sums = [
+        values.isel({COMPONENT: cluster_of == cluster}).sum(COMPONENT, skipna=False)
+        for cluster in clusters
+    ]
+    dims = [CLUSTER if dim == COMPONENT else dim for dim in values.dims]
+    return xr.concat(sums, CLUSTER).assign_coords({CLUSTER: clusters}).transpose(*dims)
+
+
+def with_clusters(posterior: xr.Dataset, cluster_of: NDArray) -> xr.Dataset:
+    """Add each cluster's share and mean, which are identified where its components' are not."""
+    weights = sum_by_cluster(posterior["weights"], cluster_of)
+    totals = sum_by_cluster(posterior["weights"] * posterior["mean"], cluster_of)
+    return posterior.assign(cluster_weights=weights, cluster_mean=totals / weights)
