@@ -26,7 +26,7 @@ def main():
 
     idata = st.sample_posterior(fit, X, random_seed=0, **size)
     print("\nThe posterior:")
-    print(az.summary(idata, var_names=["weights", "mean"], kind="stats"))
+    print(az.summary(idata, var_names=["cluster_weights", "cluster_mean"], kind="stats"))
     print(f"\nSaved the plot as {options.output}")
 
 

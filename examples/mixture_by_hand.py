@@ -1,4 +1,4 @@
-"""Write a skew-t mixture with `pm.Mixture` and priors of your own, and start it from EM."""
+"""Write a skew-t mixture with priors of your own, and start it from a fit."""
 
 import argparse
 
@@ -22,39 +22,20 @@ def main():
     X = (X - X.mean()) / X.std()
     fit = st.SkewTMixture(2, family="restricted", prior=st.MixturePrior(), random_state=0).fit(X)
 
-    coords = {"component": [0, 1], "feature": X.columns, "feature_bis": X.columns}
-    with pm.Model(coords=coords):
+    coords = {"component": [0, 1], "feature": X.columns}
+    with pm.Model(coords=coords) as model:
         weights = pm.Dirichlet("weights", np.full(2, 4.0), dims="component")
         mu = pm.Normal("mu", 0, 2, dims=("component", "feature"))
         delta = pm.Normal("delta", 0, 1, dims=("component", "feature"))
         nu = pm.Gamma("nu", 2, 0.1, dims="component")
-        factors = [
-            pm.LKJCholeskyCov(
-                f"chol_{k}", n=2, eta=2, sd_dist=pm.LogNormal.dist(-1, 0.7), store_in_trace=False
-            )[0]
-            for k in coords["component"]
-        ]
-        # With the component dimension, relabelling permutes this along with the rest.
-        chol = pm.Deterministic(
-            "chol", pt.stack(factors), dims=("component", "feature", "feature_bis")
-        )
-        components = st.RestrictedMST.dist(nu=nu, mu=mu, chol=chol, delta=delta)
-        pm.Mixture("y", weights, components, observed=X)
+        spread = pm.LogNormal("spread", -1, 0.7, dims=("component", "feature"))
+        correlation = pm.Uniform("correlation", -1, 1, dims="component")
+        pattern = pt.switch(np.eye(2), 1, correlation[:, None, None])
+        scale = spread[:, :, None] * pattern * spread[:, None, :]
+        st.CFUSTMixture("y", weights, nu=nu, mu=mu, scale=scale, delta=delta[..., None], observed=X)
 
-        names = {f"chol_{k}": ("chol_packed", k) for k in coords["component"]}
-        start = st.bayes.starting_values(fit, names=names)
-        idata = pm.sample(
-            initvals=start,
-            init="adapt_diag",  # the default adds a jitter, which would lose the fit's mode
-            nuts_sampler="pymc",
-            target_accept=0.9,
-            var_names=["weights", "mu", "delta", "nu", "chol"],
-            compute_convergence_checks=False,  # they mean nothing until the labels are settled
-            random_seed=0,
-            **size,
-        )
-
-    idata = st.bayes.relabel(idata, start)
+    # weights, mu, delta and nu start at the fit, and all six variables are relabelled together.
+    idata = st.sample_posterior(fit, X, model=model, random_seed=0, **size)
     print(az.summary(idata, var_names=["weights", "mu", "delta", "nu"]))
 
     # Each arrow is one draw: it starts at a component's mu, and its length is that of delta.

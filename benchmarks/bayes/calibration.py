@@ -1,11 +1,13 @@
-"""Simulation-based calibration (Talts et al. 2018) of one small CFUST model.
+"""Simulation-based calibration (Talts et al. 2018) of a two-component model with gaps and limits.
 
-Parameters and rows are drawn from the model's prior; then the rank of each true value among
-thinned posterior draws must be uniform. The quantities do not depend on the order of Delta's
-columns. The log-likelihood is one of them, because it alone detects ignored data.
+Parameters and rows are drawn from `mixture_model`'s prior, and cells are removed at random. The
+rank of each true value among thinned draws of `sample_posterior` must then be uniform. The
+log-likelihood is one of the quantities, because it alone detects ignored data. Another is a removed
+cell, ranked among the draws of `impute`.
 """
 
 import argparse
+import warnings
 
 import numpy as np
 import pymc as pm
@@ -13,58 +15,79 @@ from scipy import stats
 
 import pymc_skewt as st
 from benchmarks.report import table
+from pymc_skewt import compat, density
+from pymc_skewt.model.structure import PARAMETERS
 
-N_ROWS = 25
+N_ROWS = 40
+MISSING_SHARE = 0.15
 N_BINS = 10
-KEPT_DRAWS, THINNING, TUNING = 49, 6, 200
-PRIOR = st.MixturePrior(center_mean=0, center_sd=1, delta_sd=1, scale_dof=5, scale_psi=2)
-NAMES = ("mu", "scale", "delta", "nu")
+KEPT_DRAWS = 49
+THINNING = 5
+TUNING = 150
+# The centres' priors overlap, but tell the components apart, so that each has ranks of its own.
+PRIOR = st.MixturePrior(
+    concentration=4,
+    center_mean=[[-2, -2], [2, 2]],
+    center_sd=1,
+    delta_sd=1,
+    scale_dof=6,
+    scale_psi=3,
+)
+LIMITS = density.Limits(lower=np.array([-3.0, -np.inf]), upper=np.array([np.inf, 3.0]))
+MODEL = {"n_components": 2, "family": "restricted", "prior": PRIOR, **LIMITS._asdict()}
 
 
 def quantities(parameters, rows):
-    mu, scale, delta, nu = (parameters[name][0] for name in NAMES)
-    return {
-        "mu[0]": mu[0],
-        "mu[1]": mu[1],
-        "scale[0, 0]": scale[0, 0],
-        "scale[0, 1]": scale[0, 1],
-        "scale[1, 1]": scale[1, 1],
-        "sum of delta[0]": delta[0].sum(),
-        "sum of delta[1]": delta[1].sum(),
-        "norm of delta": np.linalg.norm(delta),
-        "nu": nu,
-        "log-likelihood": st.stats.cfust(mu=mu, scale=scale, delta=delta, nu=nu).logpdf(rows).sum(),
-    }
+    weights, mu, scale, delta, nu = parameters
+    joint = density.log_joint(*density.classify(rows, LIMITS), density.Components.of(*parameters))
+    found = {"weights[0]": weights[0]}
+    for k in range(2):
+        found |= {
+            f"mu[{k}, {k}]": mu[k, k],
+            f"scale[{k}, {k}, {k}]": scale[k, k, k],
+            f"scale[{k}, 0, 1]": scale[k, 0, 1],
+            f"delta[{k}, {k}]": delta[k, k, 0],
+            f"nu[{k}]": nu[k],
+        }
+    return found | {"log-likelihood": np.logaddexp.reduce(joint).sum()}
 
 
-def ranks(replicates, seed):
-    """Yield each replicate's ranks. The model is compiled once, and only its data change."""
+def replicate(truth, whole, rng):
+    """Return the ranks of the truth in one posterior."""
+    rows = np.where(rng.random(whole.shape) < MISSING_SHARE, np.nan, whole)
+    rows[0] = whole[0, 0], np.nan
+    fit = st.SkewTMixture(**MODEL, n_init=2, random_state=rng, progressbar=False).fit(rows)
+    size = {"draws": KEPT_DRAWS * THINNING, "tune": TUNING, "chains": 1}
+    idata = st.sample_posterior(
+        fit, rows, log_likelihood=False, random_seed=rng, quiet=True, **size
+    )
+    idata = idata.isel(draw=slice(None, None, THINNING))
+    arrays = [idata.posterior[name].to_numpy()[0] for name in PARAMETERS]
+    draws = [quantities(draw, rows) for draw in zip(*arrays, strict=True)]
+    true = quantities(truth, rows)
+    ranks = {name: sum(draw[name] < true[name] for draw in draws) for name in true}
+
+    # The simulated cell was clipped at its limit, so it takes a random place among any ties.
+    imputed = st.bayes.impute(idata, rows[:1], rng).to_numpy()[0, :, 0, 1].clip(max=LIMITS.upper[1])
+    ties = rng.integers((imputed == whole[0, 1]).sum() + 1)
+    return ranks | {"a missing cell": (imputed < whole[0, 1]).sum() + ties}
+
+
+def all_ranks(replicates, seed):
     rng = np.random.default_rng(seed)
-    model = st.mixture_model(rng.normal(size=(N_ROWS, 2)), n_components=1, prior=PRIOR)
-    simulated = pm.draw([model[name] for name in (*NAMES, "y")], replicates, random_seed=rng)
-    natural = model.compile_fn(model.replace_rvs_by_values([model[name] for name in NAMES]))
-    step = pm.NUTS(model=model, target_accept=0.9, rng=rng)
-    start = model.initial_point()
-    for *truth, rows in zip(*simulated, strict=True):
-        model.set_data("X", rows)
-        step.reset_tuning()
-        point, draws = start, []
-        for iteration in range(-TUNING, KEPT_DRAWS * THINNING):
-            if iteration == 0:
-                step.stop_tuning()
-            point, _ = step.step(point)
-            if iteration >= 0 and iteration % THINNING == 0:
-                draws.append(quantities(dict(zip(NAMES, natural(point), strict=True)), rows))
-        true = quantities(dict(zip(NAMES, truth, strict=True)), rows)
-        yield {name: sum(draw[name] < true[name] for draw in draws) for name in true}
+    model = st.mixture_model(rng.normal(size=(N_ROWS, 2)), **MODEL)
+    with compat.python_back_end():
+        simulated = pm.draw([model[name] for name in (*PARAMETERS, "y")], replicates, rng)
+    return [replicate(truth, rows, rng) for *truth, rows in zip(*simulated, strict=True)]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--replicates", type=int, default=300)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    results = list(ranks(options.replicates, options.seed))
+    warnings.simplefilter("ignore", UserWarning)  # of small components, which the prior allows
+    results = all_ranks(options.replicates, options.seed)
     counts = {
         name: np.histogram([r[name] for r in results], N_BINS, (0, KEPT_DRAWS + 1))[0]
         for name in results[0]

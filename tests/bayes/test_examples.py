@@ -9,11 +9,13 @@ import pytest
 EXAMPLES = Path(__file__).parents[2] / "examples"
 # What each example prints last, and the plot that it saves.
 EXPECTED = {
-    "ais.py": ("mean[1, Bfat]", "ais_contours.png"),
+    "ais.py": ("cluster_mean[1, Bfat]", "ais_contours.png"),
+    "bambi_family.py": ("scale(LBM)", "bambi_family.png"),
     "compare_families.py": ("restricted", "families.png"),
     "cytometry.py": ("monocyte", "cytometry_pairs.png"),
-    "hierarchical.py": ("weights[4, 1]", "hierarchical.png"),
+    "hierarchical.py": ("shares[4, 1]", "hierarchical.png"),
     "mixture_by_hand.py": ("delta[1, Bfat]", "mixture_by_hand.png"),
+    "mixture_regression.py": ("slope[1, 1]", "mixture_regression.png"),
     "probit.py": ("correlation[2]", "probit.png"),
     "regression.py": ("Predictive quantiles", "regression.png"),
 }
