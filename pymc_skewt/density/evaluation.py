@@ -20,7 +20,6 @@ from pymc_skewt.compilation.simd import (
     LANES,
     Real,
     absolute,
-    aligned,
     broadcast,
     load,
     maximum,
@@ -208,7 +207,7 @@ def complete_into(
     r, starts = terms.limits.shape[1], rows.starts
     patterns, vectors = len(rows.codes), len(rows.values)
     columns = np.empty(p, np.intp)
-    centered = aligned(p * LANES)
+    centered = np.empty((p, LANES))
     bounds, floors = np.empty((g * vectors, LANES)), np.empty((vectors, LANES))
     for k in range(g):
         for pattern in range(patterns):
@@ -241,7 +240,7 @@ def complete_into(
             for i in range(count):
                 x[i, a] = terms.limits[places[i] // LANES, a, places[i] % LANES]
         value_of, d_x, d_scale, d_m = call_logcdf(
-            x, terms.conditional, terms.dof, groups[:count], method, n_points, len(slopes) > 0
+            x, terms.conditional, terms.dof, groups[:count], method, n_points, 0.0, len(slopes) > 0
         )
         for i in range(count):
             v, lane = places[i] // LANES, places[i] % LANES

@@ -27,19 +27,29 @@ class MvtLogCDF(KernelOp):
     `mvt_logcdf` is the public face, with broadcasting.
     """
 
-    __props__ = ("method", "n_points", "derivatives")
+    __props__ = ("method", "n_points", "derivatives", "tol")
     n_moving = 3
+    tol = 0.0  # also for an Op that was pickled without one
 
     def __init__(
-        self, method: str = "exact", n_points: int | None = None, derivatives: bool = True
+        self,
+        method: str = "exact",
+        n_points: int | None = None,
+        derivatives: bool = True,
+        tol: float | None = None,
     ) -> None:
         self.kernel_options = tcdf.check_options(method, n_points)
         self.method = method
         self.n_points = n_points
         self.derivatives = derivatives
+        self.tol = tcdf.check_tol(tol, method, n_points)
         self.gufunc_signature = "(s,r,q),(s,q,q),(s)->(s,r)" + (
             ",(s,r,q),(s,r,q,q),(s,r)" if derivatives else ""
         )
+
+    def with_derivatives(self, derivatives: bool = True) -> "MvtLogCDF":
+        """Return the Op with the same options, and with or without the derivatives."""
+        return MvtLogCDF(self.method, self.n_points, derivatives, self.tol or None)
 
     def kernel(self, *arrays: Array) -> Sequence[Array]:
         x, scale, nu = arrays
@@ -49,7 +59,7 @@ class MvtLogCDF(KernelOp):
         tcdf.check_dimension(q)
         group = np.repeat(np.arange(n_groups), n_rows)
         results = tcdf.logcdf_rows(
-            x.reshape(-1, q), scale, nu, group, *self.kernel_options, self.derivatives
+            x.reshape(-1, q), scale, nu, group, *self.kernel_options, self.derivatives, self.tol
         )
         kept = results if self.derivatives else results[:1]
         return [result.reshape(n_groups, n_rows, *result.shape[1:]) for result in kept]
@@ -89,7 +99,7 @@ class MvtLogCDF(KernelOp):
         return [value_dot, *Directional(self)(*inputs, x_dot, scale_dot, nu_dot)[1:]]
 
     def _gradient(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> Sequence[Any]:
-        return (outputs if self.derivatives else MvtLogCDF(self.method, self.n_points)(*inputs))[1:]
+        return (outputs if self.derivatives else self.with_derivatives()(*inputs))[1:]
 
     def _hessian_times(self, inputs: Sequence[Any], directions: Sequence[Any]) -> list[Any]:
         """Multiply each row's Hessian by its own direction, for which it becomes a group."""
@@ -127,18 +137,28 @@ def drop_unused_derivatives(fgraph: FunctionGraph, node: Apply) -> dict[Variable
     value, *derivatives = node.outputs
     if not derivatives or any(fgraph.clients[output] for output in derivatives):
         return None
-    return {value: MvtLogCDF(node.op.method, node.op.n_points, derivatives=False)(*node.inputs)}
+    return {value: node.op.with_derivatives(False)(*node.inputs)}
 
 
 def grouped_logcdf(
-    x: TensorVariable, scale: TensorVariable, nu: TensorVariable, method: str, n_points: int | None
+    x: TensorVariable,
+    scale: TensorVariable,
+    nu: TensorVariable,
+    method: str,
+    n_points: int | None,
+    tol: float | None = None,
 ) -> TensorVariable:
     """Return log T_q of shape ``(s, r)`` for ``(s, r, q)``, ``(s, q, q)`` and ``(s,)`` inputs."""
-    return MvtLogCDF(method, n_points).make_node(x, scale, nu).outputs[0]
+    return MvtLogCDF(method, n_points, tol=tol).make_node(x, scale, nu).outputs[0]
 
 
 def mvt_logcdf(
-    x: Any, scale: Any, nu: Any, method: str = "exact", n_points: int | None = None
+    x: Any,
+    scale: Any,
+    nu: Any,
+    method: str = "exact",
+    n_points: int | None = None,
+    tol: float | None = None,
 ) -> TensorVariable:
     """Log-CDF of the centred multivariate t distribution, symbolic and differentiable twice.
 
@@ -157,11 +177,24 @@ def mvt_logcdf(
         ``"sequential"`` is Kim's (2020) approximation: quicker for large ``q``, but biased.
     n_points : int, optional
         Points of the t-CDF in six or more dimensions. More are slower and more accurate.
+    tol : float, optional
+        The absolute error asked of the result, in place of ``n_points``. An evaluation gives a
+        ``RuntimeWarning`` if a row's estimated error is still larger.
 
     Returns
     -------
     TensorVariable of shape (...)
         NaN where ``nu <= 0`` or the scale is not symmetric and positive definite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pytensor.tensor as pt
+    >>> import pymc_skewt as st
+    >>> x = pt.vector("x", shape=(2,))
+    >>> log_p = st.mvt_logcdf(x, np.eye(2), nu=4.0)
+    >>> print(f"{np.exp(log_p.eval({x: np.zeros(2)}, mode='FAST_COMPILE')):.2f}")
+    0.25
     """
     x, scale, nu = as_tensor(x, "x", ("q",)), as_scale(scale), as_tensor(nu, "nu")
     q = common_length(x=(x, -1), scale=(scale, -1))
@@ -173,5 +206,5 @@ def mvt_logcdf(
     nu, scale = void_if_asymmetric(nu, scale), scale.astype("float64")
     layout = GroupedLayout(x, ((scale + scale.mT) / 2, 2), (nu, 0))
     scale, nu = layout.parameters
-    value = grouped_logcdf(layout.vectors, scale, nu, method, n_points)
+    value = grouped_logcdf(layout.vectors, scale, nu, method, n_points, tol)
     return layout.restore(value).astype(dtype)

@@ -13,6 +13,7 @@ def mvt_logcdf(
     nu: ArrayLike,
     method: str = "exact",
     n_points: int | None = None,
+    tol: float | None = None,
 ) -> np.ndarray:
     """Compute log P(X <= x) for a multivariate t variable X centred on zero.
 
@@ -29,11 +30,27 @@ def mvt_logcdf(
     method : {"exact", "sequential"}
         "sequential" is the fast but biased approximation of Kim (2020).
     n_points : int, optional
-        Lattice points of the exact method at q >= 6. More are slower and more accurate.
+        Lattice points of the exact method at q >= 6. More are slower and more accurate. By
+        default each row gets as many as it needs for an error of about 1e-3 or less.
+    tol : float, optional
+        The absolute error asked of the result, in place of ``n_points``. A ``RuntimeWarning`` says
+        if a row's estimated error is still larger. At q >= 6, the time grows about as 1 / tol,
+        and 1e-6 is the least that can be reached.
 
     Returns
     -------
     ndarray of shape (...)
+
+    Examples
+    --------
+    With all correlations 1/2, each of q + 1 orderings is as likely, so P(X <= 0) = 1 / (q + 1).
+
+    >>> import numpy as np
+    >>> import pymc_skewt as st
+    >>> scale = 0.5 + 0.5 * np.eye(7)
+    >>> log_p = st.stats.mvt_logcdf(np.zeros(7), scale, nu=4.5, tol=1e-5)
+    >>> print(f"{np.exp(log_p):.4f}")
+    0.1250
     """
     x = np.atleast_1d(as_floats(x, "x"))
     scale, nu = as_floats(scale, "scale"), as_floats(nu, "nu")
@@ -58,4 +75,4 @@ def mvt_logcdf(
     unknown = np.isnan(scale).any(axis=(-2, -1))
     check_scales(as_finite(scale[~unknown], "scale"), "scale")
     # The kernel reads one triangle only, so it would miss a NaN in the other.
-    return np.where(unknown, np.nan, tcdf.logcdf(x, scale, nu, method, n_points).value)[()]
+    return np.where(unknown, np.nan, tcdf.logcdf(x, scale, nu, method, n_points, tol=tol).value)[()]

@@ -2,7 +2,7 @@
 
 from pymc_skewt.compilation.arrays import as_doubles
 
-from .api import METHODS, LogCDF, check_dimension, check_options, logcdf
+from .api import METHODS, LogCDF, check_dimension, check_options, check_tol, logcdf
 from .block import EXACT, PATHWISE
 from .points import MAX_DIM
 from .rows import jitted_logcdf_rows, logcdf_rows
@@ -18,6 +18,7 @@ __all__ = [
     "as_doubles",
     "check_dimension",
     "check_options",
+    "check_tol",
     "jitted_logcdf_rows",
     "logcdf",
     "logcdf_rows",

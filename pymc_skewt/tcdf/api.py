@@ -1,6 +1,7 @@
 """Option checks and broadcasting around the kernels."""
 
-from numbers import Integral
+import math
+from numbers import Integral, Real
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,19 @@ def check_options(method: str, n_points: int | None) -> tuple[int, int]:
     return _CODES[method], 1 << (int(n_points) - 1).bit_length()
 
 
+def check_tol(tol: float | None, method: str, n_points: int | None) -> float:
+    """Return the error asked of log T as the kernels take it, which is 0 if none is."""
+    if tol is None:
+        return 0.0
+    if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 < float(tol) < math.inf:
+        raise ValueError(f"tol must be None or a positive number, got {tol!r}.")
+    if method != "exact":
+        raise ValueError(f"tol needs method='exact': the error of method={method!r} is not known.")
+    if n_points is not None:
+        raise ValueError("Give tol or n_points, not both: tol chooses each row's points.")
+    return float(tol)
+
+
 def check_dimension(q: int) -> None:
     """Refuse more skewing dimensions than the kernels handle."""
     if q > MAX_DIM:
@@ -53,12 +67,14 @@ def logcdf(
     method: str = "exact",
     n_points: int | None = None,
     derivatives: bool = False,
+    tol: float | None = None,
 ) -> LogCDF:
     """Evaluate log T_q, broadcasting x (..., q), scale (..., q, q) and nu (...).
 
     Without `derivatives`, the last three results are empty.
     """
     code, points = check_options(method, n_points)
+    error = check_tol(tol, method, n_points)
     x, scale, nu = (np.asarray(array, dtype=float) for array in (x, scale, nu))
     if x.ndim < 1 or scale.shape[-2:] != x.shape[-1:] * 2:
         raise ValueError(
@@ -77,6 +93,7 @@ def logcdf(
         code,
         points,
         derivatives,
+        error,
     )
     if not derivatives:
         return LogCDF(results[0].reshape(batch), *results[1:])

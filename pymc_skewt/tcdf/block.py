@@ -12,7 +12,9 @@ from pymc_skewt.compilation.signals import check_signals
 #: as good for the moments, because multiplying by the matrix cancels their spikes.
 EXACT, SEQUENTIAL, PATHWISE = 0, 1, 2
 
-WORK, DOUBTS = range(2)
+#: What a call counts: work since the last look for a signal, rows that are unsure, and rows that
+#: missed the error asked for.
+WORK, DOUBTS, MISSES = range(3)
 
 # Nanoseconds of work between two looks for a signal. Each takes the GIL, which can mean a wait.
 _PATIENCE = 5e7
@@ -42,7 +44,9 @@ class Job(NamedTuple):
 
     method: int
     n_points: int  # a power of two, or 0 to choose it row by row
-    tally: np.ndarray  # at WORK, that since the last look for a signal; at DOUBTS, unsure rows
+    tol: float  # the error of log T that was asked for, or 0
+    aim: float  # the roughness down to which the lattice chooses its points
+    tally: np.ndarray
 
 
 VECTOR, MATRIX, STACK = (types.Array(types.float64, rank, "C") for rank in (1, 2, 3))
@@ -50,7 +54,7 @@ INDICES = types.Array(types.int64, 1, "C")
 BLOCK = types.NamedTuple(
     (MATRIX, INDICES, STACK, VECTOR, types.boolean, VECTOR, MATRIX, STACK, VECTOR), Block
 )
-JOB = types.NamedTuple((types.int64, types.int64, VECTOR), Job)
+JOB = types.NamedTuple((types.int64, types.int64, types.float64, types.float64, VECTOR), Job)
 
 
 @compiled

@@ -10,7 +10,7 @@ from numba import types
 
 from pymc_skewt.compilation.jit import compiled, inlined, separate
 from pymc_skewt.compilation.signals import warner
-from pymc_skewt.compilation.simd import LANES
+from pymc_skewt.compilation.simd import LANES, broadcast, store
 
 from .angles import by_angles
 from .bivariate import bivariate
@@ -21,6 +21,7 @@ from .block import (
     INDICES,
     JOB,
     MATRIX,
+    MISSES,
     SEQUENTIAL,
     STACK,
     VECTOR,
@@ -30,9 +31,10 @@ from .block import (
     part,
     spend,
 )
+from .cholesky import factorise
 from .edges import COARSE, STANDARD
 from .faces import make_faces, write_faces
-from .lattice import BASE_POINTS, ROUGH_CORRELATIONS, ROUGH_LIMITS, lattice
+from .lattice import BASE_POINTS, FACE_AIM, ROUGH_CORRELATIONS, ROUGH_LIMITS, aim_for, lattice
 from .sequential import sequential
 from .subsets import MAX_QUADRATURE_DIM
 from .trivariate import trivariate
@@ -45,12 +47,20 @@ _LOWEST, _HIGHEST = -1e40, 1e120
 _FALLBACK_POINTS = 1 << 14  # about as accurate as the edge integrals where they give up
 _NORMAL_ABOVE = 1e60  # degrees of freedom that no limit in range can tell from infinity
 _BLOCK_ROWS = 64 * LANES  # a block stays in the processor's cache
+# By q, the error of the edge integrals. Rounding adds a share of log T, times the condition number.
+_QUADRATURE_ERRORS = (0.0, 1e-13, 1e-11, 1e-11, 1e-10, 1e-10)
+_ROUNDING = 1e-15
 _ROW_COST = 200.0  # nanoseconds, times q^3; the lattice counts its points too
 
 _warn_of_doubts = warner(
-    "The multivariate t-CDF is unsure of some rows: their log T may be off by 0.05 or more, or "
+    "The multivariate t-CDF is unsure of some rows: their log T may be off by 0.01 or more, or "
     "their gradient by a tenth of its size. This happens when the scale matrix is nearly singular, "
     "mostly far in a tail. Raise n_points, or use a matrix that is better conditioned."
+)
+_warn_of_misses = warner(
+    "The multivariate t-CDF did not reach tol in some rows, so their log T may be off by more. "
+    "From six dimensions on it reaches 1e-6 at best, and in fewer about 1e-10; less if the scale "
+    "matrix is nearly singular, or far in a tail. Raise tol."
 )
 
 
@@ -82,9 +92,10 @@ def _try_again(block: Block, row: int, job: Job) -> None:
     """Give a row on which its kernel failed to the next most general one."""
     alone = part(block, row, row + 1)
     if job.method == SEQUENTIAL:
-        _run(alone, Job(EXACT, job.n_points, job.tally))
+        _run(alone, Job(EXACT, job.n_points, job.tol, job.aim, job.tally))
     else:
-        _by_lattice(alone, Job(job.method, max(job.n_points, _FALLBACK_POINTS), job.tally))
+        n_points = 0 if job.tol else max(job.n_points, _FALLBACK_POINTS)
+        _by_lattice(alone, Job(job.method, n_points, job.tol, job.aim, job.tally))
 
 
 @separate(BLOCK, JOB)
@@ -101,11 +112,32 @@ def _by_lattice(block: Block, job: Job) -> None:
 def _from_faces(block: Block, row: int, given: int, job: Job) -> None:
     """Redo a row's derivatives in the limits (`given` is 1) or in the correlations (2)."""
     faces, pairs, offset = make_faces(block, row, given)
-    coarse = (
-        job.n_points == 0 and faces.limits.shape[1] <= MAX_QUADRATURE_DIM
-    )  # that is enough here
-    _run(faces, Job(job.method, BASE_POINTS if coarse else job.n_points, job.tally))
+    n_points = job.n_points
+    if n_points == 0 and faces.limits.shape[1] <= MAX_QUADRATURE_DIM:
+        n_points = BASE_POINTS  # the coarse rule is enough here
+    _run(faces, Job(job.method, n_points, 0.0, FACE_AIM, job.tally))
     write_faces(block, row, faces, pairs, offset)
+
+
+@separate(BLOCK, JOB)
+def _count_misses(block: Block, job: Job) -> None:
+    """Count the rows in which the edge integrals or rounding leave more than the error asked."""
+    n, q = block.limits.shape
+    factor, pivot = np.empty((q, q, LANES)), 1.0
+    for row in range(n):
+        g = block.group[row]
+        if row == 0 or g != block.group[row - 1]:
+            for i in range(q):
+                for j in range(i + 1):
+                    store(factor, i * q + j, broadcast(block.correlation[g, i, j]))
+            factorise(factor)
+            pivot = 1.0
+            for i in range(q):
+                pivot = min(pivot, factor[i, i, 0] ** 2)
+        error = _ROUNDING * max(1.0, abs(block.value[row])) / pivot
+        if q <= MAX_QUADRATURE_DIM:
+            error = max(error, _QUADRATURE_ERRORS[q])
+        job.tally[MISSES] += error > job.tol and math.isfinite(block.value[row])
 
 
 @inlined
@@ -270,7 +302,7 @@ def _to_scale(block: Block, inverse_sd: np.ndarray, q: int) -> None:
 
 @separate(
     *(MATRIX, STACK, VECTOR, INDICES),
-    *(types.int64, types.int64, types.boolean),
+    *(types.int64, types.int64, types.float64, types.boolean),
     *(VECTOR, MATRIX, STACK, VECTOR),
 )
 def evaluate(
@@ -280,6 +312,7 @@ def evaluate(
     group: np.ndarray,
     method: int,
     n_points: int,
+    tol: float,
     derivatives: bool,
     value: np.ndarray,
     d_x: np.ndarray,
@@ -287,11 +320,13 @@ def evaluate(
     d_nu: np.ndarray,
 ) -> None:
     """Write log T of every row, and its derivatives if asked, to the last four arguments."""
-    (n, q), inputs = x.shape, (x, scale, nu, group)
-    size = n if n < _BLOCK_ROWS else _BLOCK_ROWS
-    limits, inverse_sd, groups = np.empty((size, q)), np.empty((size, q)), np.empty(size, np.int64)
-    correlation, m, job = np.empty((size, q, q)), np.empty(size), Job(method, n_points, np.empty(2))
-    job.tally[WORK] = job.tally[DOUBTS] = 0.0
+    n, q = x.shape
+    inputs = x, scale, nu, group
+    size = min(n, _BLOCK_ROWS)
+    limits, inverse_sd = np.empty((size, q)), np.empty((size, q))
+    groups, correlation, m = np.empty(size, np.int64), np.empty((size, q, q)), np.empty(size)
+    job = Job(method, n_points, tol, aim_for(tol), np.empty(3))
+    job.tally[WORK] = job.tally[DOUBTS] = job.tally[MISSES] = 0.0
     for first in range(0, n, _BLOCK_ROWS):
         rows, own = slice(first, first + size), slice(0, n - first)
         outputs = value[rows], d_x[rows], d_scale[rows], d_nu[rows]
@@ -304,6 +339,8 @@ def evaluate(
             _run(block, job)
         else:
             _run_unruly(block, job)
+        if tol:
+            _count_misses(block, job)
         if q == 1:
             _to_scale(block, inverse_sd, 1)
         elif q == 2:
@@ -313,3 +350,5 @@ def evaluate(
         spend(job, _ROW_COST * size * q * q * q)
     if job.tally[DOUBTS]:
         _warn_of_doubts()
+    if job.tally[MISSES]:
+        _warn_of_misses()

@@ -33,7 +33,7 @@ from pymc_skewt.compilation.simd import (
     where,
 )
 
-from .block import DOUBTS, PATHWISE, Block, Job, spend
+from .block import DOUBTS, MISSES, PATHWISE, Block, Job, spend
 from .cholesky import pull_back
 from .elementary import LOG_2PI, exp, expm1, log, quick_exp, quick_log, stirling_remainder
 from .normal import DEEP_TAIL, DENSITY_AT_ZERO, quantile, scaled_tail
@@ -50,19 +50,29 @@ _WIDTH = 0.75
 _SKEW = 1.5
 _LARGEST_S = 12.0  # a point beyond it has no weight for any m above 1e-7, and could overflow
 _FASTEST_FADING = 4.0  # in units of 1 / r; a tilt that falls faster is about to change its sign
-# By default a row gets BASE_POINTS. Its roughness is the standard error that the lanes' sums
-# suggest, commonly six times the true error. Above _ROUGH it is done again with 2 or 8 times as
-# many, and above _VERY_ROUGH it first tries another order. While it stays above that, the points
-# go on growing fourfold, up to _LAST_POINTS. A row that ends above _UNSURE is reported.
-BASE_POINTS, _LAST_POINTS = 2**9, 2**17
-_ROUGH, _VERY_ROUGH, _UNSURE = 6e-3, 2.4e-2, 0.1
+#: A lattice of up to this many points is taken as it comes: no other order, and no faces.
+BASE_POINTS = 2**9
+# A row's roughness is the standard error that its lanes' sums suggest. The true error is commonly
+# a fifth of it, and above twice it in about one row of a hundred.
+_ERROR_PER_ROUGHNESS = 2.0
+#: The roughness that a row aims at by default, and that of a face, which only a gradient needs.
+DEFAULT_AIM, FACE_AIM = 1.2e-3, 5e-3
+# A row begins with the first number of points, and goes on up to the second. If it is then still
+# above FACE_AIM it goes on to the third, and if an error was asked for, to the fourth.
+_FIRST_POINTS, _USUAL_POINTS, _ROUGH_POINTS, _TOL_POINTS = 2**10, 2**15, 2**17, 2**22
+_CONVERGENCE = 1.2  # roughness falls about as this power of the points
+_MOST_GROWTH = 8  # of the points in one step, so that the lattice before is a check on it
+_WORTH_REORDERING = 4.0  # times the aim: a row this rough tries another order first
+# A row that ends above this is reported: with points of its own choosing, or with a fixed number.
+_UNSURE, _UNSURE_IF_FIXED = 2e-2, 0.1
+_LEAST_ERROR = 1e-6  # the polynomials of `normal` leave about this much
 # An error that is this share of log T is not worth more points, or a report. The second is for
 # PATHWISE: a row that far in a component's tail has no part in its moments.
 _RELATIVE, _RELATIVE_PATHWISE = 1e-10, 1e-4
 # The same for the derivatives, relative to their norm, by default and at BASE_POINTS when more are
 # asked for; the largest errors that pass are about as large. One point on a spike adds about
 # _SPIKE / pivot to the sum for a limit, and _SPIKE / pivot^2 to that for a correlation.
-_ROUGH_BY_DEFAULT, _ROUGH_DERIVATIVES, _SPIKE = 4e-2, 1e-2, 0.3
+_ROUGH_BY_DEFAULT, _ROUGH_DERIVATIVES, _SPIKE = 1.5e-2, 1e-2, 1.0
 # Faces divide other probabilities by T. Below this log T that ratio can be wild, while the
 # lattice's own derivatives remain weighted means.
 _FAR_TAIL = -1e4
@@ -376,34 +386,55 @@ def _estimate(
     return Estimate(value, roughness, total, lane_sum(d_m) / mass, lane_sum(score) / mass)
 
 
+@inlined
+def aim_for(tol: float) -> float:
+    """Return the roughness at which a row's error is below `tol`, or the default if that is 0."""
+    if tol == 0.0:
+        return DEFAULT_AIM
+    return min(max(tol, _LEAST_ERROR) / _ERROR_PER_ROUGHNESS, FACE_AIM)
+
+
+@inlined
+def _more_points(count: int, roughness: float, job: Job) -> int:
+    """Return the size of a row's next lattice, or `count` if this one is its last."""
+    if job.n_points:
+        return job.n_points
+    most = _TOL_POINTS if job.tol else _ROUGH_POINTS if roughness > FACE_AIM else _USUAL_POINTS
+    more = count
+    while roughness > job.aim and more < min(most, _MOST_GROWTH * count):
+        more *= 2
+        roughness *= 0.5**_CONVERGENCE
+    return more
+
+
 @compiled
 def _refine(
     p: Proposal, work: tuple[np.ndarray, np.ndarray, np.ndarray], block: Block, row: int, job: Job
 ) -> tuple[Estimate, int]:
     """Integrate a row, as well as it needs. Returns the last estimate and its number of points."""
     h, m = block.limits[row], block.m[block.group[row]]
-    correlation, fixed = block.correlation[block.group[row]], job.n_points > 0
-    count = min(job.n_points, BASE_POINTS) if fixed else BASE_POINTS
+    correlation = block.correlation[block.group[row]]
+    count = min(job.n_points, BASE_POINTS) if job.n_points else _FIRST_POINTS
     saddle = fit_proposal(p, h, correlation, 1.0 / m, False)
     found = _estimate(p, work, job, count, m, saddle, block.derivatives and job.n_points <= count)
-    if job.n_points == count or not (fixed or found.roughness > _ROUGH):
-        return found, count
-    earlier = found.value
-    if found.roughness > _VERY_ROUGH:
+    more = _more_points(count, found.roughness, job)
+    if more > count and found.roughness > _WORTH_REORDERING * job.aim:
         saddle = fit_proposal(p, h, correlation, 1.0 / m, True)
         other = _estimate(p, work, job, count, m, saddle, False)
         if other.roughness < found.roughness:
+            more = max(_more_points(count, other.roughness, job), 2 * count)
             found = other
         else:
             saddle = fit_proposal(p, h, correlation, 1.0 / m, False)
-    count = job.n_points or count * (8 if found.roughness > _VERY_ROUGH else 2)
-    while True:
-        found = _estimate(p, work, job, count, m, saddle, block.derivatives)
-        # The lanes can all share one error, which then shows only against another lattice.
-        moved = found.roughness > 0.0 and abs(found.value - earlier) > 2.0 * _VERY_ROUGH
-        if fixed or count >= _LAST_POINTS or not (moved or found.roughness > _VERY_ROUGH):
-            return found, count
-        count, earlier = min(4 * count, _LAST_POINTS), found.value
+    while more > count:
+        new = _estimate(p, work, job, more, m, saddle, block.derivatives)
+        roughness = new.roughness
+        if roughness > 0.0 and not job.n_points:
+            # The lanes can all share one error, which then shows only against another lattice.
+            roughness = max(roughness, abs(new.value - found.value) * math.sqrt(count / more) / 2)
+        found = Estimate(new.value, roughness, new.total, new.d_m, new.score)
+        count, more = more, _more_points(more, roughness, job)
+    return found, count
 
 
 @compiled
@@ -422,7 +453,10 @@ def lattice(block: Block, job: Job) -> np.ndarray:
         constant = 0.0 if m == math.inf else 0.5 * (log(2.0 * m) - LOG_2PI) - remainder
         found, count = _refine(p, work, block, row, job)
         block.value[row] = min(0.0, found.value + constant)
-        unsure = found.roughness > _UNSURE
+        unsure = found.roughness > (_UNSURE_IF_FIXED if job.n_points else _UNSURE)
+        if job.tol:
+            error = max(_ERROR_PER_ROUGHNESS * found.roughness, _LEAST_ERROR)
+            job.tally[MISSES] += error > job.tol or _RELATIVE * abs(found.value) > job.tol
         if block.derivatives:
             noise = _write_derivatives(block, row, p, gradient, factor, found.total)
             if screen and affordable and found.value > _FAR_TAIL and not unsure:
@@ -431,7 +465,7 @@ def lattice(block: Block, job: Job) -> np.ndarray:
                     p, noise, count, allowed if job.n_points else _ROUGH_BY_DEFAULT
                 )
             elif screen:
-                unsure |= _grade(p, noise, count, _UNSURE) != SMOOTH
+                unsure |= _grade(p, noise, count, _UNSURE_IF_FIXED) != SMOOTH
             d_m = found.score + 0.5 / m if grades[row] == ROUGH_LIMITS else found.d_m
             block.d_m[row] = d_m - 0.5 * remainder_slope
         job.tally[DOUBTS] += unsure and (screen or not job.n_points)

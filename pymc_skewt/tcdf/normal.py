@@ -1,4 +1,4 @@
-"""The normal tail and quantile for the lattice rule: quick, and good to about 1e-6."""
+"""The normal tail and quantile for the lattice rule: quick, and good to about 1e-7."""
 
 import math
 from collections.abc import Callable
@@ -40,8 +40,8 @@ def _scaled_quantile(node: np.ndarray) -> np.ndarray:
     return -special.ndtri(0.5 * np.exp(_OFFSET - s * s) / (1 + gap)) / (gap * s)
 
 
-_MILLS = _fit(_scaled_mills, 11)
-_QUANTILE = _fit(_scaled_quantile, 15)
+_MILLS = _fit(_scaled_mills, 14)
+_QUANTILE = _fit(_scaled_quantile, 19)
 
 
 @inlined

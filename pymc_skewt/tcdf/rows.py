@@ -24,6 +24,7 @@ def call_into(
     group: np.ndarray,
     method: int,
     n_points: int,
+    tol: float,
     derivatives: bool,
     outputs: Rows,
 ) -> None:
@@ -40,7 +41,8 @@ def call_into(
         raise ValueError("a row refers to a scale matrix that does not exist")
     value, d_x, d_scale, d_nu = outputs
     evaluate(
-        borrowed(x), borrowed(scale), borrowed(nu), borrowed(group), method, n_points, derivatives,
+        borrowed(x), borrowed(scale), borrowed(nu), borrowed(group),
+        method, n_points, tol, derivatives,
         borrowed(value), borrowed(d_x), borrowed(d_scale), borrowed(d_nu),
     )  # fmt: skip
 
@@ -59,11 +61,12 @@ def call(
     group: np.ndarray,
     method: int,
     n_points: int,
+    tol: float,
     derivatives: bool,
 ) -> Rows:
     """`logcdf_rows` for compiled callers, whose arrays are C-contiguous float64 and int64."""
     outputs = _outputs(x.shape[0], x.shape[1], derivatives)
-    call_into(x, scale, nu, group, method, n_points, derivatives, outputs)
+    call_into(x, scale, nu, group, method, n_points, tol, derivatives, outputs)
     return outputs
 
 
@@ -75,10 +78,11 @@ def _call_any_layout(
     group: np.ndarray,
     method: int,
     n_points: int,
+    tol: float,
     derivatives: bool,
 ) -> Rows:
     arrays = np.ascontiguousarray(x), np.ascontiguousarray(scale), np.ascontiguousarray(nu)
-    return call(*arrays, np.ascontiguousarray(group), method, n_points, derivatives)
+    return call(*arrays, np.ascontiguousarray(group), method, n_points, tol, derivatives)
 
 
 # A caller that keeps a cache of its own keys it on this name.
@@ -87,13 +91,13 @@ _call_any_layout.__name__ = f"logcdf_rows_{sources_digest('tcdf')}"
 
 @entry_point
 def _call_from_python(
-    arrays: Rows, method: int, n_points: int, derivatives: bool, outputs: Rows
+    arrays: Rows, method: int, n_points: int, tol: float, derivatives: bool, outputs: Rows
 ) -> None:
-    call_into(*arrays, method, n_points, derivatives, outputs)
+    call_into(*arrays, method, n_points, tol, derivatives, outputs)
 
 
 def jitted_logcdf_rows() -> Callable[..., Rows]:
-    """Return `logcdf_rows` for use inside Numba code, with float64 and int64 arrays."""
+    """Return `call` for use inside Numba code, with float64 and int64 arrays of any layout."""
     require_compiler()
     return _call_any_layout
 
@@ -106,13 +110,15 @@ def logcdf_rows(
     method: int,
     n_points: int,
     derivatives: bool,
+    tol: float = 0.0,
 ) -> Rows:
     """Return log T_q(x[i]; scale[group[i]], nu[group[i]]), and its derivatives in x, scale and nu.
 
     Neighbouring rows of one group share their set-up. Without `derivatives`, the last three results
-    have no rows. NaN, nu <= 0 or a scale that is not positive definite gives NaN.
+    have no rows. NaN, nu <= 0 or a scale that is not positive definite gives NaN. `n_points` and
+    `tol` are 0 if not given.
     """
     arrays = as_doubles(x), as_doubles(scale), as_doubles(nu), as_plain(group, np.int64)
     outputs = _outputs(*arrays[0].shape, derivatives)
-    _call_from_python(arrays, int(method), int(n_points), bool(derivatives), outputs)
+    _call_from_python(arrays, int(method), int(n_points), float(tol), bool(derivatives), outputs)
     return outputs

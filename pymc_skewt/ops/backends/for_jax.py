@@ -67,7 +67,7 @@ def jax_funcify_logcdf(op: MvtLogCDF, **kwargs: Any) -> Callable:
         return everything
 
     def first(inputs: Any, tangents: Any) -> Any:
-        value, *gradient = jax_funcify_logcdf(MvtLogCDF(op.method, op.n_points))(*inputs)
+        value, *gradient = jax_funcify_logcdf(op.with_derivatives())(*inputs)
         return (value,), (value_tangent(gradient, tangents),)
 
     return _as_pytensor_expects(op, _callback(op, first))

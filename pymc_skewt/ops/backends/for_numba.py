@@ -29,7 +29,7 @@ def numba_funcify_logcdf(op: MvtLogCDF, **kwargs: Any) -> tuple[Callable, str]:
     """Return a nopython function that calls the precompiled kernel, and its cache key."""
     kernel = tcdf.jitted_logcdf_rows()
     method_code, n_points = op.kernel_options
-    derivatives = op.derivatives
+    derivatives, tol = op.derivatives, op.tol
 
     @numba_njit
     def run_kernel(x: Any, scale: Any, nu: Any) -> Any:
@@ -41,7 +41,9 @@ def numba_funcify_logcdf(op: MvtLogCDF, **kwargs: Any) -> tuple[Callable, str]:
             group[row] = row // n_rows
         # Copies are contiguous and writable, as the kernel's one signature requires.
         rows = x.copy().reshape(len(group), q)
-        results = kernel(rows, scale.copy(), nu.copy(), group, method_code, n_points, derivatives)
+        results = kernel(
+            rows, scale.copy(), nu.copy(), group, method_code, n_points, tol, derivatives
+        )
         answer_signals()
         return results
 
@@ -60,7 +62,7 @@ def numba_funcify_logcdf(op: MvtLogCDF, **kwargs: Any) -> tuple[Callable, str]:
             d_nu.reshape(s, r),
         )
 
-    key = _cache_key(kernel, method_code, n_points, derivatives)
+    key = _cache_key(kernel, method_code, n_points, tol, derivatives)
     return logcdf_with_derivatives if derivatives else logcdf, key
 
 
