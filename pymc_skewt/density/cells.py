@@ -22,9 +22,12 @@ def classify(values: np.ndarray, limits: Limits | None) -> tuple[np.ndarray, np.
     """
     missing = np.isnan(values)
     if limits is not None:
-        below, above = values <= limits.lower, values >= limits.upper
+        below = values <= limits.lower
+        above = values >= limits.upper
         if below.any() or above.any():
             codes = (~missing).astype(np.int8)
             codes[below], codes[above] = BELOW, ABOVE
             return np.clip(values, limits.lower, limits.upper), codes
-    return values, (~missing).view(np.int8) if missing.any() else None
+    if not missing.any():
+        return values, None
+    return values, (~missing).view(np.int8)

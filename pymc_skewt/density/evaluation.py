@@ -80,9 +80,10 @@ EVALUATED = numba_type(Evaluated, TERMS, 2, 3, 1)
 
 
 @inlined
-def _bound(terms: Terms, starts: np.ndarray, g: int, bounds: np.ndarray) -> None:
+def _add_cdf_bounds(terms: Terms, starts: np.ndarray, g: int, bounds: np.ndarray) -> None:
     """Add an upper bound of log T to `bounds`."""
-    patterns, r = len(starts) - 1, terms.limits.shape[1]
+    patterns = len(starts) - 1
+    r = terms.limits.shape[1]
     for k in range(g):
         for pattern in range(patterns):
             group = k * patterns + pattern
@@ -93,9 +94,8 @@ def _bound(terms: Terms, starts: np.ndarray, g: int, bounds: np.ndarray) -> None
                     x = maximum(minimum(load(terms.limits, v * r + a), 0.0), _LOWEST_LIMIT)
                     square = maximum(x * x / terms.conditional[group, a, a], square)
                 decay = square if m == math.inf else m * log1p(square / m)
-                store(
-                    bounds, v, load(bounds, v) + where(square > 0.0, _LOG_HALF - 0.5 * decay, 0.0)
-                )
+                log_bound = where(square > 0.0, _LOG_HALF - 0.5 * decay, 0.0)
+                store(bounds, v, load(bounds, v) + log_bound)
 
 
 @inlined
@@ -118,7 +118,8 @@ def _select(
     groups: np.ndarray,
 ) -> int:
     """List the pairs whose bounds reach their floors, strike them off, and return their number."""
-    patterns, count = len(starts) - 1, 0
+    patterns = len(starts) - 1
+    count = 0
     for k in range(g):
         for pattern in range(patterns):
             for v in range(starts[pattern], starts[pattern + 1]):
@@ -141,15 +142,20 @@ def _write_slopes(
     d_m: np.ndarray,
     r: int,
 ) -> None:
+    """Copy the t-CDF's derivatives to the lanes of the pairs at `places`."""
     for i in range(len(d_m)):
-        v, lane, along, field = places[i] // LANES, places[i] % LANES, 0.0, SLOPES + r
+        v = places[i] // LANES
+        lane = places[i] % LANES
+        along = 0.0
+        field = SLOPES + r
         for a in range(r):
             slopes[v, SLOPES + a, lane] = d_x[i, a]
             along += x[i, a] * d_x[i, a]
             for b in range(a + 1):
                 slopes[v, field, lane] = d_scale[i, a, b]
                 field += 1
-        slopes[v, DOF, lane], slopes[v, ALONG, lane] = d_m[i], along
+        slopes[v, DOF, lane] = d_m[i]
+        slopes[v, ALONG, lane] = along
 
 
 @compiled
@@ -158,10 +164,10 @@ def make_evaluated(rows: Packed, delta: np.ndarray, k: int, derivatives: bool) -
     g, p, q = delta.shape
     vectors = g * len(rows.values)
     return Evaluated(
-        make_terms(g * len(rows.codes), vectors, p, q, k + q),
-        np.empty((vectors, LANES)),
-        np.empty((vectors * derivatives, count_fields(k + q), LANES)),
-        np.empty(g * len(rows.codes)),
+        terms=make_terms(g * len(rows.codes), vectors, p, q, k + q),
+        log_joint=np.empty((vectors, LANES)),
+        slopes=np.empty((vectors * derivatives, count_fields(k + q), LANES)),
+        constants=np.empty(g * len(rows.codes)),
     )
 
 
@@ -180,12 +186,15 @@ def factorise_into(rows: Packed, components: Components, result: Evaluated) -> N
     columns = np.empty(p, np.intp)
     root = np.empty((p + q + 1, p + q))
     for k in range(g):
-        previous, constant = -1, 0.0
+        previous = -1
+        constant = 0.0
         for pattern in range(patterns):
-            group, codes = k * patterns + pattern, rows.codes[pattern]
+            group = k * patterns + pattern
+            codes = rows.codes[pattern]
             o = order_columns(codes, columns)
             if o != previous:
-                previous, constant = o, log_constant(nu[k], o)[0] + np.log(weights[k])
+                previous = o
+                constant = log_constant(nu[k], o)[0] + np.log(weights[k])
             log_scale = factorise(result.terms, group, scale[k], delta[k], codes, columns, o, root)
             result.constants[group] = constant + log_scale
 
@@ -204,14 +213,17 @@ def complete_into(
     _, mu, _, delta, nu = components
     terms, log_joint, slopes, constants = result
     g, p, q = delta.shape
-    r, starts = terms.limits.shape[1], rows.starts
+    r = terms.limits.shape[1]
+    starts = rows.starts
     patterns, vectors = len(rows.codes), len(rows.values)
     columns = np.empty(p, np.intp)
     centered = np.empty((p, LANES))
-    bounds, floors = np.empty((g * vectors, LANES)), np.empty((vectors, LANES))
+    bounds = np.empty((g * vectors, LANES))
+    floors = np.empty((vectors, LANES))
     for k in range(g):
         for pattern in range(patterns):
-            group, at = k * patterns + pattern, k * vectors + starts[pattern]
+            group = k * patterns + pattern
+            at = k * vectors + starts[pattern]
             values = rows.values[starts[pattern] : starts[pattern + 1]]
             o = order_columns(rows.codes[pattern], columns)
             constant = constants[group]
@@ -228,10 +240,12 @@ def complete_into(
     skipping = negligible > 0.0 and g > 1 and r > 1  # at r = 1, the bound saves next to nothing
     margin = -np.log(negligible) if skipping else math.inf
     if skipping:
-        _bound(terms, starts, g, bounds)
-    places, groups = np.empty(bounds.size, np.uint32), np.empty(bounds.size, np.int64)
-    for again in range(1 + skipping):
-        _set_floors(log_joint if again else bounds, margin + _TYPICAL_GAP * (1 - again), floors)
+        _add_cdf_bounds(terms, starts, g, bounds)
+    places = np.empty(bounds.size, np.uint32)
+    groups = np.empty(bounds.size, np.int64)
+    for turn in range(2 if skipping else 1):
+        # The first floors come from the bounds. The second, from exact values, may admit more.
+        _set_floors(log_joint if turn else bounds, margin + (0.0 if turn else _TYPICAL_GAP), floors)
         count = _select(starts, g, bounds, floors, places, groups)
         if not count:
             break
@@ -239,12 +253,13 @@ def complete_into(
         for a in range(r):
             for i in range(count):
                 x[i, a] = terms.limits[places[i] // LANES, a, places[i] % LANES]
-        value_of, d_x, d_scale, d_m = call_logcdf(
+        log_cdf, d_x, d_scale, d_m = call_logcdf(
             x, terms.conditional, terms.dof, groups[:count], method, n_points, 0.0, len(slopes) > 0
         )
         for i in range(count):
-            v, lane = places[i] // LANES, places[i] % LANES
-            log_joint[v, lane] = terms.log_symmetric[v, lane] + value_of[i]
+            v = places[i] // LANES
+            lane = places[i] % LANES
+            log_joint[v, lane] = terms.log_symmetric[v, lane] + log_cdf[i]
         if r == 1:  # with r a constant, the loops over it vanish
             _write_slopes(slopes, places, x, d_x, d_scale, d_m, 1)
         else:
@@ -271,7 +286,9 @@ def evaluate_into(
 @entry_point
 def _evaluate(arrays: tuple, method: int, n_points: int, negligible: float, result: tuple) -> None:
     # Numba is slow to recognise named tuples, so Python hands over plain ones.
-    rows, components, classes = Packed(*arrays[0]), Components(*arrays[1]), arrays[2]
+    rows = Packed(*arrays[0])
+    components = Components(*arrays[1])
+    classes = arrays[2]
     found = Evaluated(Terms(*result[0]), result[1], result[2], result[3])
     factorise_into(rows, components, found)
     complete_into(rows, components, classes, method, n_points, negligible, found)

@@ -33,7 +33,8 @@ def log_joint(
         return None if labels is None else labels[rows]
 
     def every_pair(rows: np.ndarray | slice) -> np.ndarray:
-        values, known = y[rows], labels_of(rows)
+        values = y[rows]
+        known = labels_of(rows)
         result = np.empty((shape[0], len(values)))
         for piece in cut(values, None if codes is None else codes[rows], shape, points):
             piece = label_rows(piece, known)

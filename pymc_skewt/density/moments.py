@@ -36,11 +36,14 @@ def _truncated(
     """Return E[Z], and E[Z Z'] if asked, given the limits of `bound`; NaN if they do not exist."""
     x, scale, m, group = regions
     binding = Regions(x[:, bound], scale[:, bound[:, None], bound], m, group)
-    log_mass, dof = binding.log_cdf(tcdf.EXACT, n_points), m[group]
-    pull, loading = np.full(binding.x.shape, np.nan), scale[:, :, bound][group]
+    log_mass = binding.log_cdf(tcdf.EXACT, n_points)
+    dof = m[group]
+    pull = np.full(binding.x.shape, np.nan)
+    loading = scale[:, :, bound][group]
     squares = np.full((*x.shape, x.shape[1]), np.nan) if second else None
 
-    if (rows := dof > (2 if second else _FACES_UP_TO)).any():
+    rows = dof > (2 if second else _FACES_UP_TO)  # these take the t-CDF's derivatives
+    if rows.any():
         widening = 1 / (1 - 2 / np.where(m > 2, m, np.nan))
         wider = binding.scale * widening[:, None, None]
         log_t, slope, curvature, _ = tcdf.logcdf_rows(
@@ -53,35 +56,47 @@ def _truncated(
         if squares is not None:
             bend = 2 * widening[..., None] * loading[rows] @ curvature @ loading[rows].mT
             squares[rows] = factor[..., None] * (scale[group[rows]] + bend)
-    if (rows := (dof > 1) & (dof <= _FACES_UP_TO)).any():
+
+    rows = (dof > 1) & (dof <= _FACES_UP_TO)  # these take their means from the faces
+    if rows.any():
         heavy = Regions(binding.x[rows], binding.scale, np.where(m > 1, m, np.nan), group[rows])
         for i in range(len(bound)):
             pull[rows, i] = np.exp(log_face(heavy, [i], -1, tcdf.EXACT, n_points) - log_mass[rows])
-    return np.where(dof[:, None] > 1, -(loading @ pull[..., None])[..., 0], np.nan), squares
+    means = -(loading @ pull[..., None])[..., 0]
+    return np.where(dof[:, None] > 1, means, np.nan), squares
 
 
 def _piece_moments(
     piece: Piece, y: np.ndarray, codes: np.ndarray, components: Components, n_points: int, cov: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """Return the u unobserved columns (n, u), their means (g, n, u) and their covariances."""
-    (g, p, q), n, o = components.delta.shape, len(y), int((codes[0] == OBSERVED).sum())
-    u, kinds = p - o, np.where(codes == MISSING, 2, codes != OBSERVED)
+    g, p, q = components.delta.shape
+    n = len(y)
+    o = int((codes[0] == OBSERVED).sum())
+    u = p - o
+    kinds = np.where(codes == MISSING, 2, codes != OBSERVED)  # observed, censored, missing
     columns = np.argsort(kinds, axis=1, kind="stable")[:, o:]
+
     terms = evaluate(piece._replace(n_censored=u), components, TERMS_ONLY, 0).terms
-    x, distances = piece.collect(terms.limits), piece.collect(terms.distances[:, None])
+    x = piece.collect(terms.limits)
+    distances = piece.collect(terms.distances[:, None])
     regions = Regions(x.reshape(g * n, -1), terms.conditional, terms.dof, piece.groups(g).ravel())
-    first, squares = _truncated(regions, np.r_[: piece.n_censored, u : u + q], n_points, cov)
-    first, e = first.reshape(g, n, -1)[..., :u], 1 / components.nu[:, None, None]
+    binding = np.r_[: piece.n_censored, u : u + q]
+    first, squares = _truncated(regions, binding, n_points, cov)
+    first = first.reshape(g, n, -1)[..., :u]
+
+    e = 1 / components.nu[:, None, None]
     spread = np.sqrt((1 + e * distances) / (1 + e * o))
     spread[distances > LARGEST_RESIDUAL] = np.nan  # rounding leaves nothing of the limits
-    spread = spread * np.where(np.take_along_axis(codes, columns, 1) == ABOVE, -1, 1)
+    signs = np.where(np.take_along_axis(codes, columns, 1) == ABOVE, -1, 1)
+    spread = spread * signs
     means = np.take_along_axis(y, columns, 1) + spread * (first - x[..., :u])
     if squares is None:
         return columns, means, None
-    central = squares[:, :u, :u].reshape(g, n, u, u) - first[..., None] * first[..., None, :]
-    lost = central.diagonal(0, 2, 3) < _SMALLEST_VARIANCE * squares.diagonal(0, 1, 2)[
-        :, :u
-    ].reshape(g, n, u)
+
+    second = squares[:, :u, :u].reshape(g, n, u, u)
+    central = second - first[..., None] * first[..., None, :]
+    lost = central.diagonal(0, 2, 3) < _SMALLEST_VARIANCE * second.diagonal(0, 2, 3)
     central[lost.any(-1)] = np.nan
     return columns, means, central * spread[..., None] * spread[..., None, :]
 
@@ -98,7 +113,8 @@ def conditional_moments(
     With m = nu + the number of observed cells, the mean of the other cells exists for m > 1 and
     their covariance for m > 2. What does not exist, or cannot be computed, is NaN.
     """
-    (g, p, q), points = components.delta.shape, tcdf.check_options("exact", n_points)[1]
+    g, p, q = components.delta.shape
+    points = tcdf.check_options("exact", n_points)[1]
     y = np.where(codes == MISSING, components.mu[0], y)
     means = np.tile(y, (g, 1, 1))
     covariances = np.zeros((g, len(y), p, p)) if cov else None

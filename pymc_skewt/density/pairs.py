@@ -91,7 +91,8 @@ def _evaluate_batch(
 ) -> Batch:
     """Pack these rows, and evaluate them under component k."""
     _, p, q = components.delta.shape
-    vectors, own = (len(rows) + LANES - 1) // LANES, slice(k, k + 1)
+    vectors = (len(rows) + LANES - 1) // LANES
+    own = slice(k, k + 1)
     packed = Packed(
         np.empty((vectors, p, LANES)),
         np.empty((vectors, LANES)),
@@ -133,12 +134,14 @@ def _guess(
     values: np.ndarray, labels: np.ndarray, screen: Screen, cells: np.ndarray, pairs: Pairs
 ) -> None:
     """List each row under the component that it most likely belongs to, of those that it may."""
-    (n, p), g = values.shape, len(pairs.counts)
+    n, p = values.shape
+    g = len(pairs.counts)
     for first in range(0, n, LANES):
         rows = _IN_ORDER[: n - first]
         _pack(values[first:], rows, 0, cells, 0)
         label = take(labels, first, 1, rows, 0)
-        highest, best = broadcast(-math.inf), broadcast(0.0)
+        highest = broadcast(-math.inf)
+        best = broadcast(0.0)
         for block in range(0, g, CHAINS):
             scores = products(screen.discriminants, block, g, cells, 0, 1, p)
             for chain in range(CHAINS):
@@ -173,7 +176,8 @@ def _add_rivals(
     pairs: Pairs,
 ) -> None:
     """List rows that were guessed to be j's under each other component that passes the bound."""
-    cells, (g, p) = batch.rows.values, screen.centers.shape
+    cells = batch.rows.values
+    g, p = screen.centers.shape
     directions = screen.directions[j]
     for v in range(len(cells)):
         floor = load(batch.found.log_joint, v) - margin
@@ -204,7 +208,8 @@ def _find_pairs(
 ) -> None:
     """List and evaluate every pair that may have `negligible` times its row's best likelihood."""
     g, p = screen.centers.shape
-    margin, size = -math.log(negligible), _batch_rows(p)
+    margin = -math.log(negligible)
+    size = _batch_rows(p)
     done, due = np.empty(g, np.int64), np.empty(g, np.int64)
     for k in range(g):
         pairs.counts[k] = due[k] = 0
@@ -240,7 +245,8 @@ def _weigh_pairs(
     """
     counts, rows, entries = pairs
     for row in range(len(weights)):
-        highest[row], total[row] = -math.inf, 0.0
+        highest[row] = -math.inf
+        total[row] = 0.0
     for k in range(len(counts)):
         for at in range(counts[k]):
             highest[rows[k, at]] = max(highest[rows[k, at]], entries[k, at])
@@ -268,9 +274,11 @@ def _accumulate(
     data: tuple, parameters: tuple, bound: tuple, negligible: float, totals: np.ndarray
 ) -> None:
     values, labels, weights = data
-    components, screen = Components(*parameters), Screen(*bound)
+    components = Components(*parameters)
+    screen = Screen(*bound)
     n, p = values.shape
-    pairs, size = _make_pairs(len(totals), n), _batch_rows(p)
+    pairs = _make_pairs(len(totals), n)
+    size = _batch_rows(p)
     _find_pairs(values, labels, components, screen, negligible, pairs)
     log_likelihood = _weigh_pairs(pairs, weights, negligible, np.empty(n), np.empty(n))
     for k in range(len(totals)):

@@ -55,7 +55,8 @@ class Piece(NamedTuple):
 
     def collect(self, fields: np.ndarray) -> np.ndarray:
         """Turn (g V, f, LANES) into (g, n, f), for the piece's n rows."""
-        vectors, (cells, width, _) = len(self.packed.labels), fields.shape
+        vectors = len(self.packed.labels)
+        cells, width, _ = fields.shape
         return fields.mT.reshape(cells // vectors, vectors * LANES, width)[:, self.lanes]
 
     def groups(self, g: int) -> np.ndarray:
@@ -106,7 +107,8 @@ def _pack_rows(
     values: np.ndarray, source: np.ndarray, codes: np.ndarray, starts: np.ndarray
 ) -> Packed:
     vectors = len(source) // LANES
-    packed, labels = np.empty((vectors, values.shape[1], LANES)), np.empty((vectors, LANES))
+    packed = np.empty((vectors, values.shape[1], LANES))
+    labels = np.empty((vectors, LANES))
     _pack(tcdf.as_doubles(values), source, packed, labels)
     return Packed(packed, labels, codes, starts)
 
@@ -115,24 +117,38 @@ def _complete_pieces(values: np.ndarray, size: int) -> Iterator[Piece]:
     codes = np.full((1, values.shape[1]), float(OBSERVED))
     for at in range(0, len(values), size):
         n = min(size, len(values) - at)
-        source = np.arange(-(-n // LANES) * LANES)
+        source = np.arange(math.ceil(n / LANES) * LANES)
         source[n:] = -1
         starts = np.array([0, len(source) // LANES])
         packed = _pack_rows(values[at : at + n], source, codes, starts)
-        yield Piece(packed, slice(at, at + n), slice(n), 0)
+        yield Piece(packed, rows=slice(at, at + n), lanes=slice(n), n_censored=0)
 
 
 def _mixed_piece(values: np.ndarray, codes: np.ndarray, rows: np.ndarray, new: np.ndarray) -> Piece:
     """Pack sorted `rows`, of which those marked `new` differ in pattern from the one before."""
     first = np.r_[0, np.flatnonzero(new[1:]) + 1]
     sizes = np.diff(first, append=len(rows))
-    starts = np.r_[0, np.cumsum(-(-sizes // LANES))]
+    starts = np.r_[0, np.cumsum((sizes + LANES - 1) // LANES)]
     lanes = np.arange(len(rows)) + np.repeat(starts[:-1] * LANES - first, sizes)
     source = np.full(starts[-1] * LANES, -1)
     source[lanes] = np.arange(len(rows))
     patterns = np.ascontiguousarray(codes[rows[first]], float)
     packed = _pack_rows(values[rows], source, patterns, starts)
-    return Piece(packed, rows, lanes, int((patterns[0] > OBSERVED).sum()))
+    return Piece(packed, rows, lanes, n_censored=int((patterns[0] > OBSERVED).sum()))
+
+
+def _sort_by_pattern(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Sort rows by their number of censored cells, then of observed cells, and then by pattern.
+
+    Returns the order, and in that order the two numbers and whether a row begins a new pattern.
+    """
+    columns = np.ascontiguousarray(codes.T)
+    observed = (columns == OBSERVED).sum(0, np.uint16)
+    censored = (columns > OBSERVED).sum(0, np.uint16)
+    order = np.lexsort((*columns, observed, censored))
+    columns = columns.take(order, 1)
+    new = np.r_[True, (columns[:, 1:] != columns[:, :-1]).any(0)]
+    return order, observed[order].astype(int), censored[order].astype(int), new
 
 
 def cut(
@@ -147,25 +163,22 @@ def cut(
 
     With `same_observed`, a piece's rows have the same number of observed cells too.
     """
-    (g, p, q), n = shape, len(values)
+    g, p, q = shape
+    n = len(values)
     budget = PIECE_SECONDS / g
     if codes is None or not n:
         size = min(most_rows, math.ceil(budget / pair_seconds(p, q, n_points)))
         yield from _complete_pieces(values, size)
         return
-    columns = np.ascontiguousarray(codes.T)
-    counts = [kind.sum(0, np.uint16) for kind in (columns == OBSERVED, columns > OBSERVED)]
-    order = np.lexsort((*columns, *counts))
-    observed, censored = (count[order].astype(int) for count in counts)
+    order, observed, censored, new = _sort_by_pattern(codes)
     check_censored(censored[-1], q)
-    columns = columns.take(order, 1)
-    new = np.r_[True, (columns[:, 1:] != columns[:, :-1]).any(0)]
     by_censored = np.array([pair_seconds(p, k + q, n_points) for k in range(censored[-1] + 1)])
     elapsed = np.cumsum(by_censored[censored] + pattern_seconds(p) * new)
-    kinds = censored * (p + 1) + observed * same_observed
+    kinds = censored * (p + 1) + observed * same_observed  # a piece's rows are all of one kind
     at = 0
     while at < n:
-        in_time = np.searchsorted(elapsed, elapsed[at] + budget, "right")
-        stop = min(at + most_rows, int(in_time), int(np.searchsorted(kinds, kinds[at], "right")))
+        end_of_time = int(np.searchsorted(elapsed, elapsed[at] + budget, "right"))
+        end_of_kind = int(np.searchsorted(kinds, kinds[at], "right"))
+        stop = min(at + most_rows, end_of_time, end_of_kind)
         yield _mixed_piece(values, codes, order[at:stop], new[at:stop])
         at = stop

@@ -25,11 +25,13 @@ def products(
     """
     # An unsigned index is not checked for wrapping around.
     last = n_rows - 1
-    i_0, i_1 = np.uint64(row), np.uint64(min(row + 1, last))
+    i_0 = np.uint64(row)
+    i_1 = np.uint64(min(row + 1, last))
     i_2, i_3 = np.uint64(min(row + 2, last)), np.uint64(min(row + 3, last))
     sum_0 = sum_1 = sum_2 = sum_3 = broadcast(0.0)
     for j in range(count):
-        vector, column = load(vectors, first + step * j), np.uint64(j)
+        vector = load(vectors, first + step * j)
+        column = np.uint64(j)
         sum_0 += matrix[i_0, column] * vector
         sum_1 += matrix[i_1, column] * vector
         sum_2 += matrix[i_2, column] * vector

@@ -59,10 +59,10 @@ def make_workspace(terms: Terms) -> Workspace:
     """Allocate for any group of `terms`."""
     _, size, width = terms.transform.shape
     return Workspace(
-        np.empty((size, width)),
-        np.empty((size, width)),
-        aligned(CHAINS * size * LANES),
-        aligned(size * (size + 1) // 2 * LANES),
+        result=np.empty((size, width)),
+        product=np.empty((size, width)),
+        h=aligned(CHAINS * size * LANES),
+        sums=aligned(size * (size + 1) // 2 * LANES),
     )
 
 
@@ -85,14 +85,17 @@ def _add_outer_products(
 
     Taking CHAINS vectors at once saves most of the reading and writing of M.
     """
-    z, p = terms.residuals, terms.residuals.shape[1]
+    z = terms.residuals
+    p = terms.residuals.shape[1]
     for i in range(count * d, CHAINS * d):
         store(work.h, i, broadcast(0.0))
     last = first + count - 1
-    z_0, z_1 = first * p, min(first + 1, last) * p
+    z_0 = first * p
+    z_1 = min(first + 1, last) * p
     z_2, z_3 = min(first + 2, last) * p, min(first + 3, last) * p
     for i in range(d):
-        h_0, h_1 = load(work.h, i), load(work.h, d + i)
+        h_0 = load(work.h, i)
+        h_1 = load(work.h, d + i)
         h_2, h_3 = load(work.h, 2 * d + i), load(work.h, 3 * d + i)
         line = i * (i + 1) // 2
         for j in range(min(i + 1, o)):
@@ -118,24 +121,31 @@ def pull_back(
     (vectors, p, LANES) gets each row's derivatives in the first `n_values` of its ordered cells.
     """
     p, r, fields = terms.residuals.shape[1], terms.limits.shape[1], cotangents.shape[1]
-    transform, sums, d, e = terms.transform[group], work.sums, o + r, 1.0 / nu
-    last, inverse_m = d * (d + 1) // 2, e / (1.0 + e * o)
+    transform = terms.transform[group]
+    sums = work.sums
+    d = o + r
+    e = 1.0 / nu
+    last = d * (d + 1) // 2
+    inverse_m = e / (1.0 + e * o)
     for i in range(last + d + 1):
         store(sums, i, broadcast(0.0))
     shares = symmetric = skew = broadcast(0.0)
     for v in range(len(cotangents)):
-        first, distance = (at + v) * p, load(terms.distances, at + v)
+        first = (at + v) * p
+        distance = load(terms.distances, at + v)
         share, along = load(cotangents, v * fields + SHARE), load(cotangents, v * fields + ALONG)
         shrink = 1.0 / (1.0 + e * distance)
         s = (1.0 + e * o) * shrink
-        w, root = s * (share + inverse_m * along), sqrt(s)
+        w = s * (share + inverse_m * along)
+        root = sqrt(s)
         shares += share
         symmetric += share * (e * distance * s - log1p(e * distance))
         skew += load(cotangents, v * fields + DOF)
         skew += (0.5 * e * inverse_m) * along * ((distance - o) * shrink)
         add_to(sums, last + d, w)
         own = v % CHAINS * d  # where this vector's h goes
-        line, field = 0, v * fields + SLOPES + r
+        line = 0
+        field = v * fields + SLOPES + r
         for i in range(d):
             if i < o:
                 h = w * load(terms.residuals, first + i)
@@ -155,7 +165,8 @@ def pull_back(
         if v % CHAINS == CHAINS - 1 or v == len(cotangents) - 1:
             _add_outer_products(terms, at + v - v % CHAINS, v % CHAINS + 1, o, d, work)
 
-    count, line = lane_sum(shares), 0
+    count = lane_sum(shares)
+    line = 0
     for i in range(d + 1):
         for j in range(i + 1):
             work.result[i, j] = work.result[j, i] = lane_sum(load(sums, line + j))
@@ -164,4 +175,5 @@ def pull_back(
         work.result[i, i] -= count
     _multiply(work.result, transform, work.product, d + 1)
     _multiply(transform.T, work.product, work.result, d + 1)
-    return count, count * log_constant(nu, o)[1] + 0.5 * lane_sum(symmetric), lane_sum(skew)
+    nu_symmetric = count * log_constant(nu, o)[1] + 0.5 * lane_sum(symmetric)
+    return count, nu_symmetric, lane_sum(skew)

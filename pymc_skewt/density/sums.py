@@ -50,9 +50,13 @@ class Sums(NamedTuple):
 @inlined
 def _weigh(log_joint: np.ndarray, row_weights: np.ndarray, slopes: np.ndarray) -> float:
     """Multiply `slopes` by sample weight and responsibility, and return the log-likelihood."""
-    vectors, fields, log_likelihood = len(row_weights), slopes.shape[1], broadcast(0.0)
+    vectors = len(row_weights)
+    fields = slopes.shape[1]
+    log_likelihood = broadcast(0.0)
     for v in range(vectors):
-        highest, total, mass = broadcast(LOWEST), broadcast(0.0), load(row_weights, v)
+        highest = broadcast(LOWEST)
+        total = broadcast(0.0)
+        mass = load(row_weights, v)
         for at in range(v, len(log_joint), vectors):
             highest = maximum(load(log_joint, at), highest)
         for at in range(v, len(log_joint), vectors):
@@ -80,13 +84,16 @@ def accumulate_into(
     patterns, p = rows.codes.shape
     starts = rows.starts
     size, r = terms.transform.shape[1], terms.limits.shape[1]
-    q, work, columns = size - p - 1, make_workspace(terms), np.empty(size, np.intp)
+    q = size - p - 1
+    work = make_workspace(terms)
+    columns = np.empty(size, np.intp)
     no_values = np.empty((0, 0, LANES))
     totals[0, LOG_LIKELIHOOD] += _weigh(log_joint, row_weights, slopes)
     for k in range(len(nu)):
         for pattern in range(patterns):
             o = order_columns(rows.codes[pattern], columns)
-            at, d = k * len(row_weights) + starts[pattern], o + r
+            at = k * len(row_weights) + starts[pattern]
+            d = o + r
             cotangents = slopes[at : at + starts[pattern + 1] - starts[pattern]]
             count, nu_symmetric, nu_skew = pull_back(
                 terms, k * patterns + pattern, at, cotangents, nu[k], o, work, no_values, 0
@@ -94,6 +101,7 @@ def accumulate_into(
             totals[k, COUNT] += count
             totals[k, NU_SYMMETRIC] += nu_symmetric
             totals[k, NU_SKEW] += nu_skew
+            # The result is in the pattern's order: its cells, then U, then 1.
             columns[d] = p
             for a in range(q):
                 columns[d - q + a] = p + 1 + a
@@ -161,11 +169,11 @@ def unpack(totals: np.ndarray, components: Components) -> Sums:
     g, p, q = components.delta.shape
     matrix = totals[:, MATRIX:].reshape(g, p + 1 + q, p + 1 + q)
     return Sums(
-        totals.item(LOG_LIKELIHOOD),
-        totals[:, COUNT].copy(),
-        matrix[:, :p, p].copy(),
-        0.5 * matrix[:, :p, :p],
-        matrix[:, :p, p + 1 :].copy(),
-        totals[:, NU_SYMMETRIC : NU_SKEW + 1].copy(),
-        matrix[:, p:, p:].copy(),
+        log_likelihood=totals.item(LOG_LIKELIHOOD),
+        counts=totals[:, COUNT].copy(),
+        d_mu=matrix[:, :p, p].copy(),
+        d_scale=0.5 * matrix[:, :p, :p],
+        d_delta=matrix[:, :p, p + 1 :].copy(),
+        d_nu=totals[:, NU_SYMMETRIC : NU_SKEW + 1].copy(),
+        moments=matrix[:, p:, p:].copy(),
     )

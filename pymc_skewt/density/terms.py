@@ -70,23 +70,26 @@ TERMS = numba_type(Terms, 3, 3, 1, 3, 3, 2, 2)
 def make_terms(groups: int, vectors: int, p: int, q: int, r: int) -> Terms:
     """Allocate the terms. Python may call this too."""
     return Terms(
-        np.empty((groups, p + q + 1, (p + q + LANES) // LANES * LANES)),
-        np.empty((groups, r, r)),
-        np.empty(groups),
-        np.empty((vectors, p, LANES)),
-        np.empty((vectors, r, LANES)),
-        np.empty((vectors, LANES)),
-        np.empty((vectors, LANES)),
+        transform=np.empty((groups, p + q + 1, (p + q + LANES) // LANES * LANES)),
+        conditional=np.empty((groups, r, r)),
+        dof=np.empty(groups),
+        residuals=np.empty((vectors, p, LANES)),
+        limits=np.empty((vectors, r, LANES)),
+        distances=np.empty((vectors, LANES)),
+        log_symmetric=np.empty((vectors, LANES)),
     )
 
 
 @inlined
 def order_columns(codes: np.ndarray, columns: np.ndarray) -> int:
     """List the observed, then the censored, then the missing columns; count the first kind."""
-    p, observed, known = len(codes), 0, 0
+    p = len(codes)
+    observed = 0
+    known = 0
     for i in range(p):
         observed += codes[i] == OBSERVED
         known += codes[i] != MISSING
+    # Where the next column of each kind goes.
     first, second, third = 0, observed, known
     for i in range(p):
         is_observed, is_missing = codes[i] == OBSERVED, codes[i] == MISSING
@@ -115,8 +118,13 @@ def factorise(
     has room for more than the censored cells, the missing ones count as censored from above.
     """
     transform, conditional = terms.transform[group], terms.conditional[group]
-    q, r = delta.shape[1], len(conditional)
-    d, n, result = o + r, o + r - q, q * _LOG_2
+    q = delta.shape[1]
+    r = len(conditional)
+    d = o + r
+    n = o + r - q
+    result = q * _LOG_2
+
+    # Sigma's Cholesky factor, with Delta beside it.
     for i in range(d + 1):
         for j in range(d):
             root[i, j] = -1.0 * (i == j)
@@ -130,6 +138,8 @@ def factorise(
             result = math.nan
         for a in range(q):
             root[i, n + a] = delta[columns[i], a]
+
+    # Rotate Delta out of the observed rows.
     for k in range(n, d):
         for i in range(o):
             length = sqrt(root[i, i] * root[i, i] + root[i, k] * root[i, k])
@@ -141,6 +151,7 @@ def factorise(
                 root[row, i] = cosine * left + sine * right
                 root[row, k] = cosine * right - sine * left
 
+    # T, by forward substitution.
     width = transform.shape[1] // LANES
     for i in range(d + 1):
         factor = 1.0
@@ -154,6 +165,8 @@ def factorise(
             for k in range(min(i, o)):
                 line -= root[i, k] * load(transform, k * width + part)
             store(transform, i * width + part, line * factor)
+
+    # Lambda, and then K.
     for i in range(o, d):
         for j in range(o, i + 1):
             total = 0.0
@@ -183,13 +196,17 @@ def whiten(
     centered: np.ndarray,
 ) -> None:
     """Fill in the terms of a group's vectors of `values`, from vector number `at` on."""
-    transform, p, r, e = terms.transform[group], values.shape[1], terms.limits.shape[1], 1.0 / nu
+    transform = terms.transform[group]
+    p = values.shape[1]
+    r = terms.limits.shape[1]
+    e = 1.0 / nu
     terms.dof[group] = m = nu + o
     for v in range(len(values)):
         for i in range(o + k):
             store(centered, i, load(values, v * p + columns[i]) - mu[columns[i]])
-        excess, extreme = broadcast(1.0), False
-        while True:
+        excess = broadcast(1.0)
+        extreme = False
+        while True:  # a second turn is for rows so far out that they must be scaled down
             distance = broadcast(0.0)
             for block in range(0, o, CHAINS):
                 z = products(transform, block, o, centered, 0, 1, min(block + CHAINS, o))
@@ -206,7 +223,8 @@ def whiten(
             for i in range(o + k):
                 store(centered, i, load(centered, i) / excess)
         if e == 0.0:
-            log_kernel, root = -0.5 * distance * excess * excess, excess
+            log_kernel = -0.5 * distance * excess * excess
+            root = excess
         else:
             log_kernel = -0.5 * m * log1p(e * distance)
             root = sqrt((1.0 + e * o) / (1.0 + e * distance))

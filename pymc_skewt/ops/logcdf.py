@@ -65,7 +65,8 @@ class MvtLogCDF(KernelOp):
         return [result.reshape(n_groups, n_rows, *result.shape[1:]) for result in kept]
 
     def steps_to_cross(self, inputs: Sequence[Array], tangents: Sequence[Array]) -> Array:
-        (x, scale, nu), (x_dot, scale_dot, nu_dot) = inputs, tangents
+        x, scale, nu = inputs
+        x_dot, scale_dot, nu_dot = tangents
         white = whitener(scale)
         # A far limit needs a longer step to outgrow rounding, but a normal tail still bends there.
         with np.errstate(all="ignore"):
@@ -103,7 +104,8 @@ class MvtLogCDF(KernelOp):
 
     def _hessian_times(self, inputs: Sequence[Any], directions: Sequence[Any]) -> list[Any]:
         """Multiply each row's Hessian by its own direction, for which it becomes a group."""
-        (x, scale, nu), (x_dot, scale_dot, nu_dot) = inputs, directions
+        x, scale, nu = inputs
+        x_dot, scale_dot, nu_dot = directions
         s, r, q = x.shape
         alone = Directional(self)(
             x.reshape((s * r, 1, q)),
@@ -121,7 +123,8 @@ class MvtLogCDF(KernelOp):
 
 def value_tangent(gradient: Sequence[Any], tangents: Sequence[Any]) -> Any:
     """Return each row's change in log T, from tensors or from JAX arrays."""
-    (d_x, d_scale, d_nu), (x_dot, scale_dot, nu_dot) = gradient, tangents
+    d_x, d_scale, d_nu = gradient
+    x_dot, scale_dot, nu_dot = tangents
     return (
         (d_x * x_dot).sum(axis=-1)
         + (d_scale * scale_dot[:, None]).sum(axis=(-2, -1))
@@ -196,14 +199,17 @@ def mvt_logcdf(
     >>> print(f"{np.exp(log_p.eval({x: np.zeros(2)}, mode='FAST_COMPILE')):.2f}")
     0.25
     """
-    x, scale, nu = as_tensor(x, "x", ("q",)), as_scale(scale), as_tensor(nu, "nu")
+    x = as_tensor(x, "x", ("q",))
+    scale = as_scale(scale)
+    nu = as_tensor(nu, "nu")
     q = common_length(x=(x, -1), scale=(scale, -1))
     if q is not None:
         tcdf.check_dimension(q)
     single = "float32" in (x.dtype, pytensor.config.floatX)
     dtype = "float32" if single and "float64" not in (x.dtype, scale.dtype) else "float64"
     # The kernel reads one triangle. Averaging makes the gradient right for every entry alone.
-    nu, scale = void_if_asymmetric(nu, scale), scale.astype("float64")
+    nu = void_if_asymmetric(nu, scale)
+    scale = scale.astype("float64")
     layout = GroupedLayout(x, ((scale + scale.mT) / 2, 2), (nu, 0))
     scale, nu = layout.parameters
     value = grouped_logcdf(layout.vectors, scale, nu, method, n_points, tol)

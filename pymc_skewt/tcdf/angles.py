@@ -87,7 +87,8 @@ def _lay_nodes(
     """Fill in `nodes` for (start, width, extent, rho^2 at t = 0); return how many vectors."""
     start, width, extent, square = line
     scale, count = edges.place_nodes(student, rule, extent, start, width, origin.spread)
-    first, vectors = rule * (MOST_NODES // LANES), int(maximum(count - 1.0, 0.0) / LANES) + 1
+    first = rule * (MOST_NODES // LANES)
+    vectors = int(maximum(count - 1.0, 0.0) / LANES) + 1
     for v in range(vectors):
         edges.begin_node(student, scratch, v, scale * load(NODES, first + v), start, origin)
     for v in range(vectors):
@@ -96,7 +97,8 @@ def _lay_nodes(
         step = scale * load(NODES, first + v)
         t, at = edges.node(student, scratch, v, step, start, origin)
         if q == 4:
-            value, density = at.survival / (square + t * t), at.survival * (1.0 / at.spread)
+            value = at.survival / (square + t * t)
+            density = at.survival * (1.0 / at.spread)
             slope = value * at.slope
         else:
             rho = sqrt(square + t * t)
@@ -127,7 +129,8 @@ def _weigh_set(
     count: float,
 ) -> None:
     """Write u^2, and this half line's part of B du/dt, at each node, for F = `held`."""
-    a, b = FIRST[rest], FIRST[rest & (rest - 1)]
+    a = FIRST[rest]
+    b = FIRST[rest & (rest - 1)]
     distance = limit(table, a, held) if rest else 0.0
     if SIZE[rest] < 2:
         step = -math.copysign(1.0, distance) if rest else 2.0
@@ -138,11 +141,14 @@ def _weigh_set(
         return
     cosine, sine = angle(table, a, b, held)
     along_b = limit(table, b, held | 1 << a)
-    product, square = along_b * limit(table, a, held | 1 << b), distance**2 + along_b**2
+    product = along_b * limit(table, a, held | 1 << b)
+    square = distance**2 + along_b**2
     first_square = square + start * start
-    first_tu, first_x = start * sqrt(first_square), cosine * start * start - product
+    first_tu = start * sqrt(first_square)
+    first_x = cosine * start * start - product
     inverse = 1.0 / sqrt(first_x * first_x + (sine * first_tu) ** 2)
-    first_cosine, first_sine = first_x * inverse, sine * first_tu * inverse
+    first_cosine = first_x * inverse
+    first_sine = sine * first_tu * inverse
     for v in range(vectors):
         t = load(nodes, v * _FIELDS + _T)
         store(scratch, 2 * v + 1, sqrt(square + t * t))
@@ -195,7 +201,9 @@ def _add_ridge(
     h_i, h_j = limit(table, i, 0), limit(table, j, 0)
     value_i = value_j = slope = density_i = density_j = density = broadcast(0.0)
     for v in range(vectors):
-        square, weight, at = load(scratch, 2 * v), load(scratch, 2 * v + 1), v * _FIELDS
+        square = load(scratch, 2 * v)
+        weight = load(scratch, 2 * v + 1)
+        at = v * _FIELDS
         near_i, near_j = k_ij * k_ij + square, k_ji * k_ji + square
         inverse = weight / (near_i * near_j)
         share_i, share_j = k_ij * (near_j * inverse), k_ji * (near_i * inverse)
@@ -227,10 +235,12 @@ def _add_half_line(
     """Add the integrals of every set F within `subset`."""
     left = subset
     while left:
-        i, left = FIRST[left], left & (left - 1)
+        i = FIRST[left]
+        left = left & (left - 1)
         partners = left if q == 5 else 1 << i
         while partners:
-            j, partners = FIRST[partners], partners & (partners - 1)
+            j = FIRST[partners]
+            partners = partners & (partners - 1)
             held = 1 << i | 1 << j
             _weigh_set(table, nodes, scratch, vectors, held, subset ^ held, start, count)
             if q == 5:
@@ -238,7 +248,8 @@ def _add_half_line(
             else:
                 _add_face(sums, nodes, scratch, vectors, i, limit(table, i, 0))
         if q == 4 and SIZE[subset] == 3:  # the edge bounds the plane of the other two
-            plane, total = subset ^ 1 << i, broadcast(0.0)
+            plane = subset ^ 1 << i
+            total = broadcast(0.0)
             k = limit(table, i, plane)
             for v in range(vectors):
                 t = load(nodes, v * _FIELDS + _T)
@@ -272,13 +283,16 @@ def _add_up(
     nearest: Nearest,
 ) -> None:
     """Fill in a row's sums."""
-    (sums, nodes, scratch), table, whole = work, subsets.vectors, (1 << q) - 1
+    sums, nodes, scratch = work
+    table = subsets.vectors
+    whole = (1 << q) - 1
     extent = edges.reach(student, rule)
     vertex = edges.make_point(student, nearest, subsets.square[whole], 0.0)
     for k in range(_SUMS):
         store(sums, k, broadcast(0.0))
     for subset in range(1, whole):
-        passes, square = subsets.margin[subset] > 0.0, subsets.square[subset]
+        passes = subsets.margin[subset] > 0.0
+        square = subsets.square[subset]
         if not passes and SIZE[subset] < q - 1:
             continue
         foot = vertex
@@ -289,7 +303,8 @@ def _add_up(
             continue
         width, left = math.inf, subset
         while left:
-            a, left = FIRST[left], left & (left - 1)
+            a = FIRST[left]
+            left = left & (left - 1)
             width = minimum(abs(limit(table, a, subset ^ 1 << a)), width)
         # An edge that passes its own foot is twice the half from the foot, less the part beyond
         # the vertex. The other subsets have only the half from the foot.
@@ -300,7 +315,8 @@ def _add_up(
             if square + start * start > _LARGEST_SQUARE:
                 sums[_TERMS * LANES] = math.nan
                 return
-            line, count = (start, width, extent, square), 2.0 if half else -1.0 if passes else 1.0
+            line = (start, width, extent, square)
+            count = 2.0 if half else -1.0 if passes else 1.0
             vectors = _lay_nodes(student, scratch, nodes, q, rule, line, origin)
             _add_half_line(sums, table, nodes, scratch, vectors, q, subset, start, count)
 
@@ -308,7 +324,8 @@ def _add_up(
 @inlined
 def _nearest(student: Student, subsets: Subsets, q: int) -> Nearest:
     whole = (1 << q) - 1
-    square, deficit = subsets.square[whole], 0.0
+    square = subsets.square[whole]
+    deficit = 0.0
     for subset in range(whole):
         if subsets.margin[subset] > 0.0:
             foot = subsets.square[subset], subsets.deficit[subset]
@@ -319,8 +336,11 @@ def _nearest(student: Student, subsets: Subsets, q: int) -> Nearest:
 @separate(BLOCK, types.int64)
 def by_angles(block: Block, first_rule: int) -> None:
     """Fill in a block with q = 4 or 5."""
-    (n, q), subsets, records = block.limits.shape, make_subsets(), np.empty(RECORD)
-    sums, valid = aligned(_SUMS * LANES), False
+    n, q = block.limits.shape
+    subsets = make_subsets()
+    records = np.empty(RECORD)
+    sums = aligned(_SUMS * LANES)
+    valid = False
     work = sums, aligned(MOST_NODES * _FIELDS), edges.make_scratch()
     for row in range(n):
         g = block.group[row]
@@ -331,11 +351,13 @@ def by_angles(block: Block, first_rule: int) -> None:
             continue
         student = make_student(records, block.m[g])
         place_feet(subsets, block.limits, row)
-        nearest, inside = _nearest(student, subsets, q), 1.0 if subsets.margin[0] > 0.0 else 0.0
+        nearest = _nearest(student, subsets, q)
+        inside = 1.0 if subsets.margin[0] > 0.0 else 0.0
         terms = size = 0.0
         for rule in (first_rule, FINE):
             _add_up(student, subsets, work, q, rule, nearest)
-            terms, size = lane_sum(load(sums, _TERMS)), lane_sum(load(sums, _SIZE)) + inside
+            terms = lane_sum(load(sums, _TERMS))
+            size = lane_sum(load(sums, _SIZE)) + inside
             if edges.margin(terms + inside, size) > 0.0:
                 break
         block.value[row] = edges.log_total(terms, size, inside, nearest)

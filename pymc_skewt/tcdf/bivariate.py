@@ -126,12 +126,15 @@ def _nearest(
 @inlined
 def _start_sums(student: Student, lines: np.ndarray, nearest: Nearest, inside: Real) -> None:
     """Set the sums to the whole lines of the edges that pass their feet."""
-    terms, size, slope = broadcast(0.0), inside, broadcast(0.0)
+    terms = broadcast(0.0)
+    size = inside
+    slope = broadcast(0.0)
     for i in range(2):
         h, k = load(lines, _H + i), load(lines, _K + i)
         foot = edges.make_point(student, nearest, h * h, k * k)
         tail, tail_slope, density = edges.univariate_tail(student, absolute(h), foot)
-        passes, sign = k > 0.0, where(h < 0.0, 1.0, -1.0)
+        passes = k > 0.0
+        sign = where(h < 0.0, 1.0, -1.0)
         terms += where(passes, sign * tail, 0.0)
         size += where(passes, tail, 0.0)
         slope += where(passes, sign * tail_slope, 0.0)
@@ -166,7 +169,9 @@ def _add_wedge(rules: Rules, lines: np.ndarray, lane: int, m: float, inside: flo
 def bivariate(block: Block) -> None:
     """Fill in a block with q = 2, LANES rows at a time."""
     n = block.group.size
-    records, rules, lines = aligned(RECORDS), make_rules(), np.empty((_LINES, LANES))
+    records = aligned(RECORDS)
+    rules = make_rules()
+    lines = np.empty((_LINES, LANES))
     for first in range(0, n, LANES):
         last = n - 1 - first
         student = make_students(records, 0, take(block.m, 0, 1, block.group, first), first == 0)

@@ -123,7 +123,8 @@ def _from_faces(block: Block, row: int, given: int, job: Job) -> None:
 def _count_misses(block: Block, job: Job) -> None:
     """Count the rows in which the edge integrals or rounding leave more than the error asked."""
     n, q = block.limits.shape
-    factor, pivot = np.empty((q, q, LANES)), 1.0
+    factor = np.empty((q, q, LANES))
+    pivot = 1.0
     for row in range(n):
         g = block.group[row]
         if row == 0 or g != block.group[row - 1]:
@@ -163,7 +164,8 @@ def _reduce(block: Block, row: int, kept: np.ndarray) -> tuple[Block, float]:
     If the answer is known, the block has no limits, and the answer is already written.
     """
     g = block.group[row]
-    count, lowest = 0, 0.0 if block.m[g] > 0.0 else math.nan
+    count = 0
+    lowest = 0.0 if block.m[g] > 0.0 else math.nan
     for i in range(kept.size):
         limit = block.limits[row, i]
         if limit < lowest or math.isnan(limit):
@@ -173,14 +175,16 @@ def _reduce(block: Block, row: int, kept: np.ndarray) -> tuple[Block, float]:
         if math.isfinite(lowest) and block.limits[row, i] / stretch <= _HIGHEST:
             kept[count] = i
             count += 1
-    limits, correlation = np.empty((1, count)), np.empty((1, count, count))
+    limits = np.empty((1, count))
+    correlation = np.empty((1, count, count))
     for i in range(count):
         limits[0, i] = block.limits[row, kept[i]] / stretch
         for j in range(count):
             correlation[0, i, j] = block.correlation[g, kept[i], kept[j]]
     _fill(block, row, lowest, math.nan if math.isnan(lowest) else 0.0)
     outputs = np.empty(1), np.empty((1, count)), np.empty((1, count, count)), np.empty(1)
-    group, m = np.zeros(1, np.int64), block.m[g : g + 1]
+    group = np.zeros(1, np.int64)
+    m = block.m[g : g + 1]
     return Block(limits, group, correlation, m, block.derivatives, *outputs), stretch
 
 
@@ -206,7 +210,8 @@ def _expand(block: Block, row: int, kept: np.ndarray, reduced: Block, stretch: f
 def _run_unruly(block: Block, job: Job) -> None:
     """`_run`, where some rows have limits that are out of range or NaN."""
     n, q = block.limits.shape
-    start, kept = 0, np.empty(q, np.int64)
+    start = 0
+    kept = np.empty(q, np.int64)
     for row in range(n + 1):
         ordinary = row < n and q > 0
         for i in range(q):
@@ -258,7 +263,10 @@ def _prepare(
     Each run of rows of one group becomes a group of the block. An invalid one gets NaN limits.
     """
     x, scale, nu, group = inputs
-    n, row, g, ordinary = block.group.size, 0, 0, q > 0
+    n = block.group.size
+    row = 0
+    g = 0
+    ordinary = q > 0
     while row < n:
         source = group[first + row]
         block.m[g] = math.inf if nu[source] > _NORMAL_ABOVE else nu[source]
@@ -324,7 +332,9 @@ def evaluate(
     inputs = x, scale, nu, group
     size = min(n, _BLOCK_ROWS)
     limits, inverse_sd = np.empty((size, q)), np.empty((size, q))
-    groups, correlation, m = np.empty(size, np.int64), np.empty((size, q, q)), np.empty(size)
+    groups = np.empty(size, np.int64)
+    correlation = np.empty((size, q, q))
+    m = np.empty(size)
     job = Job(method, n_points, tol, aim_for(tol), np.empty(3))
     job.tally[WORK] = job.tally[DOUBTS] = job.tally[MISSES] = 0.0
     for first in range(0, n, _BLOCK_ROWS):

@@ -104,7 +104,8 @@ def log1p(x: Real) -> Real:
 @inlined
 def atan2(y: Real, x: Real) -> Real:
     """Return the angle of the point (x, y), which is not the origin."""
-    small, large = minimum(absolute(x), absolute(y)), maximum(absolute(x), absolute(y))
+    small = minimum(absolute(x), absolute(y))
+    large = maximum(absolute(x), absolute(y))
     turned = small > _TAN_EIGHTH * large
     z = where(turned, small - large, small) / where(turned, small + large, large)
     angle = z * polynomial(_ATAN_OVER_X, z * z) + where(turned, 0.25 * math.pi, 0.0)
@@ -138,7 +139,8 @@ def log_constant(nu: float, p: int) -> tuple[float, float]:
     """Return the log density of a standard p-variate t at zero, and its derivative in nu."""
     if nu == math.inf:
         return -0.5 * p * LOG_2PI, 0.0
-    m, growth = nu + p, log1p(p / nu)
+    m = nu + p
+    growth = log1p(p / nu)
     upper, lower = stirling_remainder(0.5 * m), stirling_remainder(0.5 * nu)
     return (
         0.5 * ((m - 1.0) * growth - p * (1.0 + LOG_2PI)) + upper[0] - lower[0],

@@ -38,15 +38,18 @@ def _condition(
     """
     q = r.shape[0]
     size = q - 1 - (i != j)
-    others, slopes = np.empty(size, np.intp), np.empty((size, 3))
+    others = np.empty(size, np.intp)
+    slopes = np.empty((size, 3))
     cosecant = 0.0 if i == j else 1.0 / math.sqrt((1.0 - r[i, j]) * (1.0 + r[i, j]))
     a = 0
     for k in range(q):
         if k != i and k != j:
-            first, second = r[k, i], (r[k, j] - r[k, i] * r[i, j]) * cosecant
+            first = r[k, i]
+            second = (r[k, j] - r[k, i] * r[i, j]) * cosecant
             variance = max((1.0 - first) * (1.0 + first) - second * second, SMALLEST_PIVOT)
             others[a], slopes[a, 0], slopes[a, 1] = k, first, second
-            slopes[a, 2], c[a, a] = 1.0 / math.sqrt(variance), 1.0
+            slopes[a, 2] = 1.0 / math.sqrt(variance)
+            c[a, a] = 1.0
             for b in range(a):
                 entry = r[k, others[b]] - first * slopes[b, 0] - second * slopes[b, 1]
                 entry *= slopes[a, 2] * slopes[b, 2]
@@ -67,16 +70,25 @@ def make_faces(block: Block, row: int, given: int) -> tuple[Block, np.ndarray, n
     The other results hold each one's (i, j), and what to add to its value to get the logarithm
     of that derivative. Faces that are negligible are left out, and their derivatives set to zero.
     """
-    h, r, m = block.limits[row], block.correlation[block.group[row]], block.m[block.group[row]]
+    h = block.limits[row]
+    r = block.correlation[block.group[row]]
+    m = block.m[block.group[row]]
     q = h.size
-    most, size, dof = q if given == 1 else q * (q - 1) // 2, q - given, m + (2 - given)
-    limits, correlation = np.empty((most, size)), np.empty((most, size, size))
-    pairs, offset, n = np.empty((most, 2), np.int64), np.empty(most), 0
+    most = q if given == 1 else q * (q - 1) // 2
+    size = q - given
+    dof = m + (2 - given)
+    limits = np.empty((most, size))
+    correlation = np.empty((most, size, size))
+    pairs = np.empty((most, 2), np.int64)
+    offset = np.empty(most)
+    n = 0
     for i in range(q):
         for j in range(i, i + 1) if given == 1 else range(i):
             others, slopes, cosecant = _condition(r, i, j, correlation[n])
-            first, second = h[i], (h[j] - r[i, j] * h[i]) * cosecant
-            square, lowest = first * first + second * second, 0.0
+            first = h[i]
+            second = (h[j] - r[i, j] * h[i]) * cosecant
+            square = first * first + second * second
+            lowest = 0.0
             shrink = 1.0 / math.sqrt(1.0 + square / m)
             stretch = shrink * math.sqrt(1.0 + 1.0 / m) if i == j else shrink
             for a in range(size):

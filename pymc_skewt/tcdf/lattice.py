@@ -147,7 +147,9 @@ def _meet_limit(
     p: Proposal, variable: np.ndarray, point: np.ndarray, i: int, radius: float, derivatives: bool
 ) -> float:
     """Find Phi(a), the probability of limit i under the tilt. Returns the lowest a."""
-    lowest, tilt, slope = broadcast(0.0), p.tilt[i], p.tilt_slope[i]
+    lowest = broadcast(0.0)
+    tilt = p.tilt[i]
+    slope = p.tilt_slope[i]
     # Across a thin slab, whose width grows with r, the tilt fades as 1 / r and keeps its sign.
     fading = minimum(-slope / tilt, _FASTEST_FADING / radius) if slope * tilt < 0.0 else 0.0
     for b in range(_BATCH):
@@ -196,7 +198,8 @@ def _draw_variable(
 ) -> None:
     """Draw Y_i below its limit, and multiply the weights by its density over the proposal's."""
     for b in range(_BATCH):
-        a, u = load(point, _A * _BATCH + b), coordinate(i + 1, first + b, n_points)
+        a = load(point, _A * _BATCH + b)
+        u = coordinate(i + 1, first + b, n_points)
         level = u * load(point, _P * _BATCH + b)
         level *= where(a < 0.0, load(point, _BELL * _BATCH + b), 1.0)
         store(point, _U * _BATCH + b, u)
@@ -213,11 +216,14 @@ def _draw_variable(
         store(variable, _at(i, _RESPONSE, b), response)
     for b in range(_BATCH):
         a, z = load(point, _A * _BATCH + b), load(point, _Z * _BATCH + b)
-        tilt, factor = load(variable, _at(i, _TILT, b)), load(point, _P * _BATCH + b)
-        y, exponent = tilt + z, where(a < 0.0, -0.5 * a * a, 0.0) - tilt * (0.5 * tilt + z)
+        tilt = load(variable, _at(i, _TILT, b))
+        factor = load(point, _P * _BATCH + b)
+        y = tilt + z
+        exponent = where(a < 0.0, -0.5 * a * a, 0.0) - tilt * (0.5 * tilt + z)
         if any_deep:
             # There z is drawn from the Rayleigh tail, whose inverse is explicit.
-            deep, logarithm = a < DEEP_TAIL, load(point, _LOG * _BATCH + b)
+            deep = a < DEEP_TAIL
+            logarithm = load(point, _LOG * _BATCH + b)
             size = sqrt(a * a - 2.0 * logarithm)
             y = where(deep, load(variable, _at(i, _Y, b)) + 2.0 * logarithm / (size - a), y)
             exponent = where(deep, -logarithm - 0.5 * y * y - log(size), exponent)
@@ -239,7 +245,8 @@ def _add_derivatives(
     q = p.limits.size
     d_m = broadcast(0.0)
     for i in range(q - 1, -1, -1):
-        d_u, limit = broadcast(0.0), p.limits[i]
+        d_u = broadcast(0.0)
+        limit = p.limits[i]
         for b in range(_BATCH):  # the derivative in Y_i
             d_y = -load(point, _FACTOR * _BATCH + b) * load(variable, _at(i, _TILT, b))
             store(point, _Z * _BATCH + b, d_y)
@@ -272,8 +279,11 @@ def _write_derivatives(
     block: Block, row: int, p: Proposal, gradient: np.ndarray, factor: np.ndarray, total: Real
 ) -> Noise:
     """Carry the derivatives in C and u back to the limits and the correlations."""
-    q, inverse = p.limits.size, 1.0 / lane_sum(total)
-    share, square, scatter = total * inverse, 0.0, broadcast(0.0)
+    q = p.limits.size
+    inverse = 1.0 / lane_sum(total)
+    share = total * inverse
+    square = 0.0
+    scatter = broadcast(0.0)
     for i in range(q):
         scale = inverse / p.factor[i, i]
         d_u = load(gradient, i * q + i) * scale
@@ -288,11 +298,14 @@ def _write_derivatives(
         store(gradient, i * q + i, diagonal)
         for j in range(i + 1):
             store(factor, i * q + j, broadcast(p.factor[i, j]))
-    limits_norm, limits_error = math.sqrt(square), math.sqrt(lane_sum(scatter))
+    limits_norm = math.sqrt(square)
+    limits_error = math.sqrt(lane_sum(scatter))
     pull_back(factor, gradient)
     for i in range(q):
         for j in range(i):
-            a, b, d_r = p.order[i], p.order[j], load(gradient, i * q + j)
+            a = p.order[i]
+            b = p.order[j]
+            d_r = load(gradient, i * q + j)
             mean = block.d_correlation[row, max(a, b), min(a, b)] = lane_sum(d_r)
             square += mean * mean
             scatter += (d_r - share * mean) * (d_r - share * mean)
@@ -312,8 +325,12 @@ def _integrate(
 
     The second of those holds the points still. It is noisier for a large m, but has no spikes.
     """
-    (variable, point, gradient), q = work, p.limits.size
-    reference, total, d_m, score = -math.inf, broadcast(0.0), broadcast(0.0), broadcast(0.0)
+    variable, point, gradient = work
+    q = p.limits.size
+    reference = -math.inf
+    total = broadcast(0.0)
+    d_m = broadcast(0.0)
+    score = broadcast(0.0)
     for k in range(q * q):
         store(gradient, k, broadcast(0.0))
     for first in range(0, n_points // LANES, _BATCH):
@@ -380,7 +397,8 @@ def _estimate(
     reference, total, d_m, score = _integrate(p, work, n_points, m, saddle, derivatives)
     spend(job, _POINT_COST * n_points * p.limits.size)
     mass = lane_sum(total)
-    deviation, value = total / mass - 1.0 / LANES, reference + log(mass / n_points)
+    deviation = total / mass - 1.0 / LANES
+    value = reference + log(mass / n_points)
     relative = _RELATIVE_PATHWISE if job.method == PATHWISE else _RELATIVE
     roughness = math.sqrt(lane_sum(deviation * deviation)) + relative * min(value, 0.0)
     return Estimate(value, roughness, total, lane_sum(d_m) / mass, lane_sum(score) / mass)
@@ -412,7 +430,8 @@ def _refine(
     p: Proposal, work: tuple[np.ndarray, np.ndarray, np.ndarray], block: Block, row: int, job: Job
 ) -> tuple[Estimate, int]:
     """Integrate a row, as well as it needs. Returns the last estimate and its number of points."""
-    h, m = block.limits[row], block.m[block.group[row]]
+    h = block.limits[row]
+    m = block.m[block.group[row]]
     correlation = block.correlation[block.group[row]]
     count = min(job.n_points, BASE_POINTS) if job.n_points else _FIRST_POINTS
     saddle = fit_proposal(p, h, correlation, 1.0 / m, False)
@@ -433,7 +452,8 @@ def _refine(
             # The lanes can all share one error, which then shows only against another lattice.
             roughness = max(roughness, abs(new.value - found.value) * math.sqrt(count / more) / 2)
         found = Estimate(new.value, roughness, new.total, new.d_m, new.score)
-        count, more = more, _more_points(more, roughness, job)
+        count = more
+        more = _more_points(more, roughness, job)
     return found, count
 
 
@@ -441,7 +461,8 @@ def _refine(
 def lattice(block: Block, job: Job) -> np.ndarray:
     """Fill in a block with any q, and return the grades of the rows that `faces` should redo."""
     n, q = block.limits.shape
-    p, grades = make_proposal(q), np.zeros(n, np.intp)
+    p = make_proposal(q)
+    grades = np.zeros(n, np.intp)
     gradient, factor = np.empty((q, q, LANES)), np.empty((q, q, LANES))
     work = aligned(q * _FIELDS * _BATCH * LANES), aligned(_POINT_FIELDS * _BATCH * LANES), gradient
     screen = job.method != PATHWISE

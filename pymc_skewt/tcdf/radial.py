@@ -120,7 +120,8 @@ def make_rules() -> Rules:
 @inlined
 def _make_rule(nodes: np.ndarray, rule: int, m: float, square: float) -> int:
     """Write a rule's nodes, and return the number of the vector after its last."""
-    first, e = _FIRSTS[rule], 1.0 / m
+    first = _FIRSTS[rule]
+    e = 1.0 / m
     d = max(min(0.5 * square, 1.0), _SMALLEST_D)
     if rule == _TRAPEZOID:
         stop = first + 1 + int((log(_LAST_S / d) - _FIRST_V) / (_STEP * LANES) + 0.25)
@@ -162,7 +163,8 @@ def choose_rule(rules: Rules, m: float, square: float, finest: bool) -> tuple[in
 @inlined
 def read_node(rules: Rules, at: int) -> Node:
     """Return vector number `at` of the nodes."""
-    nodes, first = rules.nodes, at * _FIELDS
+    nodes = rules.nodes
+    first = at * _FIELDS
     return Node(
         load(nodes, first),
         load(nodes, first + 1),

@@ -77,7 +77,8 @@ def sequential(block: Block) -> None:
         value = d_m = squares = broadcast(0.0)
         for i in range(q):
             student = make_students(records, i * RECORDS // LANES, m + i, start == 0)
-            e, at = student.e, i * _FIELDS
+            e = student.e
+            at = i * _FIELDS
             root = sqrt(1.0 + e * (squares - 1.0)) if i else broadcast(1.0)
             z = load(stage, at + _LIMIT)
             for j in range(i):

@@ -56,7 +56,8 @@ def _chebyshev_nodes(count: int) -> np.ndarray:
 
 def _collocate(v: np.ndarray) -> np.ndarray:
     """Return the record for each v, with c over v and F over v^2, as they vanish with m."""
-    e, nodes = ((1 - v) / (_MIDDLE * v))[:, None, None] ** 2, _chebyshev_nodes(_TERMS)[:, None]
+    e = ((1 - v) / (_MIDDLE * v))[:, None, None] ** 2
+    nodes = _chebyshev_nodes(_TERMS)[:, None]
     powers = nodes ** np.arange(_TERMS)
     a = 1 + _POLE * np.sqrt(e)
     w = (a - 0.5 - 0.5 * nodes) / (a * _POLE)  # 1 / (z + K)
@@ -65,7 +66,8 @@ def _collocate(v: np.ndarray) -> np.ndarray:
     matrix = (1 - e * z * z) * slopes - z * w * powers
     tail = np.linalg.solve(matrix, -np.ones_like(z))
     tail_slope = np.linalg.solve(matrix, -(1 - e * z * z) * (z * z * (slopes @ tail) + 0.5))
-    at_zero, m = (-1.0) ** np.arange(_TERMS), 1 / e[:, 0, 0]
+    at_zero = (-1.0) ** np.arange(_TERMS)
+    m = 1 / e[:, 0, 0]
     peak = 0.5 * _POLE / (at_zero @ tail)[:, 0]
     records = np.zeros((len(v), RECORD))
     records[:, :_TERMS] = tail[..., 0] * peak[:, None]
@@ -104,7 +106,8 @@ class Student(NamedTuple):
 def _interpolate(records: np.ndarray, at: int, v: float) -> None:
     """Write the record for v, from vector number `at` on."""
     piece = minimum(floor(v * _PIECES), _PIECES - 1.0)
-    place, first = 2.0 * (v * _PIECES - piece) - 1.0, int(piece) * _ORDER * _VECTORS
+    place = 2.0 * (v * _PIECES - piece) - 1.0
+    first = int(piece) * _ORDER * _VECTORS
     for k in range(_VECTORS):
         total = _load_table(first + (_ORDER - 1) * _VECTORS + k)
         for power in range(_ORDER - 2, -1, -1):
@@ -118,7 +121,8 @@ def make_student(records: np.ndarray, m: float) -> Student:
     e = 1.0 / m
     v = 1.0 / (1.0 + _MIDDLE * sqrt(e))
     _interpolate(records, 0, v)
-    peak, slope = records[_PEAK] * v, records[_PEAK_SLOPE] * (v * e) * (v * e)
+    peak = records[_PEAK] * v
+    slope = records[_PEAK_SLOPE] * (v * e) * (v * e)
     return Student(
         m, e, m == math.inf, 2.0 + 2.0 * _POLE * sqrt(e), peak, slope, pointer(records, 0)
     )
@@ -131,7 +135,8 @@ def make_students(records: np.ndarray, first: int, m: Real, fresh: bool) -> Stud
     Unless the space is `fresh`, it holds an earlier Student, whose work is kept if m is the same.
     """
     e = 1.0 / m
-    root, last = sqrt(e), first + 2 * RECORD
+    root = sqrt(e)
+    last = first + 2 * RECORD
     v = 1.0 / (1.0 + _MIDDLE * root)
     if fresh or lane_max(absolute(v - load(records, last))) > 0.0:
         store(records, last, v)
@@ -141,7 +146,8 @@ def make_students(records: np.ndarray, first: int, m: Real, fresh: bool) -> Stud
             transpose(records, first + RECORD + k, _VECTORS, first + k * LANES)
     peak = load(records, first + _PEAK) * v
     slope = load(records, first + _PEAK_SLOPE) * (v * e) * (v * e)
-    stretch, record = 2.0 + 2.0 * _POLE * root, pointer(records, first)
+    stretch = 2.0 + 2.0 * _POLE * root
+    record = pointer(records, first)
     return Student(m, e, lane_max(e) == 0.0, stretch, peak, slope, record)
 
 
@@ -150,7 +156,8 @@ def tail_factor(student: Student, x: Real, spread: Real) -> tuple[Real, Real]:
     """Return T(-x) / S(x^2) and its derivative in m, for x >= 0 and spread = 1 + e x^2."""
     root = sqrt(spread)
     inverse = 1.0 / (x + _POLE * root)
-    node, w = student.stretch * x * inverse - 1.0, root * inverse
+    node = student.stretch * x * inverse - 1.0
+    w = root * inverse
     factor = w * _polynomial(student.record, student.m, 0, node)
     in_e = w * _polynomial(student.record, student.m, _TERMS, node)
     in_e += (0.5 * student.peak) * x * root * (1.0 / spread)

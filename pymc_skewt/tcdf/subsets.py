@@ -94,8 +94,10 @@ def _less_product(high: Real, low: Real, a: Real, a_low: Real, b: float, b_low: 
 @inlined
 def _sweep(table: np.ndarray, subset: int, field: int) -> None:
     """Regress a vector on the subset's first variable, given the rest of the subset."""
-    j, parent = FIRST[subset], subset & (subset - 1)
-    source, target = parent * _FIELDS + field, subset * _FIELDS
+    j = FIRST[subset]
+    parent = subset & (subset - 1)
+    source = parent * _FIELDS + field
+    target = subset * _FIELDS
     high, low = _less_product(
         load(table, source),
         load(table, source + 1),
@@ -111,16 +113,21 @@ def _sweep(table: np.ndarray, subset: int, field: int) -> None:
 @compiled
 def regress(table: np.ndarray, correlation: np.ndarray) -> bool:
     """Do a matrix's regressions, and tell whether it is positive definite."""
-    q, valid = correlation.shape[0], True
+    q = correlation.shape[0]
+    valid = True
     for a in range(q):
         store(table, _COVARIANCE + 2 * a, gather(correlation, a * q, 1, q - 1))
         store(table, _COVARIANCE + 2 * a + 1, broadcast(0.0))
     store(table, _INVERSE_SD, broadcast(1.0))
     for subset in range(1, (1 << q) - 1):
-        j, parent, at = FIRST[subset], subset & (subset - 1), subset * _FIELDS
+        j = FIRST[subset]
+        parent = subset & (subset - 1)
+        at = subset * _FIELDS
         field = _COVARIANCE + 2 * j
-        pivot, pivot_low = _entry(table, parent, field, j), _entry(table, parent, field + 1, j)
-        high, low = load(table, parent * _FIELDS + field), load(table, parent * _FIELDS + field + 1)
+        pivot = _entry(table, parent, field, j)
+        pivot_low = _entry(table, parent, field + 1, j)
+        high = load(table, parent * _FIELDS + field)
+        low = load(table, parent * _FIELDS + field + 1)
         inverse = 1.0 / pivot
         slope = high * inverse
         store(table, at + _SLOPE, slope)
@@ -139,17 +146,20 @@ def regress(table: np.ndarray, correlation: np.ndarray) -> bool:
 @inlined
 def place_feet(subsets: Subsets, limits: np.ndarray, row: int) -> None:
     """Find a row's conditional limits, and where each subset's foot is."""
-    table, q = subsets.vectors, limits.shape[1]
+    table = subsets.vectors
+    q = limits.shape[1]
     whole = (1 << q) - 1
     store(table, _RESIDUAL, gather(limits, row * q, 1, q - 1))
     store(table, _RESIDUAL + 1, broadcast(0.0))
     for a in range(q):
-        low, high = _LONGER_NUDGE * nudge(limits[row, a], a), limits[row, a]
+        low = _LONGER_NUDGE * nudge(limits[row, a], a)
+        high = limits[row, a]
         table[_RESIDUAL * LANES + a] = high + low
         table[(_RESIDUAL + 1) * LANES + a] = low - ((high + low) - high)
     subsets.square[0] = subsets.deficit[whole] = 0.0
     for subset in range(whole + 1):
-        at, parent = subset * _FIELDS, subset & (subset - 1)
+        at = subset * _FIELDS
+        parent = subset & (subset - 1)
         if subset:
             step = limit(table, FIRST[subset], parent)
             subsets.square[subset] = subsets.square[parent] + step * step
@@ -162,5 +172,6 @@ def place_feet(subsets: Subsets, limits: np.ndarray, row: int) -> None:
         subsets.deficit[subset] = subsets.deficit[subset | 1 << FIRST[rest]] + least * least
         while rest:
             other = limit(table, FIRST[rest], subset)
-            least, rest = other if other < least else least, rest & (rest - 1)
+            least = other if other < least else least
+            rest = rest & (rest - 1)
         subsets.margin[subset] = least

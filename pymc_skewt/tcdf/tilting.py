@@ -187,8 +187,10 @@ def fit_proposal(
         pull += (bend - 1.0) * radius
         root = math.sqrt(pull * pull + 4.0 * bend)
         moved = (pull + root) / (2.0 * bend) if pull > 0.0 else 2.0 / (root - pull)
-        careful, change = count >= _FREE_STEPS, moved - radius
-        size, length = abs(change) / moved, 1.0
+        careful = count >= _FREE_STEPS
+        change = moved - radius
+        size = abs(change) / moved
+        length = 1.0
         for i in range(q):
             if careful and abs(v[_STEP, i]) > _TOLERANCE * (1.0 + abs(v[_A, i])):
                 moved, change = radius, 0.0

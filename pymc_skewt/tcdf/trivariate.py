@@ -141,7 +141,9 @@ def _face_foot(lines: np.ndarray, c: int) -> Foot:
 
 @inlined
 def _edge_foot(lines: np.ndarray, c: int) -> Foot:
-    h, k, w = load(lines, _H + _NEXT[c]), load(lines, _K_NEXT + c), load(lines, _W + c)
+    h = load(lines, _H + _NEXT[c])
+    k = load(lines, _K_NEXT + c)
+    w = load(lines, _W + c)
     return Foot(h * h + k * k, w * w, w)
 
 
@@ -163,12 +165,16 @@ def _nearest(student: Student, lines: np.ndarray, inside: Real) -> tuple[Nearest
 @inlined
 def _start_sums(student: Student, lines: np.ndarray, nearest: Nearest, inside: Real) -> None:
     """Set the sums to the terms of the faces that hold their own feet."""
-    terms, size, slope = broadcast(0.0), inside, broadcast(0.0)
+    terms = broadcast(0.0)
+    size = inside
+    slope = broadcast(0.0)
     for c in range(3):
-        h, foot = load(lines, _H + c), _face_foot(lines, c)
+        h = load(lines, _H + c)
+        foot = _face_foot(lines, c)
         point = edges.make_point(student, nearest, foot.square, foot.deficit)
         tail, tail_slope, density = edges.univariate_tail(student, absolute(h), point)
-        holds, sign = foot.within > 0.0, where(h < 0.0, 1.0, -1.0)
+        holds = foot.within > 0.0
+        sign = where(h < 0.0, 1.0, -1.0)
         terms += where(holds, sign * tail, 0.0)
         size += where(holds, tail, 0.0)
         slope += where(holds, sign * tail_slope, 0.0)
@@ -293,9 +299,11 @@ def _integrate(student: Student, rules: Rules, lines: np.ndarray, lane: int, fin
 @separate(BLOCK)
 def trivariate(block: Block) -> None:
     """Fill in a block with q = 3, LANES rows at a time."""
-    n, results = block.group.size, _RESULTS - _TERMS
+    n = block.group.size
+    results = _RESULTS - _TERMS
     records, record = aligned(RECORDS), aligned(RECORD)
-    rules, lines = make_rules(), np.empty((_LINES, LANES))
+    rules = make_rules()
+    lines = np.empty((_LINES, LANES))
     student = make_student(record, 1.0)
     for first in range(0, n, LANES):
         last = n - 1 - first
@@ -331,6 +339,7 @@ def trivariate(block: Block) -> None:
             inverse = 1.0 / (terms + inside)
             scatter(block.d_m, first, 1, last, load(lines, results + _SLOPE) * inverse)
             for c in range(3):
-                d_h, d_r = load(lines, results + _D_H + c), load(lines, _D_R + c)
+                d_h = load(lines, results + _D_H + c)
+                d_r = load(lines, _D_R + c)
                 scatter(block.d_limits, 3 * first + c, 3, last, d_h * inverse)
                 scatter(block.d_correlation, 9 * first + _PLACES[c], 9, last, d_r * inverse)

@@ -55,7 +55,8 @@ def student_logcdf(student: Student, x: Real) -> tuple[Real, Real, Real, Real]:
 @separate(BLOCK)
 def univariate(block: Block) -> None:
     """Fill in a block with q = 1, LANES rows at a time."""
-    n, records = block.group.size, aligned(RECORDS)
+    n = block.group.size
+    records = aligned(RECORDS)
     for first in range(0, n, LANES):
         student = make_students(records, 0, take(block.m, 0, 1, block.group, first), first == 0)
         last = n - 1 - first
