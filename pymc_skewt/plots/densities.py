@@ -1,5 +1,6 @@
 """A fitted mixture's density, drawn over the data."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -188,7 +189,9 @@ class _Scene:
         named = zip(self.table.group_names, self.table.shares, strict=True)
         labels = [f"{name} ({percent(share)})" for name, share in named]
         lines = [Line2D([], [], color=component_color(group)) for group in range(len(labels))]
-        legend = ax.legend(lines, [""] * len(lines), ncols=-(-len(lines) // LEGEND_ROWS), **style)
+        legend = ax.legend(
+            lines, [""] * len(lines), ncols=math.ceil(len(lines) / LEGEND_ROWS), **style
+        )
         # Set afterwards, because matplotlib leaves out a label that begins with an underscore.
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set_text(label)

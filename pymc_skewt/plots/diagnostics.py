@@ -1,5 +1,6 @@
 """Plots that check a fit: the path of EM, the models tried, and simulated data."""
 
+import math
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -53,7 +54,7 @@ def convergence(fit: SkewTMixture | AutoSkewTMixture, *, ax: Any = None) -> np.n
             "they come from one run of EM; a classifier is an average of several."
         )
     check_is_fitted(fit)
-    mixture = unwrap(fit)[0]
+    mixture, _ = unwrap(fit)
     axes = _panels(2, [ax, ax.twinx()] if isinstance(ax, plt.Axes) else ax)
     objective, tails = axes
     iterations = np.arange(1, len(mixture.history_) + 1)
@@ -151,9 +152,8 @@ def predictive_check(idata: Any, *, ax: Any = None, var_name: str = "y") -> np.n
     >>> len(st.plots.predictive_check(idata))
     2
     """
-    observed, simulated = (
-        _variable(idata, group, var_name) for group in ("observed_data", "posterior_predictive")
-    )
+    observed = _variable(idata, "observed_data", var_name)
+    simulated = _variable(idata, "posterior_predictive", var_name)
     if observed.ndim != 2 or simulated.ndim != 4 or simulated.shape[-1] != observed.shape[-1]:
         raise ValueError(
             f"{var_name!r} must have shape (rows, columns) when observed and (chain, draw, rows, "
@@ -196,7 +196,7 @@ def _variable(idata: Any, group: str, name: str) -> Any:
 def _panels(count: int, ax: Any) -> np.ndarray:
     if ax is None:
         columns = min(count, PANELS_IN_A_ROW)
-        rows = -(-count // columns)
+        rows = math.ceil(count / columns)
         size = (PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows)
         figure = plt.figure(figsize=size, layout="constrained")
         ax = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
