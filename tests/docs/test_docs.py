@@ -8,6 +8,8 @@ import pymc as pm
 import pytensor
 import pytest
 
+import pymc_skewt as st
+
 ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -45,3 +47,10 @@ def test_readme_links_lead_to_files_and_to_every_page():
     linked = {ROOT / target for target in targets}
     assert [path for path in linked if not path.exists()] == []
     assert set(PAGES) - linked == {ROOT / "README.md", ROOT / "docs" / "index.md"}
+
+
+def test_the_api_page_has_every_public_name():
+    listed = re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
+    # A module's entry brings all of its names.
+    shown = {part for path in listed for part in path.split(".")} | set(st.bayes.__all__)
+    assert set(st.__all__) - shown == set()
