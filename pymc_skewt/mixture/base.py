@@ -240,7 +240,7 @@ class TableEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         Raises
         ------
         ValueError
-            If the draws would not fit in the machine's memory.
+            If the draws would not fit in the free memory.
         """
         check_is_fitted(self)
         _check_recorded(recorded)

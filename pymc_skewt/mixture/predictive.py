@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,8 +21,14 @@ _CELLS_IN_A_BLOCK = 1 << 20  # of all draws together: 8 MB, and under a second's
 _BLOCKS_IN_A_TASK = 8  # on Dask
 _FEW_BLOCKS = 4  # so few are done before a progress bar could be read
 _BYTES_PER_CELL = 8
-# Where Linux keeps a container's limit on memory, in the two versions of its control groups.
-_MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_WORKING_COPIES = 6  # of a block, while it is drawn
+# Where Linux states its free memory, and a container's limit under either version of its control
+# groups: the file, the pattern of the number, and its unit in bytes.
+_MEMORY_FILES = (
+    ("/proc/meminfo", r"MemAvailable: +(\d+) kB", 1024),
+    ("/sys/fs/cgroup/memory.max", r"\d+", 1),
+    ("/sys/fs/cgroup/memory/memory.limit_in_bytes", r"\d+", 1),
+)
 
 
 def distribution_of(
@@ -62,9 +69,8 @@ class MultipleImputation:
 
     def in_memory(self, source: Source, progressbar: bool | str = False) -> np.ndarray:
         """Return the draws for all rows, (n_draws, n, p)."""
-        shape = self.n_draws, source.n_rows, self._n_columns
-        _check_memory(shape)
-        draws = np.empty(shape)
+        self._check_memory(source.n_rows)
+        draws = np.empty((self.n_draws, source.n_rows, self._n_columns))
         n_blocks = math.ceil(source.n_rows / self.block_rows)
         show = progressbar if n_blocks > _FEW_BLOCKS else False
         row = 0
@@ -82,7 +88,7 @@ class MultipleImputation:
                 "X's rows cannot be matched with an array of draws: a Dask shuffle (set_index, "
                 "sort_values, merge) orders them anew each time. Call persist() on X first."
             )
-        _check_memory((self.n_draws, self.block_rows, self._n_columns))
+        self._check_memory(self.block_rows)
         rows = rows.rechunk((_BLOCKS_IN_A_TASK * self.block_rows, -1))
         chunks = (self.n_draws,), *rows.chunks
         return rows.map_blocks(self._draw_task, new_axis=0, chunks=chunks, meta=np.empty((0, 0, 0)))
@@ -95,26 +101,26 @@ class MultipleImputation:
         rng = np.random.default_rng([self.seed, chunk.start])
         return self.imputer.draws(chunk.values, self.n_draws, self.recorded, rng)
 
+    def _check_memory(self, n_rows: int) -> None:
+        """Refuse draws that cannot fit. Linux would grant the array, and kill us as it fills."""
+        rows_held = n_rows + _WORKING_COPIES * min(n_rows, self.block_rows)
+        needed = _BYTES_PER_CELL * self.n_draws * rows_held * self._n_columns
+        available = _available_memory()
+        if needed > available:
+            raise ValueError(
+                f"n_draws={self.n_draws} for {n_rows} rows of {self._n_columns} columns needs "
+                f"{needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB is available. "
+                "Ask for fewer draws, pass the rows in parts, or pass a Dask array for a lazy "
+                "result."
+            )
 
-def _check_memory(shape: tuple[int, int, int]) -> None:
-    """Refuse draws that cannot fit. The system would grant the array, and kill us as it fills."""
-    needed = _BYTES_PER_CELL * math.prod(shape)
-    memory = _total_memory()
-    if needed > memory:
-        raise ValueError(
-            f"n_draws={shape[0]} for {shape[1]} rows of {shape[2]} columns needs "
-            f"{needed / 1e9:,.1f} GB of memory, and this machine has {memory / 1e9:,.1f} GB. Ask "
-            "for fewer draws, pass the rows in parts, or pass a Dask array for a lazy result."
-        )
 
-
-def _total_memory() -> float:
-    """Return the bytes that this process may have at most, or inf if the system does not say."""
+def _available_memory() -> float:
+    """Return the most bytes that this process could still use, or inf if the system is silent."""
     sizes = [math.inf]
     if hasattr(os, "sysconf"):  # Windows has none, but refuses a large array by itself
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in map(Path, _MEMORY_LIMITS):
-        limit = path.read_text().strip() if os.access(path, os.R_OK) else ""
-        if limit.isdigit():
-            sizes.append(int(limit))
+    for name, pattern, unit in _MEMORY_FILES:
+        text = Path(name).read_text() if os.access(name, os.R_OK) else ""
+        sizes += [unit * int(number) for number in re.findall(pattern, text)]
     return min(sizes)
