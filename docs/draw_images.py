@@ -1,8 +1,13 @@
-"""Redraw the pages' figures by running them; with the argument `gallery`, rerun the examples."""
+"""Redraw the manual's figures.
+
+With no argument, it runs the pages that have figures. With `gallery`, it runs the examples, and
+rewrites their output in gallery.md. Names such as `fitting.md` or `probit.py` choose some of them.
+"""
 
 import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -25,9 +30,11 @@ def draw_page(name):
             plt.savefig(DOCS / image, dpi=DPI)
 
 
-def run_example(entry):
+def run_example(names, entry):
     """Return an entry of the gallery with its example's new output, and redraw its picture."""
     head, script, image = entry.groups()
+    if names and Path(script).name not in names:
+        return entry[0]
     command = [sys.executable, DOCS.parent / script, "--output", image]
     printed = subprocess.check_output(command, cwd=DOCS, text=True)
     # Progress bars come before the example's own lines, or between them.
@@ -38,10 +45,10 @@ def run_example(entry):
     return head + "```text\n" + re.sub(r"\n{3,}", "\n\n", kept).strip("\n") + "\n```"
 
 
-def draw_gallery():
+def draw_gallery(names=()):
     page = DOCS / "gallery.md"
     entry = r"(`python (examples/\w+\.py)`.*?\]\((images/.*?)\)\n\n)```text\n.*?```"
-    page.write_text(re.sub(entry, run_example, page.read_text(), flags=re.S))
+    page.write_text(re.sub(entry, partial(run_example, names), page.read_text(), flags=re.S))
 
 
 def draw_families():
@@ -63,10 +70,17 @@ def draw_families():
     figure.savefig(DOCS / "images" / "families.png", dpi=DPI)
 
 
-if __name__ == "__main__":
-    if sys.argv[1:] == ["gallery"]:
-        draw_gallery()
-    else:
+def main(names):
+    if not names:
         draw_families()
-        for name in PAGES:
+    for name in names or PAGES:
+        if name == "gallery":
+            draw_gallery()
+        elif name.endswith(".py"):
+            draw_gallery([name])
+        else:
             draw_page(name)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,63 +1,92 @@
-"""Gate simulated cytometry events, with readings on the instrument's floor and a few labels."""
+"""Find the cell populations in an FCS file, and draw a heat map of their markers.
+
+The file is simulated here, so that the true populations are known. It needs `pip install flowio`.
+"""
 
 import argparse
+import tempfile
+from pathlib import Path
 
+import flowio
 import numpy as np
 import pandas as pd
 
 import pymc_skewt as st
 
-MARKERS = ["CD3", "CD4", "CD19"]
-# Each population's share of the events, location and skewness, in channels.
+MARKERS = ["CD3", "CD4", "CD8", "CD45RA", "CD25", "CD19", "CD56", "CD16", "CD14", "HLA-DR", "CD123"]
+# Each population's share of the events, and the markers that it carries.
 POPULATIONS = {
-    "T helper": (0.55, [620, 560, 70], [-70, -60, 50]),
-    "B": (0.37, [130, 80, 600], [60, 50, -80]),
-    "monocyte": (0.08, [140, 380, 130], [50, 70, 40]),
+    "naive CD4 T": (0.20, ["CD3", "CD4", "CD45RA"]),
+    "memory CD4 T": (0.21, ["CD3", "CD4"]),
+    "regulatory T": (0.025, ["CD3", "CD4", "CD25"]),
+    "naive CD8 T": (0.11, ["CD3", "CD8", "CD45RA"]),
+    "memory CD8 T": (0.10, ["CD3", "CD8"]),
+    "B": (0.10, ["CD19", "CD45RA", "HLA-DR"]),
+    "NK": (0.08, ["CD56", "CD16", "CD45RA"]),
+    "classical monocyte": (0.15, ["CD14", "HLA-DR"]),
+    "non-classical monocyte": (0.02, ["CD16", "HLA-DR"]),
+    "plasmacytoid DC": (0.005, ["CD123", "HLA-DR", "CD45RA"]),
 }
-FLOOR = 100  # the instrument reports any lower reading as this
-MISSING_SHARE, LABELLED_SHARE = 0.05, 0.02
+COFACTOR = 150  # of the arcsinh transform; 5 is usual for mass cytometry
 
 
-def simulate(n_events, rng):
-    frames = []
-    for name, (share, mu, delta) in POPULATIONS.items():
-        population = st.stats.restricted_mst(mu=mu, scale=900 * np.eye(3), delta=delta, nu=5)
-        events = population.rvs(round(share * n_events), rng).round().clip(FLOOR)
-        frames.append(pd.DataFrame(events, columns=MARKERS).assign(population=name))
-    events = pd.concat(frames, ignore_index=True)
-    events.loc[rng.random(len(events)) < MISSING_SHARE, "CD4"] = np.nan
-    return events
+def simulate_population(n_events, carried, rng):
+    """Return transformed readings. A marker that is carried is bright, and trails off downwards."""
+    bright = np.isin(MARKERS, carried)
+    population = st.stats.restricted_mst(
+        mu=np.where(bright, rng.uniform(3.4, 4.4, len(MARKERS)), 0.1),
+        scale=np.diag(np.where(bright, 0.3, 0.35) ** 2),
+        delta=np.where(bright, -0.45, 0.15),
+        nu=8,
+    )
+    return population.rvs(n_events, rng)
+
+
+def write_fcs(path, n_events, rng):
+    """Write what a cytometer would, and return each event's true population."""
+    shares = [share for share, _ in POPULATIONS.values()]
+    truth = rng.choice(list(POPULATIONS), n_events, p=shares)
+    events = np.empty((n_events, len(MARKERS)))
+    for name, (_, carried) in POPULATIONS.items():
+        events[truth == name] = simulate_population((truth == name).sum(), carried, rng)
+    detectors = [f"FL{number}-A" for number in range(1, len(MARKERS) + 1)]
+    with path.open("wb") as file:
+        flowio.create_fcs(file, (COFACTOR * np.sinh(events)).ravel(), detectors, MARKERS)
+    return truth
+
+
+def read_fcs(path):
+    """Return the transformed readings of the channels that name a marker."""
+    sample = flowio.FlowData(str(path))
+    events = pd.DataFrame(sample.as_array(), columns=sample.pns_labels)
+    return np.arcsinh(events.loc[:, events.columns != ""] / COFACTOR)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--small", action="store_true", help="take few events and draws")
-    parser.add_argument("--output", default="cytometry_pairs.png", help="where to save the plot")
+    parser.add_argument("--small", action="store_true", help="take few events")
+    parser.add_argument("--output", default="cytometry_heatmap.png", help="where to save the plot")
     options = parser.parse_args()
-    size = {"draws": 20, "tune": 20, "chains": 2, "max_treedepth": 3} if options.small else {}
 
-    rng = np.random.default_rng(0)
-    events, new_events = simulate(400 if options.small else 2000, rng), simulate(500, rng)
-    X = events[MARKERS]
-    labels = events.groupby("population").sample(frac=LABELLED_SHARE, random_state=0)["population"]
-    labels = labels.reindex(events.index)  # the other events have none
-    print(f"{labels.count()} of {len(X)} events have a label. The share on the floor:")
-    print((X == FLOOR).mean().round(2).to_string())
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "blood.fcs"
+        truth = write_fcs(path, 2000 if options.small else 50_000, np.random.default_rng(0))
+        X = read_fcs(path)
 
-    fit = st.SkewTMixture(3, family="restricted", prior="auto", lower=FLOOR, random_state=0)
-    fit.fit(X, labels=labels)
-    st.plots.pairs(fit, X)[0, 0].figure.savefig(options.output)
+    fit = st.AutoSkewTMixture(random_state=0).fit(X)
+    clusters = fit.predict(X)
+    print(f"{len(X)} events of {X.shape[1]} markers fall into {fit.n_clusters_} clusters.")
 
-    idata = st.sample_posterior(fit, X, labels=labels, log_likelihood=False, random_seed=0, **size)
-    shares = idata.posterior["weights"].quantile([0.025, 0.5, 0.975], dim=("chain", "draw"))
-    print("\nEach population's share of the events:")
-    print(shares.to_pandas().T.set_axis(fit.label_names_).round(3))
+    counts = pd.crosstab(clusters, truth, rownames=["cluster"])
+    matches = {
+        "events": counts.sum(axis=1),
+        "commonest population": counts.idxmax(axis=1),
+        "purity": (counts.max(axis=1) / counts.sum(axis=1)).round(3),
+    }
+    print("\nEach cluster, against the populations that the fit never saw:")
+    print(pd.DataFrame(matches).to_string())
 
-    probabilities = st.bayes.membership(idata, new_events[MARKERS]).to_numpy()
-    print("\nNew events, by true and most probable population:")
-    gates = fit.label_names_[probabilities.argmax(axis=1)]
-    print(pd.crosstab(new_events["population"], gates, colnames=["gate"]))
-    print(f"\n{(probabilities.max(axis=1) < 0.9).sum()} of them are less than 90% certain.")
+    st.plots.heatmap(fit, X).figure.savefig(options.output)
     print(f"Saved the plot as {options.output}")
 
 

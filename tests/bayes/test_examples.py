@@ -12,7 +12,7 @@ EXPECTED = {
     "ais.py": ("cluster_mean[1, Bfat]", "ais_contours.png"),
     "bambi_family.py": ("scale(LBM)", "bambi_family.png"),
     "compare_families.py": ("restricted", "families.png"),
-    "cytometry.py": ("monocyte", "cytometry_pairs.png"),
+    "cytometry.py": ("monocyte", "cytometry_heatmap.png"),
     "hierarchical.py": ("shares[4, 1]", "hierarchical.png"),
     "mixture_by_hand.py": ("delta[1, Bfat]", "mixture_by_hand.png"),
     "mixture_regression.py": ("slope[1, 1]", "mixture_regression.png"),
