@@ -12,11 +12,14 @@ from pathlib import Path
 from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
-from benchmarks import fits, kernels, patterns, revision, scale
+from benchmarks import arithmetic, errors, fits, kernels, patterns, revision, scale, wide
 from benchmarks.peers import r_version
 
 SECTIONS = {
     "kernels": kernels.run,
+    "arithmetic": arithmetic.run,
+    "errors": errors.run,
+    "wide": wide.run,
     "cfust": fits.run_cfust,
     "iterations": fits.run_iterations,
     "restricted": fits.run_restricted,
@@ -25,6 +28,7 @@ SECTIONS = {
     "posterior": revision.run_posterior,
     "patterns": patterns.run,
     "growth": scale.run_growth,
+    "threads": scale.run_threads,
     "memory": scale.run_memory,
     "startup": scale.run_startup,
 }
@@ -46,6 +50,7 @@ def parse_options():
     parser.add_argument(
         "--revision", help="the git revision of the sections revision and posterior"
     )
+    parser.add_argument("--picture", metavar="PNG", help="where the errors section draws")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown sections {sorted(unknown)}; choose from {list(SECTIONS)}")

@@ -24,7 +24,7 @@ SEEDS = range(5)
 MAX_ITER = 1024
 # For each peer: the family it fits, how many starts we may use, and the ratio we aim at.
 # EMMIXskew tries ten starts by default.
-RACES = {"EMMIXcskew": ("cfust", 1, 1000), "EMMIXskew": ("restricted", 10, 100)}
+RACES = {"EMMIXcskew": ("cfust", 1, 2000), "EMMIXskew": ("restricted", 10, 100)}
 
 
 def ais(q):

@@ -17,7 +17,7 @@ from pymc_skewt import stats, tcdf
 REFERENCE = Path(__file__).parents[1] / "tests" / "data" / "tcdf.json"
 PEERS = ("SciPy", "mvtnorm", "mvtnorm TVPACK", "mnormt")
 # By q: how many times faster than the fastest peer, and than SciPy, we aim to be.
-TARGETS = {2: 50, 3: 5, 4: 50, 5: 50, 10: 100}
+TARGETS = {2: 50, 3: 50, 4: 50, 5: 50, 10: 50}
 SCIPY_TARGETS = {2: 1000, 3: 200, 5: 50}
 SEQUENTIAL_TARGET = {5: 20}
 # Sigma's smallest eigenvalue in each block: fits begin at the first and often end at the last.

@@ -10,7 +10,7 @@ from pymc_skewt.data.sources import Chunk, InMemory
 from pymc_skewt.data.units import Units
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.density import Limits
-from pymc_skewt.em.estep import Recipe
+from pymc_skewt.em.estep import EStep
 from pymc_skewt.em.rows import Standardised
 from pymc_skewt.model.costs import FIT_POINTS, chunk_rows
 from pymc_skewt.model.parameters import Parameters
@@ -34,7 +34,7 @@ def simulate(n, q):
 def e_step_seconds(parameters, values, limits=None, **options):
     units, size = Units(np.zeros(COLUMNS), np.ones(COLUMNS)), chunk_rows(parameters.delta.shape, 0)
     rows = Standardised(InMemory(Chunk(values), Workers()), units, size, len(values), limits)
-    step = partial(rows.sums, parameters, Recipe(n_points=FIT_POINTS, **options))
+    step = partial(rows.sums, parameters, EStep(n_points=FIT_POINTS, **options))
     step()
     return timed(step, 0.2)[0]
 

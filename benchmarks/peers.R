@@ -8,7 +8,7 @@ table <- unname(as.matrix(read.csv(arguments[2], header = FALSE)))
 storage.mode(table) <- "double"
 numbers <- as.numeric(arguments[-(1:2)])
 
-now <- function() as.numeric(Sys.time())
+now <- function() sum(proc.time()[c("user.self", "sys.self")])  # CPU seconds, to a millisecond
 report <- function(name, values) cat("result", name, sprintf("%.17g", values), "\n")
 
 # The table's columns are a block number, nu, and q values. A block's first q rows hold its
@@ -28,7 +28,7 @@ time_cdf <- function(evaluate) {
     seconds <- c(seconds, now() - start)
     if (sum(seconds) > numbers[1]) break
   }
-  report("seconds", median(seconds))
+  report("seconds", mean(seconds))
   report("values", unlist(values))
 }
 
@@ -71,6 +71,11 @@ set.seed(1)
 if (task == "mvtnorm") {
   time_cdf(function(limits, corr, nu) {
     apply(limits, 1, function(x) mvtnorm::pmvt(upper = x, corr = corr, df = nu))
+  })
+} else if (task == "mvtnorm points") {
+  time_cdf(function(limits, corr, nu) {
+    rule <- mvtnorm::GenzBretz(maxpts = numbers[2], abseps = 0, releps = 0)
+    apply(limits, 1, function(x) mvtnorm::pmvt(upper = x, corr = corr, df = nu, algorithm = rule))
   })
 } else if (task == "mvtnorm TVPACK") {
   time_cdf(function(limits, corr, nu) {

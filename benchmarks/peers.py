@@ -40,12 +40,12 @@ def r_version(package):
     return done.stdout.strip() if done.returncode == 0 else None
 
 
-def r_cdf(task, blocks, seconds):
+def r_cdf(task, blocks, seconds, *points):
     """Return the seconds for one pass over the `(x, corr, nu)` blocks, and the probabilities."""
     table = [
         [number, nu, *row] for number, (x, corr, nu) in enumerate(blocks) for row in (*corr, *x)
     ]
-    results, _ = _run(task, table, seconds)
+    results, _ = _run(task, table, seconds, *points)
     return results["seconds"][0], results["values"]
 
 

@@ -8,13 +8,16 @@ import numpy as np
 MIN_SECONDS = 0.5
 
 
-def timed(call, seconds=MIN_SECONDS):
-    """Return the median seconds of `call`, repeated for at least `seconds`, and its result."""
+def timed(call, seconds=MIN_SECONDS, clock=time.process_time):
+    """Return the median seconds of `call`, repeated for at least `seconds`, and its result.
+
+    They are CPU seconds, which other processes disturb least. Threads need `time.perf_counter`.
+    """
     times = []
     while not times or sum(times) < seconds:
-        start = time.perf_counter()
+        start = clock()
         result = call()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return float(np.median(times)), result
 
 

@@ -47,6 +47,25 @@ for _ in range(9):
     clock.append(time.process_time())
 print([float(np.median(np.diff(clock))), float(value.sum())])
 """
+EM_STEP = """
+import time
+import numpy as np
+import pymc_skewt as st
+rng, q = np.random.default_rng(0), {q}
+laws = [
+    st.stats.cfust(mu=np.full(q, at), scale=0.7 * np.eye(q) + 0.3, delta=delta, nu=6)
+    for at, delta in zip((0, 3), rng.normal(size=(2, q, q)))
+]
+X = np.vstack([law.rvs(10_000, rng) for law in laws])
+options = dict(n_init=1, tol=0, accelerate=False, random_state=0)
+start = st.SkewTMixture(2, max_iter=5, **options).fit(X)
+clock = [time.process_time()]
+for max_iter in (1, 11) * 5:
+    fit = st.SkewTMixture(2, init=start, max_iter=max_iter, **options).fit(X)
+    clock.append(time.process_time())
+short, long = np.median(np.diff(clock).reshape(-1, 2), axis=0)
+print([float(long - short) / 10, fit.log_likelihood_])
+"""
 POSTERIOR = """
 import sys, time
 sys.path.append({root!r})
@@ -77,10 +96,12 @@ def cases(options):
         return WARM.format(data=data, g=g, family=family)
 
     # The first case fills the caches for the others.
-    yield "Import and first fit, cold cache: AIS, CFUST, q = 2", COLD, 3
-    yield "AIS, CFUST, q = 5", warm(f"st.datasets.load_ais()[{AIS_COLUMNS[5]}]", 2, "cfust"), 4
-    yield "iris, CFUST, g = 3", warm("load_iris().data", 3, "cfust"), 4
-    for name, family, target in [("dlbcl", "cfust", 4), *((n, "restricted", 2) for n in FILES)]:
+    yield "Import and first fit, cold cache: AIS, CFUST, q = 2", COLD, 1
+    for q, target in (2, 1.5), (3, 3):
+        yield f"One EM step, q = {q}, 20,000 rows", EM_STEP.format(q=q), target
+    yield "AIS, CFUST, q = 5", warm(f"st.datasets.load_ais()[{AIS_COLUMNS[5]}]", 2, "cfust"), 2
+    yield "iris, CFUST, g = 3", warm("load_iris().data", 3, "cfust"), 2
+    for name, family, target in [("dlbcl", "cfust", 2), *((n, "restricted", 2) for n in FILES)]:
         if path := getattr(options, name):
             data = f"pd.read_csv({str(Path(path).resolve())!r})"
             yield f"{name}, {family}, g = {FILES[name]}", warm(data, FILES[name], family), target

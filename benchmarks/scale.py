@@ -3,6 +3,7 @@
 import resource
 import subprocess
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -11,12 +12,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import pymc_skewt as st
-from benchmarks.fits import fit, seconds_per_iteration
+from benchmarks.fits import fit
 from benchmarks.report import at_least, at_most, number, table, timed
 
 BLOCK_ROWS = 10_000
 # The timings of one ratio take turns, so that a change in the machine's speed touches them all.
-ROUNDS = 5
+ROUNDS = 3
+# By family, the iterations to time on a million rows.
+ITERATIONS = {"restricted": 15, "cfust": 2}
 FIRST_FIT = """
 import time
 start = time.perf_counter()
@@ -42,25 +45,44 @@ def simulate(n, seed=0):
     return X
 
 
+def iteration_timer(X, family, iterations, n_jobs=1, clock=time.process_time):
+    """Return a function that times plain EM iterations, as a long fit less a short one."""
+    options = {"family": family, "n_init": 1, "accelerate": False}
+    start = fit(X[:2000], 2, max_iter=1, **options)
+    plain = partial(fit, X, 2, init=start, tol=0, n_jobs=n_jobs, **options)
+
+    def seconds():
+        short_seconds, short = timed(partial(plain, max_iter=1), 0, clock)
+        long_seconds, long = timed(partial(plain, max_iter=1 + iterations), 0, clock)
+        return (long_seconds - short_seconds) / (long.n_iter_ - short.n_iter_)
+
+    return seconds
+
+
+def in_turns(timers):
+    return np.median([[timer() for timer in timers] for _ in range(ROUNDS)], axis=0)
+
+
 def growth_row(family, iterations):
-    small, large = simulate(100_000), simulate(1_000_000)
-    cases = (small, iterations, 1), (small, iterations, 2), (large, max(1, iterations // 4), 1)
-    rounds = [
-        [seconds_per_iteration(X, 2, n, family=family, n_jobs=n_jobs) for X, n, n_jobs in cases]
-        for _ in range(ROUNDS)
-    ]
-    one, two, million = np.median(rounds, axis=0)
-    return [
-        *(family, number(one), number(two), at_least(one / two, 1.7)),
-        *(number(million), at_most(million / one, 11, "x")),
-    ]
+    small = iteration_timer(simulate(100_000), family, 5 * iterations)
+    large = iteration_timer(simulate(1_000_000), family, iterations)
+    tenth, million = in_turns([small, large])
+    return [family, number(tenth), number(million), at_most(million / tenth, 11, "x")]
+
+
+def threads_row(family, iterations):
+    timer = partial(iteration_timer, simulate(1_000_000), family, iterations)
+    one, two = in_turns([timer(n_jobs, time.perf_counter) for n_jobs in (1, 2)])
+    return [family, number(one), number(two), at_least(one / two, 1.8)]
 
 
 def large_fit(n):
     """Return a fit's seconds, and its process's peak bytes above the data's size."""
     X = simulate(n)
     with threadpool_limits(1):
-        seconds, model = timed(partial(fit, X, 2, family="restricted", n_jobs=-1), 0)
+        seconds, model = timed(
+            partial(fit, X, 2, family="restricted", n_jobs=-1), 0, time.perf_counter
+        )
     unit = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
     return seconds, model.converged_, peak - X.nbytes
@@ -68,10 +90,19 @@ def large_fit(n):
 
 def run_growth(options):
     table(
-        "Seconds for one plain EM iteration, with p = 3 and two components: the median of "
+        "CPU seconds for one plain EM iteration, with p = 3 and two components: the median of "
         f"{ROUNDS} rounds.",
-        ["Family", "Rows: 100,000", "On two threads", "Speed-up", "Rows: 1,000,000", "Growth"],
-        (growth_row(*case) for case in (("restricted", 100), ("cfust", 4))),
+        ["Family", "Rows: 100,000", "Rows: 1,000,000", "Growth"],
+        (growth_row(*case) for case in ITERATIONS.items()),
+    )
+
+
+def run_threads(options):
+    table(
+        "Seconds on the clock for one plain EM iteration on a million rows, with p = 3 and two "
+        f"components: the median of {ROUNDS} rounds. It needs two idle cores.",
+        ["Family", "One thread", "Two threads", "Speed-up"],
+        (threads_row(*case) for case in ITERATIONS.items()),
     )
 
 
