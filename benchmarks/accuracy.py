@@ -4,13 +4,14 @@ Run as `python -m benchmarks.accuracy`.
 """
 
 import json
+import time
 import warnings
 from pathlib import Path
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from benchmarks.report import table
+from benchmarks.report import number, table
 from pymc_skewt import tcdf
 from tests.tcdf.tcdf_oracles import (
     by_blocks,
@@ -29,8 +30,8 @@ KINDS = {
     (4,): (None, 128),
     (5,): (None, 128),
     (3, 2): (None, 128),
-    (3, 3): (None, 2048),
-    (5, 5): (None, 2048),
+    (3, 3): (None, 512),
+    (5, 5): (None, 512),
     (5, 5, 5, 5): (None,),
 }
 
@@ -48,6 +49,18 @@ def reference_rows():
             found = [tcdf.logcdf(c["x"], c["scale"], float(c["nu"]), method).value for c in chosen]
             row += summary(np.abs(np.subtract(found, [case["logcdf"] for case in chosen])))
         yield row
+
+
+def one_factor_rows():
+    cases = json.loads(REFERENCE.with_name("tcdf_one_factor.json").read_text())
+    problems = [(case["x"], case["scale"], case["nu"]) for case in cases]
+    tcdf.logcdf(*problems[0], tol=1e-3)
+    for tol in None, 1e-4, 1e-5:
+        start = time.process_time()
+        found = [tcdf.logcdf(*problem, tol=tol).value for problem in problems]
+        milliseconds = 1e3 * (time.process_time() - start) / len(cases)
+        errors = np.abs(np.subtract(found, [case["logcdf"] for case in cases]))
+        yield [tol or "default", *summary(errors), number(milliseconds)]
 
 
 def random_case(rng, sizes, condition):
@@ -84,6 +97,11 @@ if __name__ == "__main__":
         "Absolute error of log T on the reference table.",
         ["q", "Cases", "Exact: median", "Largest", "Sequential: median", "Largest"],
         reference_rows(),
+    )
+    table(
+        "Absolute error of log T on nearly singular matrices with one factor, at q = 6, 8 and 10.",
+        ["tol", "Median", "Largest", "Milliseconds a row"],
+        one_factor_rows(),
     )
     table(
         f"Errors on {CASES} random cases a line, without those that warned. The gradient's is "

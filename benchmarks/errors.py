@@ -17,7 +17,7 @@ OURS = "pymc-skewt"
 POINTS = {
     OURS: [2**power for power in range(7, 20)],
     "SciPy": [1000, 10_000, 100_000],  # its default is the second
-    "mvtnorm": [2500, 25_000, 250_000],  # and so is its own
+    "mvtnorm": [25_000, 250_000],  # its default is the first, and fewer take as long
 }
 TARGET = 50
 
