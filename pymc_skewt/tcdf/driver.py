@@ -54,7 +54,7 @@ _ROW_COST = 200.0  # nanoseconds, times q^3; the lattice counts its points too
 
 _warn_of_doubts = warner(
     "The multivariate t-CDF is unsure of some rows: their log T may be off by 0.01 or more, or "
-    "their gradient by a tenth of its size. This happens when the scale matrix is nearly singular, "
+    "their gradient by several percent. This happens when the scale matrix is nearly singular, "
     "mostly far in a tail. Raise n_points, or use a matrix that is better conditioned."
 )
 _warn_of_misses = warner(

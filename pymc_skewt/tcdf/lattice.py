@@ -56,15 +56,17 @@ BASE_POINTS = 2**9
 # a fifth of it, and above twice it in about one row of a hundred.
 _ERROR_PER_ROUGHNESS = 2.0
 #: The roughness that a row aims at by default, and that of a face, which only a gradient needs.
-DEFAULT_AIM, FACE_AIM = 1.2e-3, 5e-3
-# A row begins with the first number of points, and goes on up to the second. If it is then still
-# above FACE_AIM it goes on to the third, and if an error was asked for, to the fourth.
+DEFAULT_AIM, FACE_AIM = 1.2e-3, 1e-2
+_ROUGH = 5e-3  # no row's own value aims above this
+# A row begins with the first number of points (a face, with BASE_POINTS), and goes on up to the
+# second. If it is still above _ROUGH it goes on to the third, and for a `tol`, to the fourth.
 _FIRST_POINTS, _USUAL_POINTS, _ROUGH_POINTS, _TOL_POINTS = 2**10, 2**15, 2**17, 2**22
 _CONVERGENCE = 1.2  # roughness falls about as this power of the points
 _MOST_GROWTH = 8  # of the points in one step, so that the lattice before is a check on it
 _WORTH_REORDERING = 4.0  # times the aim: a row this rough tries another order first
 # A row that ends above this is reported: with points of its own choosing, or with a fixed number.
 _UNSURE, _UNSURE_IF_FIXED = 2e-2, 0.1
+_UNSURE_DERIVATIVES = 4e-2  # the same for the noise of derivatives that no faces will redo
 _LEAST_ERROR = 1e-6  # the polynomials of `normal` leave about this much
 # An error that is this share of log T is not worth more points, or a report. The second is for
 # PATHWISE: a row that far in a component's tail has no part in its moments.
@@ -409,7 +411,7 @@ def aim_for(tol: float) -> float:
     """Return the roughness at which a row's error is below `tol`, or the default if that is 0."""
     if tol == 0.0:
         return DEFAULT_AIM
-    return min(max(tol, _LEAST_ERROR) / _ERROR_PER_ROUGHNESS, FACE_AIM)
+    return min(max(tol, _LEAST_ERROR) / _ERROR_PER_ROUGHNESS, _ROUGH)
 
 
 @inlined
@@ -417,7 +419,7 @@ def _more_points(count: int, roughness: float, job: Job) -> int:
     """Return the size of a row's next lattice, or `count` if this one is its last."""
     if job.n_points:
         return job.n_points
-    most = _TOL_POINTS if job.tol else _ROUGH_POINTS if roughness > FACE_AIM else _USUAL_POINTS
+    most = _TOL_POINTS if job.tol else _ROUGH_POINTS if roughness > _ROUGH else _USUAL_POINTS
     more = count
     while roughness > job.aim and more < min(most, _MOST_GROWTH * count):
         more *= 2
@@ -433,11 +435,16 @@ def _refine(
     h = block.limits[row]
     m = block.m[block.group[row]]
     correlation = block.correlation[block.group[row]]
-    count = min(job.n_points, BASE_POINTS) if job.n_points else _FIRST_POINTS
+    count = _FIRST_POINTS if job.aim <= _ROUGH else BASE_POINTS
+    worth_reordering = _WORTH_REORDERING * job.aim
+    if job.n_points:
+        count = min(job.n_points, BASE_POINTS)
+        if job.n_points < _MOST_GROWTH * count:  # a second trial would be much of the work
+            worth_reordering = _UNSURE
     saddle = fit_proposal(p, h, correlation, 1.0 / m, False)
     found = _estimate(p, work, job, count, m, saddle, block.derivatives and job.n_points <= count)
     more = _more_points(count, found.roughness, job)
-    if more > count and found.roughness > _WORTH_REORDERING * job.aim:
+    if more > count and found.roughness > worth_reordering:
         saddle = fit_proposal(p, h, correlation, 1.0 / m, True)
         other = _estimate(p, work, job, count, m, saddle, False)
         if other.roughness < found.roughness:
@@ -486,7 +493,7 @@ def lattice(block: Block, job: Job) -> np.ndarray:
                     p, noise, count, allowed if job.n_points else _ROUGH_BY_DEFAULT
                 )
             elif screen:
-                unsure |= _grade(p, noise, count, _UNSURE_IF_FIXED) != SMOOTH
+                unsure |= _grade(p, noise, count, _UNSURE_DERIVATIVES) != SMOOTH
             d_m = found.score + 0.5 / m if grades[row] == ROUGH_LIMITS else found.d_m
             block.d_m[row] = d_m - 0.5 * remainder_slope
         job.tally[DOUBTS] += unsure and (screen or not job.n_points)
