@@ -14,7 +14,7 @@ import pymc_skewt as st
 from benchmarks.bayes import cases
 from benchmarks.report import table
 from pymc_skewt.bayes.likelihood import Observations
-from pymc_skewt.bayes.pointwise import log_likelihood
+from pymc_skewt.bayes.results.pointwise import log_likelihood
 from pymc_skewt.compat import get_group
 
 N_ROWS = 200

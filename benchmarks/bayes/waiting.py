@@ -66,7 +66,7 @@ def main():
     theirs = measure(ROOT, PYMCS) if checkout is None else measure(checkout.resolve(), OURS)
     table(
         "Four chains of 1000 draws on 202 rows, with two components",
-        ["Model", "`sample_posterior`", checkout or "`pm.sample`", "Share"],
+        ["Model", "`sample_posterior`", str(checkout or "`pm.sample`"), "Share"],
         (
             [name, number(own), number(other), f"{own / other:.2f}"]
             for name, own, other in zip([*CASES, "All three"], ours, theirs, strict=True)

@@ -2,8 +2,8 @@
 
 from pymc_skewt.bayes.approximation import laplace
 from pymc_skewt.bayes.model import component_priors, mixture_model, model_from_fit
-from pymc_skewt.bayes.pointwise import impute, membership, select_feature
 from pymc_skewt.bayes.relabelling import relabel
+from pymc_skewt.bayes.results.pointwise import impute, membership, select_feature
 from pymc_skewt.bayes.sampling import sample_posterior
 from pymc_skewt.bayes.starts import starting_values
 

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 from pymc_skewt import compat
 from pymc_skewt.bayes.compiled.coordinates import CompiledPosterior
-from pymc_skewt.bayes.model import Prior
+from pymc_skewt.bayes.fits import Prior
 from pymc_skewt.bayes.nuts import laplace_covariance
 from pymc_skewt.bayes.posterior import Posterior
 from pymc_skewt.bayes.relabelling import SAMPLE_DIMS

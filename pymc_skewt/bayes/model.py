@@ -1,39 +1,37 @@
 """The skew-t mixture as a PyMC model."""
 
-import warnings
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
-from sklearn.base import clone
-from sklearn.utils.validation import check_is_fitted
 
 from pymc_skewt import tcdf
+from pymc_skewt.bayes.fits import (
+    Prior,
+    check_prior,
+    climb_to_mode,
+    fitted_mixture,
+    labelled_classes,
+    prior_of,
+    read_fit,
+)
 from pymc_skewt.bayes.likelihood import OBS, Observations
-from pymc_skewt.bayes.parameters import Unknowns, anchored, coordinates
+from pymc_skewt.bayes.parameters import Unknowns, coordinates
 from pymc_skewt.bayes.starts import parameters_of, rough_start, structure_of
 from pymc_skewt.data.intake import check_paired
-from pymc_skewt.data.labels import UNKNOWN, read_classes, read_labels
+from pymc_skewt.data.labels import read_labels
 from pymc_skewt.data.sources import Chunk, InMemory
-from pymc_skewt.data.tables import check_columns, read_table
+from pymc_skewt.data.tables import read_table
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.density import classify
-from pymc_skewt.mixture.auto import unwrap
 from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.mixture.knowns import read_limits
-from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
 from pymc_skewt.model.setting import prepare
 
-Prior = MixturePrior | ResolvedPrior | str | None
-
 _SHARED = ("n_components", "family", "q", "nu", "scale_type", "n_points", "lower", "upper", "fixed")
-# The options with which a fit may stop short of the mode, or aim at another point.
-_SHORTCUTS = ("method", "nu_penalty", "nu_update", "accelerate", "max_iter", "tol", "warm_start")
 # Enough to settle a prior's medians and spreads to a few percent.
 _SIMULATED_ROWS = 2000
 
@@ -148,24 +146,14 @@ def _build(
     **structure: Any,
 ) -> pm.Model:
     """Do the work of `mixture_model`, with labels that may name clusters."""
-    for name in structure.keys() - set(_SHARED):
-        raise TypeError(f"mixture_model has no argument {name!r}.")
+    unknown = sorted(structure.keys() - set(_SHARED))
+    if unknown:
+        raise TypeError(f"mixture_model has no arguments {unknown}.")
     mixture = SkewTMixture(**structure, prior=check_prior(prior), random_state=0)
     tcdf.check_options(method, mixture.n_points)
     if isinstance(prior, str):
         mixture.fit(X, labels=labels if class_of is None else None)
     return specify(mixture, X, labels, method, class_of).build(batch_size)
-
-
-def check_prior(prior: Any) -> MixturePrior | ResolvedPrior | str:
-    """Return the prior, or the default in place of None."""
-    if isinstance(prior, MixturePrior | ResolvedPrior) or (
-        isinstance(prior, str) and prior == "auto"
-    ):
-        return prior
-    if prior is None:
-        return MixturePrior()
-    raise TypeError(f"prior must be a MixturePrior, 'auto' or None, got {prior!r}.")
 
 
 def specify(
@@ -189,9 +177,8 @@ def specify(
         start = parameters_of(mixture)
     else:
         prior = prepare(source, structure, mixture.prior, limits=limits, held=held).prior
-        start = rough_start(
-            classify(values, limits)[0], structure, prior, known if class_of is None else None
-        )
+        cells, _ = classify(values, limits)
+        start = rough_start(cells, structure, prior, labels=known if class_of is None else None)
     return Specification(
         unknowns=Unknowns(structure=structure, prior=prior, held=held, start=start),
         rows=Observations(
@@ -238,7 +225,7 @@ def component_priors(
     """Add a fit's parameters to the current model, with the fit's structure and prior.
 
     The variables have the names and dimensions that `sample_posterior` gives them: ``weights``,
-    ``mu``, ``scale``, ``delta``, ``nu`` and ``mean``. They start at the fit.
+    ``mu``, ``scale``, ``delta``, ``nu`` and ``mean``. It starts them at the fit.
 
     Parameters
     ----------
@@ -297,100 +284,3 @@ def _add_dimension(model: pm.Model, dim: str, values: Any) -> None:
             f"The model's dimension {dim!r} has length {len(model.coords[dim])}, but the fit needs "
             f"{len(values)}. Give the model's own dimension another name."
         )
-
-
-def prior_of(fit: Any) -> ResolvedPrior | None:
-    """Return the prior under which a fit's posterior is sampled, if the fit has one."""
-    mixture = fitted_mixture(fit)
-    if mixture is fit:
-        return mixture.prior_
-    return anchored(mixture.prior_, parameters_of(mixture))
-
-
-def climb_to_mode(fit: Any, X: Any, labels: Any, prior: Prior) -> SkewTMixture:
-    """Return a MAP fit at the nearest mode of the posterior, with none of the fit's shortcuts.
-
-    `X` and `labels` are as `read_fit` returns them.
-    """
-    mixture = fitted_mixture(fit)
-    chosen = check_prior(prior_of(fit) if prior is None else prior)
-    if isinstance(chosen, str) and mixture.prior_ is not None and mixture.prior_.adapted:
-        chosen = mixture.prior_
-    defaults = type(mixture)().get_params()
-    settings = {name: defaults[name] for name in _SHORTCUTS}
-    settings |= {"prior": chosen, "init": mixture, "n_init": 1, "progressbar": False}
-    class_of = labelled_classes(fit)
-    if labels is not None and class_of is not None:
-        # This fitter's labels are components, so a row takes the likeliest one in its cluster.
-        shares = np.asarray(mixture.predict_proba(X))
-        likeliest = np.where(labels[:, None] == class_of, shares, -1).argmax(axis=1)
-        labels = np.where(labels == UNKNOWN, UNKNOWN, likeliest)
-    return clone(mixture).set_params(**settings).fit(X, labels=labels)
-
-
-def fitted_mixture(fit: Any) -> SkewTMixture:
-    """Return the mixture that a fit is or holds, and refuse anything else."""
-    mixture, _ = unwrap(fit)
-    if not isinstance(mixture, SkewTMixture):
-        raise TypeError(f"fit must be a fitted SkewTMixture, got {type(fit).__name__}.")
-    check_is_fitted(mixture)
-    return mixture
-
-
-def labelled_classes(fit: Any) -> NDArray[np.int_] | None:
-    """Return each component's cluster, if the fit's labels name clusters and not components."""
-    if getattr(fit, "label_names_", None) is None:
-        return None
-    return getattr(fit, "cluster_of_", None)
-
-
-def read_fit(
-    fit: Any, X: Any, labels: Any, miss_labels: bool = True
-) -> tuple[SkewTMixture, Any, NDArray[np.int_] | None]:
-    """Return the fitted mixture, the rows as it saw them, and the labels as its own numbers.
-
-    With `miss_labels`, a warning says if the fit had labels and none are given.
-    """
-    check_paired(X, labels=labels)
-    mixture = fitted_mixture(fit)
-    _, X = unwrap(fit, X)
-    table = read_table(X)
-    check_columns(table, mixture.n_features_in_, getattr(mixture, "feature_names_in_", None))
-    names = getattr(fit, "label_names_", None)
-    if miss_labels and labels is None and names is not None:
-        message = "The fit had labels, which it does not keep. Pass labels= to use them here too."
-        warnings.warn(message, UserWarning, stacklevel=3)
-    if labelled_classes(fit) is not None:
-        return mixture, X, number_clusters(labels, len(table.values), names)
-    return mixture, X, number_labels(labels, len(table.values), len(mixture.weights_), names)
-
-
-def number_labels(
-    labels: Any, n_rows: int, n_components: int, names: Any
-) -> NDArray[np.int_] | None:
-    """Return each row's component, or -1. Named labels are numbered by their place in ``names``."""
-    if labels is None:
-        return None
-    numbers, given = read_labels(labels, n_rows, n_components)
-    if given is None:
-        return numbers
-    return _places_among(() if names is None else names, given)[numbers]
-
-
-def number_clusters(labels: Any, n_rows: int, names: Any) -> NDArray[np.int_] | None:
-    """Return each row's cluster, or -1, given the label that each cluster has."""
-    if labels is None:
-        return None
-    classes = read_classes(labels, n_rows, unlabelled=UNKNOWN)
-    return _places_among(names, classes.names_as_objects)[classes.codes]
-
-
-def _places_among(names: Iterable[Any], given: Iterable[Any]) -> NDArray[np.int_]:
-    """Return the place of each given name, and then -1. A trace keeps names as text."""
-    places = {str(name): k for k, name in enumerate(names)}
-    for name in given:
-        if str(name) not in places:
-            raise ValueError(
-                f"labels holds {name!r}, but the fit's labels had the names {list(places)}."
-            )
-    return np.array([*(places[str(name)] for name in given), UNKNOWN])

@@ -1,7 +1,7 @@
 """A mixture's parameters and their prior, as variables of a PyMC model."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -79,17 +79,6 @@ def free_variables(structure: Structure) -> dict[str, str]:
         for parameter, form in forms.items()
         if (structure.numbering[parameter] >= 0).any()
     }
-
-
-def anchored(prior: Any, at: Parameters) -> ResolvedPrior:
-    """Return the prior with each centre's narrowed to its component's spread: one row's worth.
-
-    A centre that could lie anywhere makes its component costly to keep, and the posterior then also
-    holds mixtures in which that component is empty. This prior asks about the components that were
-    found. It has the same mode.
-    """
-    spread = np.sqrt(np.diagonal(at.covariance, axis1=1, axis2=2))
-    return replace(prior, center_mean=at.center, center_sd=spread)
 
 
 @dataclass(frozen=True)

@@ -9,19 +9,13 @@ import xarray as xr
 from pymc.pytensorf import floatX
 
 from pymc_skewt import compat, tcdf
-from pymc_skewt.bayes import pointwise
 from pymc_skewt.bayes.compiled.coordinates import CompiledPosterior
+from pymc_skewt.bayes.fits import Prior, climb_to_mode, labelled_classes, read_fit
 from pymc_skewt.bayes.likelihood import OBS
-from pymc_skewt.bayes.model import (
-    Prior,
-    Specification,
-    climb_to_mode,
-    labelled_classes,
-    read_fit,
-    specify,
-)
+from pymc_skewt.bayes.model import Specification, specify
 from pymc_skewt.bayes.parameters import DIMS, FEATURE, FORMS, SKEW, TOTAL_SCALE, free_variables
 from pymc_skewt.bayes.relabelling import SAMPLE_DIMS, relabel
+from pymc_skewt.bayes.results import pointwise
 from pymc_skewt.bayes.results.clusters import component_means, with_clusters
 from pymc_skewt.bayes.results.record import Record
 from pymc_skewt.bayes.starts import Quantities, quantities

@@ -7,14 +7,16 @@ import pymc as pm
 
 from pymc_skewt import compat
 from pymc_skewt.bayes import chains
-from pymc_skewt.bayes.model import Prior
+from pymc_skewt.bayes.fits import Prior
+from pymc_skewt.bayes.likelihood import Observations
 from pymc_skewt.bayes.parameters import COMPONENT, FEATURE
-from pymc_skewt.bayes.pointwise import OWN_MODEL
 from pymc_skewt.bayes.posterior import Posterior
 from pymc_skewt.bayes.results import own_model
 from pymc_skewt.bayes.results.clusters import CLUSTER_VARIABLES, with_clusters
 from pymc_skewt.bayes.results.convergence import check_convergence
+from pymc_skewt.bayes.results.draws import OWN_MODEL
 from pymc_skewt.bayes.starts import start_by_name
+from pymc_skewt.density import OBSERVED, classify
 from pymc_skewt.mixture.estimator import SkewTMixture
 
 
@@ -148,7 +150,8 @@ def _sample_built_in(target: Posterior, options: dict[str, Any], log_likelihood:
 def _sample_own_model(
     target: Posterior, model: pm.Model, options: dict[str, Any], log_likelihood: bool
 ) -> Any:
-    unknowns = target.specification.unknowns
+    unknowns, rows = target.specification.unknowns, target.specification.rows
+    _check_limits(model, rows)
     if options.get("tune") is None:  # the user's variables do not start at their mode
         options = options | {"tune": chains.MOST_TUNING_DRAWS}
     start = start_by_name(model, unknowns.start, unknowns.structure)
@@ -165,7 +168,7 @@ def _sample_own_model(
     cluster_of = target.record.cluster_of
     if cluster_of is not None and _has_shares_and_means(model):
         posterior = with_clusters(posterior, cluster_of)
-    posterior = posterior.assign_attrs({OWN_MODEL: int(not own_model.is_plain(model))})
+    posterior = posterior.assign_attrs({OWN_MODEL: int(not own_model.is_plain(model, rows.limits))})
     idata = compat.with_group(idata, "posterior", posterior)
     if log_likelihood and model.observed_RVs and not interrupted:
         with compat.python_back_end():
@@ -174,6 +177,20 @@ def _sample_own_model(
             )
         idata = compat.with_group(idata, "log_likelihood", by_row)
     return target.record.add_to(idata)
+
+
+def _check_limits(model: pm.Model, rows: Observations) -> None:
+    """Warn if the fit had censored cells, and the model takes every cell as exact."""
+    mixtures = own_model.mixtures_in(model)
+    _, codes = classify(rows.values, rows.limits)
+    censored = codes is not None and (codes > OBSERVED).any()
+    if censored and mixtures and all(own_model.has_limits(each, None) for each in mixtures):
+        warnings.warn(
+            "The fit has cells at its limits, but the model has no limits, and takes those cells "
+            "as exact. Give lower and upper to CFUSTMixture.",
+            UserWarning,
+            stacklevel=4,
+        )
 
 
 def _has_shares_and_means(model: pm.Model) -> bool:

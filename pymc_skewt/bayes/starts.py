@@ -234,6 +234,8 @@ def _sources_by_name(model: pm.Model, available: Quantities) -> dict[str, Source
     sources: dict[str, Source] = {v.name: v.name for v in model.free_RVs if v.name in available}
     if _is_centered(model, sources):
         sources |= {name: f"total_{name}" for name in ("chol", "chol_packed") if name in sources}
+    else:
+        sources.pop("skew", None)
     return sources
 
 

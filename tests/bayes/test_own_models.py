@@ -163,6 +163,14 @@ def test_weights_that_the_model_does_not_use_make_no_clusters(frame, auto):
     assert st.bayes.membership(idata, frame, by="cluster", model=model).shape == (150, 2)
 
 
+def test_a_model_that_forgets_the_fits_limits_is_told(frame):
+    fit = fitted(frame, family="symmetric", lower=[0.5, None])
+    with pm.Model() as model:
+        st.CFUSTMixture("y", **st.bayes.component_priors(fit), observed=frame)
+    with pytest.warns(UserWarning, match="the model has no limits"):
+        st.sample_posterior(fit, frame, model=model, log_likelihood=False, **STILL)
+
+
 def test_mistakes_are_named(map_fit, frame):
     with pm.Model(coords={"component": range(3)}), pytest.raises(ValueError, match="has length 3"):
         st.bayes.component_priors(map_fit)

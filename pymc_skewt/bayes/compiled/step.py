@@ -15,6 +15,8 @@ from pymc_skewt.bayes.nuts import InterruptibleNUTS, MatchedPotential, laplace_c
 POSITION = "position"
 # For this many draws PyMC's NUTS keeps to its `early_max_treedepth`.
 _EARLY_DRAWS = 200
+# Room is set aside for the longest trajectory, and no useful one has more than 2^16 steps.
+_MOST_DEPTH = 16
 
 
 class CompiledNUTS(InterruptibleNUTS):
@@ -71,7 +73,7 @@ class CompiledNUTS(InterruptibleNUTS):
             float(self.step_size),
             float(self.Emax),
             self.rng.standard_normal(self.posterior.size),
-            self.rng.random((most_depth, 3)),
+            self.rng.random((min(most_depth, _MOST_DEPTH), 3)),
             self.position,
             self.slopes,
             report,

@@ -5,6 +5,7 @@ the relabelling is tested: the likelihood and the user's own priors must be the 
 after it. Axes of the right length are permuted too, until they are.
 """
 
+import operator
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import chain, combinations, islice
@@ -25,6 +26,7 @@ from pymc_skewt import compat
 from pymc_skewt.bayes.parameters import COMPONENT, DIMS, FORMS, SKEW
 from pymc_skewt.bayes.relabelling import SAMPLE_DIMS, relabel
 from pymc_skewt.bayes.starts import FREE, Quantities
+from pymc_skewt.density import Limits
 from pymc_skewt.distributions.mixture import CFUSTMixtureRV, MixtureArguments
 from pymc_skewt.model.structure import Structure
 
@@ -77,17 +79,22 @@ def unlabelled(model: pm.Model, components: Sequence[int]) -> list[int]:
     return [k for k in components if k not in tied]
 
 
-def is_plain(model: pm.Model) -> bool:
-    """Tell whether a model's likelihood is one mixture of the fit's own variables, unchanged."""
+def is_plain(model: pm.Model, limits: Limits | None) -> bool:
+    """Tell whether a model's likelihood is one mixture of the fit's own variables and limits."""
     mixtures = mixtures_in(model)
     if len(mixtures) != 1:
         return False
     given = arguments_of(mixtures[0])
     used = given.w, given.mu, given.scale, given.delta, given.nu
-    same = all(
-        model.named_vars.get(name) is tensor for name, tensor in zip(DIMS, used, strict=True)
-    )
-    return same and given.lower.ndim == given.upper.ndim == 1
+    named = (model.named_vars.get(name) for name in DIMS)
+    return all(map(operator.is_, used, named)) and has_limits(mixtures[0], limits)
+
+
+def has_limits(mixture: TensorVariable, limits: Limits | None) -> bool:
+    """Tell whether a `CFUSTMixture` variable has these limits, or none for None, in every row."""
+    given = arguments_of(mixture)
+    pairs = zip((given.lower, given.upper), limits or (-np.inf, np.inf), strict=True)
+    return all(isinstance(own, Constant) and (own.data == other).all() for own, other in pairs)
 
 
 def informed_names(model: pm.Model) -> set[str]:

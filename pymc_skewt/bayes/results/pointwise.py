@@ -1,93 +1,34 @@
 """What posterior draws say of each row: its likelihood, its membership and its unknown cells."""
 
-import warnings
-from collections.abc import Iterator
-from itertools import chain, islice
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from numpy.typing import NDArray
-from scipy.special import softmax
 
 from pymc_skewt import density, tcdf
 from pymc_skewt.bayes.likelihood import OBS, Observations
-from pymc_skewt.bayes.model import number_clusters, number_labels
-from pymc_skewt.bayes.parameters import COMPONENT, DIMS, FEATURE
+from pymc_skewt.bayes.parameters import COMPONENT, FEATURE
 from pymc_skewt.bayes.relabelling import SAMPLE_DIMS
-from pymc_skewt.bayes.results import own_model
 from pymc_skewt.bayes.results.clusters import sum_by_cluster
+from pymc_skewt.bayes.results.draws import (
+    Array,
+    Draw,
+    components_by_draw,
+    labels_along,
+    pair_with_draws,
+)
 from pymc_skewt.bayes.results.record import Record
 from pymc_skewt.compat import get_group, with_group
-from pymc_skewt.density import Components, Limits
-from pymc_skewt.distributions.mixture import MixtureArguments
-from pymc_skewt.mixture.knowns import read_limits
+from pymc_skewt.density import Components
 from pymc_skewt.mixture.options import read_seed
 from pymc_skewt.model.structure import check_choice
 from pymc_skewt.ops.mixture_kernels import mixture_into
 from pymc_skewt.stats.draws import complete_rows, draw_labels
 
-#: The posterior's attribute that is 1 if its variables alone do not give a row's distribution.
-OWN_MODEL = "needs_model"
 # Posterior draws whose rows are completed in one call, which spreads its cost in Python.
 _DRAWS_AT_ONCE = 200
-
-Array = NDArray[np.float64]
-
-
-class Draw(NamedTuple):
-    """One draw's mixture and what is known of the rows. Weights and mu may have an axis of rows."""
-
-    components: Components
-    values: Array
-    codes: NDArray | None
-    labels: NDArray | None
-    class_of: NDArray  # the label that allows each component
-
-    def select(self, rows: NDArray[np.bool_]) -> "Draw":
-        """Keep some of the rows."""
-        weights, mu = self.components[:2]
-        components = self.components._replace(
-            weights=weights[rows] if weights.ndim > 1 else weights,
-            mu=mu[rows] if mu.ndim > 2 else mu,
-        )
-        return self._replace(
-            components=components,
-            values=self.values[rows],
-            codes=None if self.codes is None else self.codes[rows],
-            labels=None if self.labels is None else self.labels[rows],
-        )
-
-    def probabilities(self, n_points: int | None) -> Array:
-        """Return each row's probability of each component, as (n, g)."""
-        weights, mu, scale, delta, nu = self.components
-        delta = delta[..., delta.any(axis=(0, 1))]  # a column of zeros only widens the t-CDF
-        if weights.ndim == 1 and mu.ndim == 2:
-            components = Components.of(weights, mu, scale, delta, nu)
-            options = "exact", n_points, density.NEGLIGIBLE, self.labels, self.class_of
-            return softmax(density.log_joint(self.values, self.codes, components, *options).T, 1)
-        origin = np.zeros(mu.shape[-1])
-        densities = [
-            density.logpdf(
-                self.values - mu[..., k, :], origin, scale[k], delta[k], nu[k], "exact", n_points,
-                self.codes,
-            )
-            for k in range(len(nu))
-        ]  # fmt: skip
-        if self.labels is not None:
-            labels = self.labels[:, None]
-            weights = weights * ((labels < 0) | (labels == self.class_of))
-        with np.errstate(divide="ignore"):
-            return softmax(np.transpose(densities) + np.log(weights), axis=1)
-
-
-class Question(NamedTuple):
-    """Rows, and the draws under which they are to be judged."""
-
-    values: Array
-    draws: Iterator[Draw]
-    features: Any
 
 
 def membership(
@@ -136,13 +77,13 @@ def membership(
     check_choice("by", by, ("component", "cluster"))
     tcdf.check_options("exact", n_points)
     posterior = get_group(idata, "posterior")
-    question = _ask(idata, X, lower, upper, labels, model)
-    total: Any = sum(draw.probabilities(n_points) for draw in question.draws)
+    paired = pair_with_draws(idata, X, lower, upper, labels, model)
+    total: Any = sum(draw.probabilities(n_points) for draw in paired.draws)
     n, g = total.shape
     dim = posterior["weights"].dims[-1] if model is None else COMPONENT
     result = xr.DataArray(
         total / (posterior.sizes["chain"] * posterior.sizes["draw"]),
-        coords={OBS: np.arange(n), COMPONENT: _labels_along(posterior, dim, g)},
+        coords={OBS: np.arange(n), COMPONENT: labels_along(posterior, dim, g)},
         dims=(OBS, COMPONENT),
         name="membership",
     )
@@ -189,17 +130,17 @@ def impute(
     tcdf.check_options("exact", n_points)
     rng = np.random.default_rng(read_seed(random_seed))
     posterior = get_group(idata, "posterior")
-    question = _ask(idata, X, lower, upper, labels, model)
+    paired = pair_with_draws(idata, X, lower, upper, labels, model)
     size = [posterior.sizes[dim] for dim in SAMPLE_DIMS]
-    tables = np.tile(question.values, (size[0] * size[1], 1, 1))
+    tables = np.tile(paired.values, (size[0] * size[1], 1, 1))
     # A user's model may move each row's locations and limits from draw to draw.
     step = _DRAWS_AT_ONCE if model is None else 1
     for first in range(0, len(tables), step):
-        _complete(list(islice(question.draws, step)), n_points, rng, tables[first : first + step])
+        _complete(list(islice(paired.draws, step)), n_points, rng, tables[first : first + step])
     coords = {dim: posterior[dim].to_numpy() for dim in SAMPLE_DIMS}
     return xr.DataArray(
-        tables.reshape(*size, *question.values.shape),
-        coords=coords | {OBS: np.arange(len(question.values)), FEATURE: question.features},
+        tables.reshape(*size, *paired.values.shape),
+        coords=coords | {OBS: np.arange(len(paired.values)), FEATURE: paired.features},
         dims=(*SAMPLE_DIMS, OBS, FEATURE),
         name="imputed",
     )
@@ -227,88 +168,6 @@ def _complete(
         labels += len(first.components.nu) * np.arange(len(draws))[:, None]
         completed = complete_rows(first.values, first.codes, stack, labels, rng)
     tables[:, unknown] = completed[:, unknown[rows]]
-
-
-def _labels_along(posterior: xr.Dataset, dim: Any, length: int) -> NDArray:
-    known = dim in posterior.coords and posterior.sizes[dim] == length
-    return posterior[dim].to_numpy() if known else np.arange(length)
-
-
-def _ask(idata: Any, X: Any, lower: Any, upper: Any, labels: Any, model: Any) -> Question:
-    """Read the rows, and pair them with the draws."""
-    posterior = get_group(idata, "posterior")
-    record = Record.read(idata)
-    if model is None:
-        _check_variables(posterior)
-        g, p = posterior["mu"].shape[-2:]
-    else:
-        if any(given is not None for given in (lower, upper, labels)):
-            raise TypeError("With model=, the limits and labels are those of its CFUSTMixture.")
-        arguments = own_model.draws_of_arguments(posterior, model)
-        first = next(arguments)
-        g, p = first.mu.shape[-2:]
-    features = _labels_along(posterior, FEATURE, p)
-    names = tuple(map(str, features)) if isinstance(features[0], str) else None
-    values = record.read_rows(X, p, names)
-    if model is not None:
-        given = own_model.mixtures_in(model)[0].owner.op.options.class_of
-        class_of = np.arange(g) if given is None else np.array(given)
-        draws = (_own_draw(each, values, class_of) for each in chain([first], arguments))
-        return Question(values=values, draws=draws, features=features)
-
-    lower = record.lower if lower is None else lower
-    upper = record.upper if upper is None else upper
-    cells, codes = density.classify(values, read_limits(lower, upper, p, names))
-    if record.label_names is not None and record.cluster_of is not None:
-        class_of = record.cluster_of
-        known = number_clusters(labels, len(values), record.label_names)
-    else:
-        class_of = np.arange(g)
-        known = number_labels(labels, len(values), g, record.label_names)
-    draws = (Draw(each, cells, codes, known, class_of) for each in _components(posterior))
-    return Question(values=values, draws=draws, features=features)
-
-
-def _check_variables(posterior: xr.Dataset) -> None:
-    for name, dims in DIMS.items():
-        if name not in posterior or posterior[name].ndim != 2 + len(dims):
-            raise ValueError(
-                "The posterior needs weights (g,), mu (g, p), scale (g, p, p), delta (g, p, q) and "
-                f"nu (g,) in each draw; {name} is missing or has another shape. For a model of "
-                "your own, pass model=."
-            )
-    if posterior.attrs.get(OWN_MODEL):
-        warnings.warn(
-            "These draws come from your own model, whose covariates, weights and limits for each "
-            "row are ignored here. Pass model= to use them.",
-            UserWarning,
-            stacklevel=4,
-        )
-
-
-def _own_draw(given: MixtureArguments, values: Array, class_of: NDArray) -> Draw:
-    """Pair rows with one draw of the arguments of a user's `CFUSTMixture`."""
-    n = len(values)
-
-    def by_row(array: NDArray, core: int) -> NDArray:
-        if array.shape[: array.ndim - core] not in ((), (1,), (n,)):
-            raise ValueError(
-                f"X has {n} rows, but the model describes {len(array)}. Give the model the new "
-                "rows' covariates with pm.set_data."
-            )
-        return np.broadcast_to(array, (n, *array.shape[array.ndim - core :]))
-
-    limits = Limits(by_row(given.lower, 1), by_row(given.upper, 1))
-    weights, mu = by_row(given.w, 1), by_row(given.mu, 2)
-    components = Components.of(weights, mu, given.scale, given.delta, given.nu)
-    return Draw(components, *density.classify(values, limits), by_row(given.labels, 0), class_of)
-
-
-def _components(posterior: xr.Dataset) -> Iterator[Components]:
-    """Yield each draw's parameters, chain by chain."""
-    arrays = [posterior[name].transpose(*SAMPLE_DIMS, ...).to_numpy() for name in DIMS]
-    for draw in np.ndindex(arrays[0].shape[:2]):
-        yield Components.of(*(array[draw] for array in arrays))
 
 
 def select_feature(idata: Any, feature: Any, *, dim: str = FEATURE) -> Any:
@@ -363,7 +222,7 @@ def log_likelihood(posterior: xr.Dataset, rows: Observations, obs: Any) -> xr.Da
     if not posterior["delta"].any():  # zeros only widen the t-CDF
         posterior = posterior.isel({posterior["delta"].dims[-1]: slice(0)})
     result = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], len(obs)))
-    for line, draw in zip(result.reshape(-1, len(obs)), _components(posterior), strict=True):
+    for line, draw in zip(result.reshape(-1, len(obs)), components_by_draw(posterior), strict=True):
         mixture_into(draw.weights[None], draw.mu[None], *draw[2:], values, *known, line)
     return xr.Dataset(
         {"y": ((*SAMPLE_DIMS, OBS), result)},

@@ -1,0 +1,166 @@
+"""Pair a table's rows with each posterior draw, of the built-in model or of a user's own."""
+
+import warnings
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.special import softmax
+
+from pymc_skewt import density
+from pymc_skewt.bayes.fits import number_clusters, number_labels
+from pymc_skewt.bayes.parameters import DIMS, FEATURE
+from pymc_skewt.bayes.relabelling import SAMPLE_DIMS
+from pymc_skewt.bayes.results import own_model
+from pymc_skewt.bayes.results.record import Record
+from pymc_skewt.compat import get_group
+from pymc_skewt.density import Components, Limits
+from pymc_skewt.distributions.mixture import MixtureArguments
+from pymc_skewt.mixture.knowns import read_limits
+
+#: The posterior's attribute that is 1 if its variables alone do not give a row's distribution.
+OWN_MODEL = "needs_model"
+
+Array = NDArray[np.float64]
+
+
+class Draw(NamedTuple):
+    """One draw's mixture and what is known of the rows. Weights and mu may have an axis of rows."""
+
+    components: Components
+    values: Array
+    codes: NDArray | None
+    labels: NDArray | None
+    class_of: NDArray  # the label that allows each component
+
+    def select(self, rows: NDArray[np.bool_]) -> "Draw":
+        """Keep some of the rows."""
+        weights, mu = self.components[:2]
+        components = self.components._replace(
+            weights=weights[rows] if weights.ndim > 1 else weights,
+            mu=mu[rows] if mu.ndim > 2 else mu,
+        )
+        return self._replace(
+            components=components,
+            values=self.values[rows],
+            codes=None if self.codes is None else self.codes[rows],
+            labels=None if self.labels is None else self.labels[rows],
+        )
+
+    def probabilities(self, n_points: int | None) -> Array:
+        """Return each row's probability of each component, as (n, g)."""
+        weights, mu, scale, delta, nu = self.components
+        delta = delta[..., delta.any(axis=(0, 1))]  # a column of zeros only widens the t-CDF
+        if weights.ndim == 1 and mu.ndim == 2:
+            components = Components.of(weights, mu, scale, delta, nu)
+            options = "exact", n_points, density.NEGLIGIBLE, self.labels, self.class_of
+            return softmax(density.log_joint(self.values, self.codes, components, *options).T, 1)
+        origin = np.zeros(mu.shape[-1])
+        densities = [
+            density.logpdf(
+                self.values - mu[..., k, :], origin, scale[k], delta[k], nu[k], "exact", n_points,
+                self.codes,
+            )
+            for k in range(len(nu))
+        ]  # fmt: skip
+        if self.labels is not None:
+            labels = self.labels[:, None]
+            weights = weights * ((labels < 0) | (labels == self.class_of))
+        with np.errstate(divide="ignore"):
+            return softmax(np.transpose(densities) + np.log(weights), axis=1)
+
+
+class RowsAndDraws(NamedTuple):
+    """Rows, and the draws under which they are to be judged."""
+
+    values: Array
+    draws: Iterator[Draw]
+    features: Any
+
+
+def labels_along(posterior: xr.Dataset, dim: Any, length: int) -> NDArray:
+    """Return a dimension's labels, or else their positions."""
+    known = dim in posterior.coords and posterior.sizes[dim] == length
+    return posterior[dim].to_numpy() if known else np.arange(length)
+
+
+def pair_with_draws(
+    idata: Any, X: Any, lower: Any, upper: Any, labels: Any, model: Any
+) -> RowsAndDraws:
+    """Read the rows, and pair them with the draws."""
+    posterior = get_group(idata, "posterior")
+    record = Record.read(idata)
+    if model is None:
+        _check_variables(posterior)
+        g, p = posterior["mu"].shape[-2:]
+    else:
+        if any(given is not None for given in (lower, upper, labels)):
+            raise TypeError("With model=, the limits and labels are those of its CFUSTMixture.")
+        arguments = own_model.draws_of_arguments(posterior, model)
+        first = next(arguments)
+        g, p = first.mu.shape[-2:]
+    features = labels_along(posterior, FEATURE, p)
+    names = tuple(map(str, features)) if isinstance(features[0], str) else None
+    values = record.read_rows(X, p, names)
+    if model is not None:
+        given = own_model.mixtures_in(model)[0].owner.op.options.class_of
+        class_of = np.arange(g) if given is None else np.array(given)
+        draws = (_own_draw(each, values, class_of) for each in chain([first], arguments))
+        return RowsAndDraws(values=values, draws=draws, features=features)
+
+    lower = record.lower if lower is None else lower
+    upper = record.upper if upper is None else upper
+    cells, codes = density.classify(values, read_limits(lower, upper, p, names))
+    if record.label_names is not None and record.cluster_of is not None:
+        class_of = record.cluster_of
+        known = number_clusters(labels, len(values), record.label_names)
+    else:
+        class_of = np.arange(g)
+        known = number_labels(labels, len(values), g, record.label_names)
+    draws = (Draw(each, cells, codes, known, class_of) for each in components_by_draw(posterior))
+    return RowsAndDraws(values=values, draws=draws, features=features)
+
+
+def _check_variables(posterior: xr.Dataset) -> None:
+    for name, dims in DIMS.items():
+        if name not in posterior or posterior[name].ndim != 2 + len(dims):
+            raise ValueError(
+                "The posterior needs weights (g,), mu (g, p), scale (g, p, p), delta (g, p, q) and "
+                f"nu (g,) in each draw; {name} is missing or has another shape. For a model of "
+                "your own, pass model=."
+            )
+    if posterior.attrs.get(OWN_MODEL):
+        warnings.warn(
+            "These draws come from your own model, whose covariates, weights and limits for each "
+            "row are ignored here. Pass model= to use them.",
+            UserWarning,
+            stacklevel=4,
+        )
+
+
+def _own_draw(given: MixtureArguments, values: Array, class_of: NDArray) -> Draw:
+    """Pair rows with one draw of the arguments of a user's `CFUSTMixture`."""
+    n = len(values)
+
+    def by_row(array: NDArray, core: int) -> NDArray:
+        if array.shape[: array.ndim - core] not in ((), (1,), (n,)):
+            raise ValueError(
+                f"X has {n} rows, but the model describes {len(array)}. Give the model the new "
+                "rows' covariates with pm.set_data."
+            )
+        return np.broadcast_to(array, (n, *array.shape[array.ndim - core :]))
+
+    limits = Limits(by_row(given.lower, 1), by_row(given.upper, 1))
+    weights, mu = by_row(given.w, 1), by_row(given.mu, 2)
+    components = Components.of(weights, mu, given.scale, given.delta, given.nu)
+    return Draw(components, *density.classify(values, limits), by_row(given.labels, 0), class_of)
+
+
+def components_by_draw(posterior: xr.Dataset) -> Iterator[Components]:
+    """Yield each draw's parameters, chain by chain."""
+    arrays = [posterior[name].transpose(*SAMPLE_DIMS, ...).to_numpy() for name in DIMS]
+    for draw in np.ndindex(arrays[0].shape[:2]):
+        yield Components.of(*(array[draw] for array in arrays))
