@@ -54,6 +54,8 @@ class CompiledNUTS(InterruptibleNUTS):
             "process_time_diff": time.process_time() - cpu_started,
             "warning": None,
         }
+        if "tune" in self.stats_dtypes_shapes:  # how PyMC 5 tells which draws to discard
+            stats["tune"] = self.tune
         return RaveledVars(self.position.copy(), q0.point_map_info), [stats]
 
     def _move_to(self, position: np.ndarray) -> None:
