@@ -54,3 +54,10 @@ def test_the_api_page_has_every_public_name():
     # A module's entry brings all of its names.
     shown = {part for path in listed for part in path.split(".")} | set(st.bayes.__all__)
     assert set(st.__all__) - shown == set()
+
+
+def test_the_gallery_shows_every_example():
+    shown = re.findall(
+        r"`python (examples/\w+\.py)`", (ROOT / "docs" / "gallery.md").read_text("utf-8")
+    )
+    assert {ROOT / script for script in shown} == set(ROOT.glob("examples/*.py"))
