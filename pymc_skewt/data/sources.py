@@ -121,9 +121,10 @@ class InMemory:
 
 
 def _on_transformed(
-    transform: Transform, function: Callable[[Chunk], Result], rows: Chunk
+    transform: Transform, labelled: bool, function: Callable[[Chunk], Result], rows: Chunk
 ) -> Result:
-    return function(rows._replace(values=transform(rows.values)))
+    labels = rows.labels if labelled else None
+    return function(rows._replace(values=transform(rows.values), labels=labels))
 
 
 def _composed(transform: Transform, function: Transform, values: np.ndarray) -> np.ndarray:
@@ -133,9 +134,16 @@ def _composed(transform: Transform, function: Transform, values: np.ndarray) -> 
 class _Transformed:
     """A `Source` that applies a function to each chunk of another, as the chunk is used."""
 
-    def __init__(self, source: Source, transform: Transform, names: tuple[str, ...] | None) -> None:
+    def __init__(
+        self,
+        source: Source,
+        transform: Transform,
+        names: tuple[str, ...] | None,
+        labelled: bool = True,
+    ) -> None:
         self._source = source
         self._transform = transform
+        self._on_chunk = partial(_on_transformed, transform, labelled)
         self.names = names
         self.n_features = transform(np.empty((0, source.n_features))).shape[1]
 
@@ -144,7 +152,7 @@ class _Transformed:
         return self._source.n_rows
 
     def map(self, function: Callable[[Chunk], Result], size: int) -> Iterable[Result]:
-        return self._source.map(partial(_on_transformed, self._transform, function), size)
+        return self._source.map(partial(self._on_chunk, function), size)
 
     def reduce(
         self,
@@ -152,8 +160,7 @@ class _Transformed:
         combine: Callable[[Iterable[Result]], Result],
         size: int,
     ) -> Result:
-        on_chunk = partial(_on_transformed, self._transform, function)
-        return self._source.reduce(on_chunk, combine, size)
+        return self._source.reduce(partial(self._on_chunk, function), combine, size)
 
     def rowwise(self, function: Transform, size: int, cells: bool = False) -> Any:
         return self._source.rowwise(partial(_composed, self._transform, function), size, cells)
@@ -167,3 +174,10 @@ def transformed(source: Source, transform: Transform, names: tuple[str, ...] | N
         rows = source.rows._replace(values=transform(source.rows.values))
         return InMemory(rows, source.workers, names)
     return _Transformed(source, transform, names)
+
+
+def without_labels(source: Source) -> Source:
+    """Return the same rows as if none had a label."""
+    if isinstance(source, InMemory):
+        return InMemory(source.rows._replace(labels=None), source.workers, source.names)
+    return _Transformed(source, np.asarray, source.names, labelled=False)

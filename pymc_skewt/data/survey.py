@@ -114,6 +114,13 @@ def take_survey(source: Source, limits: Bounds | None = None) -> Survey:
     )
 
 
+def _of_each_label(labels: np.ndarray, most: int) -> np.ndarray:
+    """Choose up to so many labelled rows at random, and besides one row of every label."""
+    labelled = np.random.default_rng(0).permutation(np.flatnonzero(labels >= 0))
+    _, firsts = np.unique(labels[labelled], return_index=True)
+    return np.union1d(labelled[:most], labelled[firsts]) if most else labelled[:0]
+
+
 def _pick(
     wanted: np.ndarray, ranks: dict[int, int] | None, most_labelled: int, chunk: Chunk
 ) -> tuple[Chunk, np.ndarray]:
@@ -122,8 +129,7 @@ def _pick(
     numbers = chunk.start + rows if ranks is None else ranks[chunk.start] + np.arange(len(rows))
     kept = np.isin(numbers, wanted)
     if chunk.labels is not None:  # a few labels must not be lost to the sampling
-        labelled = np.flatnonzero(chunk.labels[rows] >= 0)
-        kept[np.random.default_rng(0).permutation(labelled)[:most_labelled]] = True
+        kept[_of_each_label(chunk.labels[rows], most_labelled)] = True
     return chunk._replace(weights=weights).take(rows[kept]), chunk.start + rows[kept]
 
 
@@ -140,10 +146,12 @@ def take_rows(
     return Chunk.join(chunks), np.concatenate(indices)
 
 
-def take_sample(source: Source, survey: Survey, seed: int, limits: Bounds | None = None) -> Chunk:
+def take_sample(
+    source: Source, survey: Survey, seed: int, limits: Bounds | None = None, size: int = SAMPLE_ROWS
+) -> Chunk:
     """Return all distinct rows, or a random sample of them that does not depend on the chunks."""
     n = survey.n_rows
-    wanted = np.random.default_rng(seed).choice(n, min(n, SAMPLE_ROWS), replace=False)
+    wanted = np.random.default_rng(seed).choice(n, min(n, size), replace=False)
     before = np.cumsum([0, *survey.counts.values()])[:-1].tolist()
     rows, _ = take_rows(source, wanted, ranks=dict(zip(survey.counts, before, strict=True)))
     if limits is not None:

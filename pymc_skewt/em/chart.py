@@ -6,6 +6,8 @@ is strongly tied to Delta. The two boundaries where optima often lie are ordinar
     Sigma = floor I + F F',        1 / nu = lowest + (highest - lowest) sin^2(angle).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_skewt.density import HALF_NORMAL_MEAN
@@ -13,93 +15,130 @@ from pymc_skewt.em.objective import Problem
 from pymc_skewt.model.parameters import Parameters
 
 _PADDING = 2e-14  # of Sigma's diagonal: a huge variance would round the floor away
+# One row's Fisher information about a coordinate, where that is not about 1. It is 2 for the log of
+# a standard deviation. For nu's angle it runs from 4 to 25, with the columns and with nu.
+_DIAGONAL_INFORMATION = 2.0
+_ANGLE_INFORMATION = 8.0
+_LEAST_INFORMATION = 1e-4  # as a share of all rows: an empty component must not take huge steps
+
+
+class Place(NamedTuple):
+    """The parameters at a point, with what a gradient needs to be carried back from there."""
+
+    parameters: Parameters
+    root: np.ndarray  # F
+    angle: np.ndarray
 
 
 class Chart:
     """Coordinates, numbered as in `Structure.numbering`, that are zero at `origin`."""
 
     def __init__(self, problem: Problem, origin: Parameters) -> None:
-        structure, identity = problem.structure, np.eye(problem.structure.n_features)
-        self.origin, self._center, self._fits_nu = origin, origin.center, structure.fits_nu
+        structure = problem.structure
+        identity = np.eye(structure.n_features)
+        self.origin = origin
+        self.size = structure.n_parameters
+        self._center = origin.center
+        self._fits_nu = structure.fits_nu
+        self._skewed = structure.q > 0
+        self._free = structure.free if structure.held else None
         self._floor = problem.floor * identity
         self._padding = 1 + _PADDING * identity
-        self._free = structure.free if structure.held else None
-        self.size = structure.n_parameters
         # Fixed entries have the number -1, and so read and write a spare last coordinate.
         self._numbers = list(structure.numbering.values())
-        self._flat = np.concatenate([n.ravel() for n in self._numbers]) % (self.size + 1)
+        self._flat = np.concatenate(self._numbers, axis=None) % (self.size + 1)
 
-        omega, excess = origin.omega, origin.scale - self._floor
+        omega = origin.omega
         self._frame = _root(omega)
-        sd = np.sqrt(omega.diagonal(0, 1, 2))
-        self._delta_frame = self._frame if structure.delta_mask.all() else sd[:, None] * identity
-        if structure.scale_type in ("full", "tied"):
-            frame = self._frame
-            if structure.scale_type == "tied":
-                frame = _root(omega.mean(0, keepdims=True)).repeat(len(omega), 0)
-            whitener = np.linalg.inv(frame)
-            values, vectors = np.linalg.eigh(whitener @ excess @ whitener.mT)
-            # With the smallest eigenvalues last, a triangular F stays regular as they vanish.
-            self._scale_frame, values = frame @ vectors[..., ::-1], values[:, ::-1]
-        else:
-            if structure.scale_type == "spherical":
+        self._delta_frame = self._frame
+        if not structure.delta_mask.all():
+            self._delta_frame = np.sqrt(omega.diagonal(0, 1, 2))[:, None] * identity
+        self._scale_frame, variances = self._scale_axes(structure.scale_type, omega)
+        self._factor = np.sqrt(np.maximum(variances, 0))[:, None] * identity
+
+        lowest_nu, highest_nu = problem.nu_range
+        self._lowest = 1 / highest_nu
+        self._width = 1 / lowest_nu - self._lowest
+        squared_sine = np.clip((1 / origin.nu - self._lowest) / self._width, 0, 1)
+        self._angle = np.arcsin(np.sqrt(squared_sine))
+
+        #: A first guess at the curvature along each coordinate.
+        self.information = self._guess_information(problem.rows.total_weight)
+
+    def _scale_axes(self, scale_type: str, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return axes in which Sigma's excess over the floor is diagonal, and that diagonal."""
+        excess = self.origin.scale - self._floor
+        if scale_type in ("diag", "spherical"):
+            sd = np.sqrt(omega.diagonal(0, 1, 2))
+            if scale_type == "spherical":
                 sd = sd.min(1, keepdims=True)
-            self._scale_frame, values = sd[:, None] * identity, excess.diagonal(0, 1, 2) / sd**2
-        self._factor = np.sqrt(np.maximum(values, 0))[:, None] * identity
+            return sd[:, None] * np.eye(omega.shape[-1]), excess.diagonal(0, 1, 2) / sd**2
+        frame = self._frame
+        if scale_type == "tied":
+            frame = _root(omega.mean(0, keepdims=True)).repeat(len(omega), 0)
+        whitener = np.linalg.inv(frame)
+        variances, axes = np.linalg.eigh(whitener @ excess @ whitener.mT)
+        # With the smallest variances last, a triangular F stays regular as they vanish.
+        return frame @ axes[..., ::-1], variances[:, ::-1]
 
-        self._lowest = 1 / problem.nu_range[1]
-        self._width = 1 / problem.nu_range[0] - self._lowest
-        self._angle = np.arcsin(
-            np.sqrt(np.clip((1 / origin.nu - self._lowest) / self._width, 0, 1))
-        )
-
-        sizes = origin.weights * problem.rows.total_weight
-        rows = [np.broadcast_to(sizes, n.T.shape).T.ravel() for n in self._numbers]
-        #: The number of rows that inform each coordinate: a first guess at the curvature.
-        self.information = self._collect(rows) + 1e-4 * problem.rows.total_weight
+    def _guess_information(self, n: float) -> np.ndarray:
+        sizes = self.origin.weights * n
+        of_factor = 1 + (_DIAGONAL_INFORMATION - 1) * np.eye(self.origin.mu.shape[1])
+        parts = [
+            sizes,
+            sizes[:, None] * np.ones_like(self.origin.mu),
+            sizes[:, None, None] * of_factor,
+            sizes[:, None, None] * np.ones_like(self.origin.delta),
+            sizes * _ANGLE_INFORMATION,
+        ]
+        return self._collect(parts) + _LEAST_INFORMATION * n
 
     def _collect(self, parts: list[np.ndarray]) -> np.ndarray:
         return np.bincount(self._flat, np.concatenate(parts, axis=None), self.size + 1)[:-1]
 
-    def _spread(self, point: np.ndarray) -> list[np.ndarray]:
-        padded = np.append(point, 0.0)
-        return [padded[numbers] for numbers in self._numbers]
-
-    def parameters(self, point: np.ndarray) -> Parameters:
+    def place(self, point: np.ndarray) -> Place:
         """Return the parameters at a point."""
-        logits, shift, factor, skew, angle = self._spread(point)
-        weights = self.origin.weights * np.exp(logits - logits.max())
-        delta = self.origin.delta + self._delta_frame @ skew
-        center = self._center + (self._frame @ shift[..., None])[..., 0]
+        padded = np.zeros(self.size + 1)
+        padded[:-1] = point
+        logits, shift, factor, skew, turn = (padded[numbers] for numbers in self._numbers)
+        origin = self.origin
+        weights = origin.weights * np.exp(logits - logits.max())
+        weights /= weights.sum()
+        mu = self._center + (self._frame @ shift[..., None])[..., 0]
+        delta = origin.delta
+        if self._skewed:
+            delta = delta + self._delta_frame @ skew
+            mu -= HALF_NORMAL_MEAN * delta.sum(-1)
         root = self._scale_frame @ (self._factor + factor)
-        nu = self.origin.nu
-        if self._fits_nu:
-            nu = 1 / (self._lowest + self._width * np.sin(self._angle + angle) ** 2)
         scale = self._floor + root @ root.mT * self._padding
-        mu = center - HALF_NORMAL_MEAN * delta.sum(-1)
-        parameters = Parameters(weights / weights.sum(), mu, scale, delta, nu)
-        return parameters if self._free is None else parameters.holding(self.origin, self._free)
+        angle = self._angle + turn
+        nu = 1 / (self._lowest + self._width * np.sin(angle) ** 2) if self._fits_nu else origin.nu
+        parameters = Parameters(weights=weights, mu=mu, scale=scale, delta=delta, nu=nu)
+        if self._free is not None:
+            parameters = parameters.holding(origin, self._free)
+        return Place(parameters, root, angle)
 
-    def gradient(self, point: np.ndarray, at: Parameters, slope: Parameters) -> np.ndarray:
-        """Carry a gradient in the parameters `at` this point over to the coordinates."""
-        _, _, factor, _, angle = self._spread(point)
-        root = self._scale_frame @ (self._factor + factor)
-        d_weights, d_mu, d_nu = slope.weights, slope.mu[..., None], slope.nu
-        weights, nu = at.weights, at.nu
-        if (free := self._free) is not None:
-            d_weights, d_mu = d_weights * free["weights"], d_mu * free["mu"][:, None, None]
-            weights, nu = weights / (weights @ free["weights"] or 1.0), np.where(free["nu"], nu, 0)
+    def gradient(self, place: Place, slope: Parameters) -> np.ndarray:
+        """Carry a gradient in the parameters at a place over to the coordinates."""
+        weights = place.parameters.weights
+        nu = place.parameters.nu
+        d_weights = slope.weights
+        d_mu = slope.mu[..., None]
+        if self._free is not None:
+            d_weights = d_weights * self._free["weights"]
+            d_mu = d_mu * self._free["mu"][:, None, None]
+            weights = weights / (weights @ self._free["weights"] or 1.0)
+            nu = np.where(self._free["nu"], nu, 0)
+        d_skew = slope.delta
+        if self._skewed:
+            d_skew = self._delta_frame.mT @ (slope.delta - HALF_NORMAL_MEAN * d_mu)
+        d_angle = slope.nu
         if self._fits_nu:
-            d_nu = d_nu * nu**2 * -self._width * np.sin(2 * (self._angle + angle))
-        return self._collect(
-            [
-                d_weights - weights * d_weights.sum(),
-                self._frame.mT @ d_mu,
-                2 * self._scale_frame.mT @ slope.scale @ root,
-                self._delta_frame.mT @ (slope.delta - HALF_NORMAL_MEAN * d_mu),
-                d_nu,
-            ]
-        )
+            d_angle = slope.nu * nu**2 * -self._width * np.sin(2 * place.angle)
+        d_logits = d_weights - weights * d_weights.sum()
+        d_shift = self._frame.mT @ d_mu
+        d_factor = 2 * self._scale_frame.mT @ slope.scale @ place.root
+        return self._collect([d_logits, d_shift, d_factor, d_skew, d_angle])
 
 
 def _root(matrices: np.ndarray) -> np.ndarray:

@@ -67,11 +67,12 @@ def _from_hessian(problem: Problem, at: Parameters, units: Units) -> Bunch:
     chart, fits_nu = Chart(problem, at), problem.structure.fits_nu & problem.structure.free["nu"]
 
     def probe(point: np.ndarray) -> np.ndarray:
-        parameters = chart.parameters(point)
+        place = chart.place(point)
+        parameters = place.parameters
         slope = problem.evaluate(parameters, sizes=at.weights).gradient
         flat = _flatten(parameters)
         flat[len(flat) - len(at.nu) :] = np.log(np.where(fits_nu, parameters.nu, 1))
-        return np.r_[chart.gradient(point, parameters, slope), flat]
+        return np.r_[chart.gradient(place, slope), flat]
 
     changes = np.array([probe(h) - probe(-h) for h in _STEP * np.eye(chart.size)]) / (2 * _STEP)
     changes /= np.sqrt(chart.information)[:, None]

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 from pymc_skewt.density import HALF_NORMAL_MEAN
-from pymc_skewt.em.estep import Recipe
+from pymc_skewt.em.estep import EStep
 from pymc_skewt.em.objective import Problem, State
 from pymc_skewt.model.parameters import Parameters
 
@@ -115,7 +115,7 @@ def _nu_update(problem: Problem, state: State, one_step_late: bool) -> np.ndarra
     return nu
 
 
-def maximise_nu(problem: Problem, parameters: Parameters, recipe: Recipe | None) -> Parameters:
+def maximise_nu(problem: Problem, parameters: Parameters, e_step: EStep | None) -> Parameters:
     """Maximise the objective itself over nu, with all else fixed: the ECME step."""
     if not (free := problem.structure.free["nu"]).any():
         return parameters
@@ -127,7 +127,7 @@ def maximise_nu(problem: Problem, parameters: Parameters, recipe: Recipe | None)
         # In 1/nu the objective is close to a parabola, all the way to the normal.
         trial = replace(parameters, nu=parameters.nu.copy())
         trial.nu[free] = 1 / inverse[sharing]
-        state = problem.evaluate(trial, recipe)
+        state = problem.evaluate(trial, e_step)
         if state.objective > highest:
             best, highest = trial, state.objective
         slope = np.bincount(sharing, state.gradient.nu[free] * trial.nu[free] ** 2)
@@ -140,8 +140,8 @@ def maximise_nu(problem: Problem, parameters: Parameters, recipe: Recipe | None)
     return best
 
 
-def m_step(problem: Problem, state: State, nu_update: str, recipe: Recipe | None) -> Parameters:
-    """Return the next parameters. `recipe` is for the E-steps that ECME runs."""
+def m_step(problem: Problem, state: State, nu_update: str, e_step: EStep | None) -> Parameters:
+    """Return the next parameters. `e_step` is for the E-steps that ECME runs."""
     old, sizes = state.parameters, state.gradient.weights
     step = _coefficient_step(problem, state)
     step[state.sums.counts < _EMPTY_SHARE * sizes.sum()] = 0
@@ -155,5 +155,5 @@ def m_step(problem: Problem, state: State, nu_update: str, recipe: Recipe | None
     if not (problem.structure.fits_nu and problem.structure.free["nu"].any()):
         return new
     if nu_update == "ecme":
-        return maximise_nu(problem, new, recipe)
+        return maximise_nu(problem, new, e_step)
     return replace(new, nu=_nu_update(problem, state, nu_update == "osl"))

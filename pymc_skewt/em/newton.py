@@ -19,6 +19,7 @@ from pymc_skewt.em.rows import Standardised
 
 _SUFFICIENT_RISE, _SUFFICIENT_FLATTENING = 1e-4, 0.9  # the usual Wolfe conditions
 _LINE_TRIALS = 20
+_SHARE_LEFT = 5e-3  # of the tolerance: on a flat ridge the predicted rise is far too small
 _LONGEST_STEP = 1.0  # in units of a component's own spread
 _DENSE_UP_TO, _MEMORY = 1500, 40  # parameters; above, limited-memory updates
 _BRIEF_DENSE_UP_TO = 350  # from here on, a dense update costs more than a small E-step
@@ -43,7 +44,7 @@ class Ascent:
         self._problem, self._sizes = problem, start.parameters.weights
         self._chart = chart = Chart(problem, start.parameters)
         origin = np.zeros(chart.size)
-        self._here = _Point(origin, chart.gradient(origin, start.parameters, start.gradient), start)
+        self._here = _Point(origin, chart.gradient(chart.place(origin), start.gradient), start)
         dense = chart.size <= min(_DENSE_UP_TO, _BRIEF_DENSE_UP_TO if brief else np.inf)
         self._inverse = np.diag(1 / chart.information) if dense else None
         self._pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
@@ -68,9 +69,9 @@ class Ascent:
         return self._inverse is not None and self._chart.size <= _MEASURE_UP_TO
 
     def _visit(self, position: np.ndarray) -> _Point:
-        parameters = self._chart.parameters(position)
-        state = self._problem.evaluate(parameters, sizes=self._sizes)
-        return _Point(position, self._chart.gradient(position, parameters, state.gradient), state)
+        place = self._chart.place(position)
+        state = self._problem.evaluate(place.parameters, sizes=self._sizes)
+        return _Point(position, self._chart.gradient(place, state.gradient), state)
 
     def _direction(self) -> np.ndarray:
         if self._inverse is not None:
@@ -115,13 +116,17 @@ class Ascent:
             length = min(4 * length, 0.5 * (low + high), longest)
         return best
 
-    def climb(self, tolerance: float) -> Iterator[State]:
-        """Step until the rise that is left seems far below `tolerance`, or no step rises."""
+    def climb(self, tolerance: float, least_rise: float = 0.0) -> Iterator[State]:
+        """Step until no step rises, or the rise that seems left is far below `tolerance`.
+
+        A rise that is under `least_rise` is not worth a step, whatever the tolerance.
+        """
+        worthwhile = max(least_rise, _SHARE_LEFT * tolerance)
         while True:
             direction = self._direction()
-            if not self._here.gradient @ direction > 1e-2 * tolerance:
+            if not 0.5 * self._here.gradient @ direction > worthwhile:
                 return
-            point = self._search(direction, 1e-3 * tolerance)
+            point = self._search(direction, 0.2 * worthwhile)
             if point is None:
                 return
             self._learn(point.position - self._here.position, self._here.gradient - point.gradient)

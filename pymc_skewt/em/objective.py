@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_skewt.density import NEGLIGIBLE
 from pymc_skewt.density.sums import Sums
-from pymc_skewt.em.estep import Recipe
+from pymc_skewt.em.estep import EStep
 from pymc_skewt.em.rows import Standardised
 from pymc_skewt.model import costs
 from pymc_skewt.model.parameters import HIGHEST_NU, LOWEST_NU, Parameters
@@ -17,6 +18,7 @@ from pymc_skewt.model.structure import Structure
 
 # No eigenvalue of Sigma falls below this share of the largest, or rounding could make it negative.
 _SMALLEST_SHARE = 1e-13
+_LEAST_EXCESS = 1e-8  # over an uneven floor, as a share of Sigma's diagonal
 _ROUGH_NEGLIGIBLE = 1e-4  # a rough E-step skips components with less than this share of a row
 
 
@@ -36,7 +38,7 @@ class Problem:
 
     structure: Structure
     rows: Standardised
-    floor: float  # no eigenvalue of Sigma is below it
+    floor: float | np.ndarray  # Sigma less this diagonal, or multiple of I, stays positive
     penalty: np.ndarray  # FiMReSt's beta for each component
     prior: ResolvedPrior | None = None
     n_points: int = 0
@@ -45,6 +47,8 @@ class Problem:
     adapter: Adapter | None = None  # for a prior that follows the fit
     # If not 0, the E-step is rough, with a sequential t-CDF from this dimension on.
     rough_from: int = 0
+    negligible: float = NEGLIGIBLE  # as in `EStep`
+    class_of: tuple[int, ...] | None = None  # each component's label, if some share one
 
     def adapted(self, parameters: Parameters) -> "Problem":
         """Return the problem with the prior that suits these parameters, if it is adaptive."""
@@ -53,12 +57,11 @@ class Problem:
         return replace(self, prior=self.adapter(self.structure, parameters, self.rows.total_weight))
 
     @cached_property
-    def _recipe(self) -> Recipe:
+    def _e_step(self) -> EStep:
+        exact = EStep(n_points=self.n_points, negligible=self.negligible, class_of=self.class_of)
         if not self.rough_from:
-            return Recipe(n_points=self.n_points)
-        return Recipe(
-            "exact", self.n_points, negligible=_ROUGH_NEGLIGIBLE, rough_from=self.rough_from
-        )
+            return exact
+        return replace(exact, negligible=_ROUGH_NEGLIGIBLE, rough_from=self.rough_from)
 
     @cached_property
     def density(self) -> PriorDensity | None:
@@ -68,7 +71,7 @@ class Problem:
     @cached_property
     def lattice_share(self) -> float:
         """The share of the rows whose density has the lattice rule's noise."""
-        return costs.lattice_share(self.structure.q, self.censored)
+        return costs.lattice_share(self.structure.q, self.censored, coarse=self.n_points > 0)
 
     @cached_property
     def nu_range(self) -> tuple[float, float]:
@@ -82,14 +85,14 @@ class Problem:
         return self.structure.fits_nu and bool(self.penalty.any())
 
     def evaluate(
-        self, parameters: Parameters, recipe: Recipe | None = None, sizes: np.ndarray | None = None
+        self, parameters: Parameters, e_step: EStep | None = None, sizes: np.ndarray | None = None
     ) -> State:
         """Run the E-step. A numerical failure gives an objective of -inf.
 
         FiMReSt's penalty is beta n_k nu_k / 2, and its steps hold the component sizes n_k fixed.
         `sizes` gives them as shares of the rows; by default they are the weights.
         """
-        sums = self.rows.sums(parameters, recipe or self._recipe)
+        sums = self.rows.sums(parameters, e_step or self._e_step)
         value, d_nu = sums.log_likelihood, sums.d_nu.sum(1)
         if self.penalised:
             rate = self.penalty_rate(parameters.weights if sizes is None else sizes)
@@ -116,8 +119,20 @@ class Problem:
             return np.maximum(variances, self.floor)[:, None] * identity
         if kind == "tied":
             scale = np.average(scale, 0, sizes, keepdims=True).repeat(len(scale), 0)
-        values, vectors = np.linalg.eigh(scale)
-        lowest = np.maximum(self.floor, _SMALLEST_SHARE * values[:, -1:])
-        if (values < lowest).any():
-            scale = vectors * np.maximum(values, lowest)[:, None] @ vectors.mT
-        return 0.5 * (scale + scale.mT)
+        return _above_floor(scale, self.floor)
+
+
+def _above_floor(scale: np.ndarray, floor: float | np.ndarray) -> np.ndarray:
+    """Raise the eigenvalues that are below the floor."""
+    if np.ndim(floor):
+        # Eigenvalues in units of so uneven a floor would be lost to rounding. So this one raises
+        # the excess over the floor, in units of Sigma's own diagonal.
+        spread = np.sqrt(np.maximum(scale.diagonal(0, 1, 2), floor))
+        units = spread[:, None] * spread[..., None]
+        excess = _above_floor((scale - np.diag(floor)) / units, _LEAST_EXCESS)
+        return np.diag(floor) + excess * units
+    values, vectors = np.linalg.eigh(scale)
+    lowest = np.maximum(floor, _SMALLEST_SHARE * values[:, -1:])
+    if (values < lowest).any():
+        scale = vectors * np.maximum(values, lowest)[:, None] @ vectors.mT
+    return 0.5 * (scale + scale.mT)

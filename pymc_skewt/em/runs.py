@@ -1,13 +1,13 @@
 """The EM loop, with or without acceleration, as a run that is advanced one iteration at a time."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_skewt.em.estep import Recipe
+from pymc_skewt.em.estep import EStep
 from pymc_skewt.em.mstep import m_step
 from pymc_skewt.em.newton import Ascent
 from pymc_skewt.em.objective import Problem, State
@@ -29,17 +29,19 @@ _LOOSE = 100  # a predicted rise up to this many tolerances passes, if no step c
 
 
 @dataclass(frozen=True)
-class Schedule:
+class RunOptions:
     """How a run iterates."""
 
-    method: str
-    nu_update: str
-    accelerate: bool
     tol: float
-    seed: int
+    method: str = "exact"
+    nu_update: str = "ecm"
+    accelerate: bool = True
+    seed: int = 0  # of the Monte Carlo E-step, and of the starts
     confirm: bool = True  # False: stop when the steps do, without testing for the optimum
     warm_up: int = _WARM_UP
     measure: bool = True  # False: test for the optimum without the Hessian, which costs more
+    adaptations: int = _ADAPTATIONS
+    least_rise: float = 0.0  # a quasi-Newton step that promises less is not taken
 
 
 def tolerance(problem: Problem, state: State, tol: float) -> float:
@@ -51,18 +53,18 @@ def tolerance(problem: Problem, state: State, tol: float) -> float:
     return max(tol * min(1.0, weight), noise)
 
 
-def _recipe(problem: Problem, schedule: Schedule, iteration: int) -> Recipe:
+def _e_step(problem: Problem, options: RunOptions, iteration: int) -> EStep:
     draws = min(_FIRST_DRAWS + iteration, _MOST_DRAWS)
-    return Recipe(schedule.method, problem.n_points, draws, (schedule.seed, iteration))
+    return EStep(options.method, problem.n_points, draws, (options.seed, iteration))
 
 
-def _em_step(problem: Problem, state: State, schedule: Schedule, iteration: int) -> State:
+def _em_step(problem: Problem, state: State, options: RunOptions, iteration: int) -> State:
     """Take one step that is sure not to fall, or stay. The states use the exact E-step."""
-    recipe = _recipe(problem, schedule, iteration)
-    basis = state if schedule.method == "exact" else problem.evaluate(state.parameters, recipe)
+    e_step = _e_step(problem, options, iteration)
+    basis = state if options.method == "exact" else problem.evaluate(state.parameters, e_step)
     if basis.objective == -np.inf:
         return state
-    stepped = problem.evaluate(m_step(problem, basis, schedule.nu_update, None))
+    stepped = problem.evaluate(m_step(problem, basis, options.nu_update, None))
     return stepped if stepped.objective > state.objective else state
 
 
@@ -79,7 +81,7 @@ def _confirm(ascent: Ascent, limit: float) -> Steps:
 
 
 def _settle(
-    problem: Problem, state: State, tol: float, ascent: Ascent | None = None, measure: bool = True
+    problem: Problem, state: State, options: RunOptions, ascent: Ascent | None = None
 ) -> Steps:
     """Climb by quasi-Newton steps, from `ascent` and then from fresh coordinates, to the optimum.
 
@@ -87,10 +89,10 @@ def _settle(
     """
     while True:
         ascent = ascent or Ascent(problem, state)
-        limit = tolerance(problem, state, tol)
+        limit = tolerance(problem, state, options.tol)
         # The t-CDF's coarser rules have small jumps, so their Hessian cannot be measured closely.
-        measurable = measure and not problem.lattice_share and ascent.can_measure
-        yield from ascent.climb(limit)
+        measurable = options.measure and not problem.lattice_share and ascent.can_measure
+        yield from ascent.climb(limit, options.least_rise)
         confirmed = measurable and (yield from _confirm(ascent, limit))
         if confirmed and not problem.penalised:  # a penalty must be renewed with the new sizes
             return True
@@ -100,11 +102,11 @@ def _settle(
         ascent = None
 
 
-def _is_optimum(problem: Problem, parameters: Parameters, tol: float) -> bool:
+def _is_optimum(problem: Problem, parameters: Parameters, options: RunOptions) -> bool:
     """Tell whether quasi-Newton steps from here would gain less than the tolerance."""
     start = problem.evaluate(parameters)
-    ceiling = start.objective + tolerance(problem, start, tol)
-    steps = _settle(problem, start, tol)
+    ceiling = start.objective + tolerance(problem, start, options.tol)
+    steps = _settle(problem, start, options)
     try:
         while next(steps).objective <= ceiling:
             pass
@@ -113,24 +115,24 @@ def _is_optimum(problem: Problem, parameters: Parameters, tol: float) -> bool:
     return False
 
 
-def plain(problem: Problem, state: State, schedule: Schedule, iteration: int) -> Steps:
+def plain(problem: Problem, state: State, options: RunOptions, iteration: int) -> Steps:
     """Iterate EM as the papers do. Small steps prompt a test of the optimum; they do not end it."""
     next_test = 0
     while True:
         previous, iteration = state, iteration + 1
-        recipe = _recipe(problem, schedule, iteration)
-        inner = None if schedule.method == "monte_carlo" else recipe
-        state = problem.evaluate(m_step(problem, state, schedule.nu_update, inner), recipe)
+        e_step = _e_step(problem, options, iteration)
+        inner = None if options.method == "monte_carlo" else e_step
+        state = problem.evaluate(m_step(problem, state, options.nu_update, inner), e_step)
         if state.objective == -np.inf:
             return False
         yield state
         change = abs(state.objective - previous.objective)
-        limit = tolerance(problem, state, schedule.tol)
-        small = schedule.confirm and schedule.tol > 0 and change < limit
+        limit = tolerance(problem, state, options.tol)
+        small = options.confirm and options.tol > 0 and change < limit
         if small and problem.penalised:
             small = np.allclose(state.parameters.nu, previous.parameters.nu, _NU_TOLERANCE, 0)
         if small and iteration >= next_test:
-            if _is_optimum(problem, state.parameters, schedule.tol):
+            if _is_optimum(problem, state.parameters, options):
                 return True
             next_test = iteration + 10 + iteration // 4
 
@@ -144,69 +146,73 @@ class Start(NamedTuple):
     ascent: Ascent | None = None  # the climb that ended here, to go on with
 
 
-def _adapt(problem: Problem, start: Start) -> tuple[Problem, Start]:
-    """Let an adaptive prior and the parameters settle on each other. The run then holds it."""
-    parameters = start.parameters
-    for _ in range(_ADAPTATIONS if start.guide is None else 0):
-        problem = problem.adapted(parameters)
-        state = problem.evaluate(parameters)
-        if state.objective == -np.inf:
-            break
-        climb = Ascent(problem, state, brief=True).climb(_ADAPTING_TOLERANCE)
-        for step in islice(climb, _ADAPTING_STEPS):
-            parameters = step.parameters
-    return problem.adapted(parameters), Start(parameters, guide=start.guide)
-
-
 class Run:
     """One start's progress."""
 
-    def __init__(self, problem: Problem, start: Start, schedule: Schedule) -> None:
+    def __init__(self, problem: Problem, start: Start, options: RunOptions) -> None:
+        self.problem = problem
+        self.n_steps = 0  # its own, with those that adapted the prior
         if problem.adapter is not None:
-            problem, start = _adapt(problem, start)
-        self.problem, self.trace = problem, list(start.trace)  # each iteration's objective and nu
-        self.ascent = start.ascent and start.ascent.moved_to(problem)
-        recipe = None if schedule.accelerate else _recipe(problem, schedule, len(self.trace))
-        self.state = (
-            self.ascent.state if self.ascent else problem.evaluate(start.parameters, recipe)
-        )
-        self.converged, self.ended = False, self.state.objective == -np.inf
-        if schedule.accelerate:
-            self._steps = self._accelerated(schedule, start.guide)
+            start = self._adapt(start, options.adaptations if start.guide is None else 0)
+        self.trace = list(start.trace)  # each iteration's objective and nu
+        self.ascent: Ascent | None = None
+        if not options.accelerate:
+            e_step = _e_step(self.problem, options, len(self.trace))
+            self.state = self.problem.evaluate(start.parameters, e_step)
+            self._steps = plain(self.problem, self.state, options, len(self.trace))
+        elif start.ascent is not None:
+            self.ascent = start.ascent.moved_to(self.problem)
+            self.state = self.ascent.state
+            self._steps = self._accelerated(options, start.guide)
         else:
-            self._steps = plain(problem, self.state, schedule, len(self.trace))
+            self.state = self.problem.evaluate(start.parameters)
+            self._steps = self._accelerated(options, start.guide)
+        self.converged = False
+        self.ended = self.state.objective == -np.inf
 
-    def _accelerated(self, schedule: Schedule, guide: Standardised | None) -> Steps:
+    def _adapt(self, start: Start, rounds: int) -> Start:
+        """Let an adaptive prior and the parameters settle on each other. The run then holds it."""
+        parameters = start.parameters
+        for _ in range(rounds):
+            problem = self.problem.adapted(parameters)
+            state = problem.evaluate(parameters)
+            if state.objective == -np.inf:
+                break
+            climb = Ascent(problem, state, brief=True).climb(_ADAPTING_TOLERANCE)
+            for step in islice(climb, _ADAPTING_STEPS):
+                parameters = step.parameters
+                self.n_steps += 1
+        self.problem = self.problem.adapted(parameters)
+        return Start(parameters, guide=start.guide, ascent=None if rounds else start.ascent)
+
+    def _accelerated(self, options: RunOptions, guide: Standardised | None) -> Steps:
         """Take a few EM steps, then quasi-Newton ones. No step lowers the exact objective."""
         problem, state = self.problem, self.state
-        for iteration in range(schedule.warm_up if guide is None and self.ascent is None else 0):
-            stepped = _em_step(problem, state, schedule, iteration)
+        for iteration in range(options.warm_up if guide is None and self.ascent is None else 0):
+            stepped = _em_step(problem, state, options, iteration)
             if stepped is state:
                 break
-            yield (state := stepped)
+            rise = stepped.objective - state.objective
+            state = stepped
+            yield state
+            if rise < options.least_rise:
+                break
         if self.ascent is None:
-            brief = guide is None and not schedule.confirm
+            brief = guide is None and not options.confirm
             self.ascent = Ascent(problem, state, brief)
             if guide is not None and self.ascent.can_measure and not problem.lattice_share:
                 self.ascent.borrow_curvature(guide)
-        if not schedule.confirm:
-            yield from self.ascent.climb(tolerance(problem, state, schedule.tol))
+        if not options.confirm:
+            yield from self.ascent.climb(tolerance(problem, state, options.tol), options.least_rise)
             return False
-        return (yield from _settle(problem, state, schedule.tol, self.ascent, schedule.measure))
+        return (yield from _settle(problem, state, options, self.ascent))
 
     def step(self) -> None:
         """Do one iteration, or find that the run has ended."""
+        self.n_steps += 1
         try:
             self.state = next(self._steps)
             self.trace.append((self.state.objective, self.state.parameters.nu))
         except StopIteration as end:
-            self.converged, self.ended = end.value, True
-
-    def advance(self, limit: int, going_on: Callable[[], Any]) -> "Run":
-        """Iterate until the end, `limit` iterations, or `going_on` returns False after one."""
-        while not self.ended and len(self.trace) < limit:
-            self.step()
-            if going_on() is False:
-                break
-        self._steps.close()
-        return self
+            self.converged = end.value
+            self.ended = True

@@ -8,26 +8,72 @@ import pandas as pd
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
-from pymc_skewt.data.intake import open_source
+from pymc_skewt.data.intake import check_paired, open_source
+from pymc_skewt.data.labels import Classes, read_classes
 from pymc_skewt.data.screening import Screen
-from pymc_skewt.data.survey import PASS_ROWS
+from pymc_skewt.data.sources import Source
+from pymc_skewt.data.survey import PASS_ROWS, Surveyed
 from pymc_skewt.data.tables import like, read_table
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.mixture.base import MixtureBase, warn_of_ignored
 from pymc_skewt.mixture.estimator import SkewTMixture
-from pymc_skewt.mixture.options import check_progressbar, read_seed
+from pymc_skewt.mixture.options import check_progressbar, read_number, read_seed
 from pymc_skewt.mixture.screened import ScreenedEstimator
 from pymc_skewt.mixture.summary import Captioned
 from pymc_skewt.model.scorer import Scorer
-from pymc_skewt.model.setting import prepare_surveyed
+from pymc_skewt.model.setting import Setting, prepare_surveyed
 from pymc_skewt.model.structure import Structure, check_count
-from pymc_skewt.search.automatic.choice import Choice, choose
+from pymc_skewt.search.automatic.choice import Choice, Request, choose
 from pymc_skewt.search.progress import progress_bar
 
 
 def _of_mixture(name: str) -> property:
     """Offer an attribute of the chosen fit as the estimator's own."""
     return property(lambda self: getattr(self.mixture_, name), doc="That of `mixture_`.")
+
+
+def _optional_count(name: str, value: Any) -> int | None:
+    return None if value is None else check_count(name, value)
+
+
+def _open_with_labels(
+    X: Any, sample_weight: Any, labels: Any, workers: Workers
+) -> tuple[Source, Classes | None]:
+    """Return the rows, with the numbers of their classes if there are any."""
+    check_paired(X, labels=labels)
+    classes = None if labels is None else read_classes(labels, None, unlabelled=-1)
+    if classes is None or not len(classes.names):
+        return open_source(X, sample_weight, workers, reused=True), classes
+    count = len(classes.names)
+    source = open_source(
+        X, sample_weight, workers, reused=True, labels=classes.codes, n_labels=count
+    )
+    return source, classes
+
+
+def _with_classes(request: Request, classes: Classes | None, table: Surveyed) -> Request:
+    """Add the number of classes to a request, unless the table or `n_clusters` contradicts it."""
+    if classes is None or table.sample.labels is None:
+        return request
+    count = len(classes.names)
+    if request.n_clusters is not None and request.n_clusters < count:
+        raise ValueError(
+            f"labels name {count} classes, each a cluster, but n_clusters={request.n_clusters}."
+        )
+    absent = np.setdiff1d(np.arange(count), table.sample.labels)
+    if len(absent):
+        name = classes.names_as_objects[absent[0]]
+        raise ValueError(
+            f"labels name the class {name!r}, but none of its rows has data and weight."
+        )
+    return replace(request, n_classes=count)
+
+
+def _prepare(table: Surveyed, request: Request) -> Setting:
+    """Check that the table can hold the smallest model, and choose its units and its prior."""
+    smallest = Structure(request.fewest, table.source.n_features, "symmetric", 0, "free", "full")
+    counted = "n_classes" if request.n_clusters is None and request.n_classes else "n_clusters"
+    return prepare_surveyed(table, smallest, "auto", counted=counted)
 
 
 class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
@@ -47,13 +93,17 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
     n_jobs : int, optional
         Threads; -1 uses all cores. The result does not depend on it.
     random_state : int, RandomState or Generator, optional
+        Draws the sample of a table with over 10,000 rows. The search itself is not random.
     progressbar : bool or "auto", default "auto"
         "auto" shows it in a terminal or a notebook.
-    max_components : int, default 20
-        Raised to `n_clusters` if that is more.
+    max_components : int, optional
+        Raised to `n_clusters` if that is more. A warning says if one more would have gained.
     wild : {"auto", "keep"}, default "auto"
         "auto" treats sentinels such as -999, and slips far beyond a column's other values, as
         missing, and names them in a warning. "keep" takes every cell as it stands.
+    effort : float, default 1
+        Multiplies the search's budget, which is about a minute of work. A warning says if the
+        budget ended the search.
 
     Attributes
     ----------
@@ -62,6 +112,8 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
     cluster_of_ : ndarray of int, shape (g,)
         Each component's cluster.
     n_clusters_ : int
+    label_names_ : ndarray of objects, shape (n_clusters_,)
+        If `labels` were given: each cluster's class, or None for one that nobody labelled.
     candidates_ : DataFrame
         Each model that was run to its end, best first. `score` estimates its log evidence. On more
         than 10,000 rows, it and `log_likelihood` are those of a sample.
@@ -105,8 +157,9 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
         random_state: Any = None,
         progressbar: bool | str = "auto",
         *,
-        max_components: int = 20,
+        max_components: int | None = None,
         wild: str = "auto",
+        effort: float = 1.0,
     ) -> None:
         self.n_clusters = n_clusters
         self.lower = lower
@@ -116,29 +169,39 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
         self.progressbar = progressbar
         self.max_components = max_components
         self.wild = wild
+        self.effort = effort
 
-    def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: None = None, sample_weight: Any = None, *, labels: Any = None) -> Self:
         """Choose and fit the mixture. A row of weight 2 counts as two rows; `y` is ignored.
+
+        `labels` names the class of the rows for which it is known, and has None, NaN or -1 for
+        the others. Each class becomes one cluster, and there may be further clusters.
 
         Ctrl-C ends the search with a warning and keeps the best fit so far.
         """
-        wanted = None if self.n_clusters is None else check_count("n_clusters", self.n_clusters)
-        most = check_count("max_components", self.max_components)
-        seed = read_seed(self.random_state)
-        check_progressbar(self.progressbar)
+        request = self._read_request()
         with Workers(self.n_jobs) as workers:
-            source = open_source(X, sample_weight, workers, reused=True)
-            screen, table = self._screen_table(source, seed)
-            p = table.source.n_features
-            smallest = Structure(wanted or 1, p, "symmetric", 0, "free", "full")
-            setting = prepare_surveyed(table, smallest, "auto", counted="n_clusters")
+            source, classes = _open_with_labels(X, sample_weight, labels, workers)
+            screen, table = self._screen_table(source, request.seed)
+            request = _with_classes(request, classes, table)
+            setting = _prepare(table, request)
             with progress_bar(self.progressbar) as report:
-                choice = choose(setting, wanted, most, seed, workers, report)
-            mixture = self._chosen_mixture(choice, screen, seed)
+                choice = choose(setting, request, workers, report)
+            mixture = self._chosen_mixture(choice, screen, request.seed)
             mixture._report(choice.outcome, choice.setting, workers)
-        self._adopt_choice(choice, mixture)
+        self._adopt_choice(choice, mixture, classes)
         self._adopt_screen(screen, source)
         return self
+
+    def _read_request(self) -> Request:
+        """Check the options that steer the search."""
+        check_progressbar(self.progressbar)
+        return Request(
+            n_clusters=_optional_count("n_clusters", self.n_clusters),
+            max_components=_optional_count("max_components", self.max_components),
+            effort=read_number("effort", self.effort, positive=True),
+            seed=read_seed(self.random_state),
+        )
 
     def _chosen_mixture(self, choice: Choice, screen: Screen, seed: int) -> SkewTMixture:
         """Return an estimator with the options of the model that was chosen."""
@@ -160,15 +223,20 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
             random_state=seed,
         )
 
-    def _adopt_choice(self, choice: Choice, mixture: SkewTMixture) -> None:
+    def _adopt_choice(self, choice: Choice, mixture: SkewTMixture, classes: Classes | None) -> None:
         self.mixture_ = mixture
         self.candidates_ = choice.candidates
         self.cluster_of_ = choice.clusters
         self.n_clusters_ = int(choice.clusters.max()) + 1
+        self.__dict__.pop("label_names_", None)
+        if classes is not None:
+            unnamed = np.full(self.n_clusters_ - len(classes.names), None)
+            self.label_names_ = np.concatenate([classes.names_as_objects, unnamed])
 
     def _upgrade(self) -> None:
         super()._upgrade()
         state = self.__dict__
+        state.setdefault("effort", 1.0)
         if "mixture_" in state:
             self.mixture_._upgrade()
             state.setdefault("lower_", self.mixture_.lower_)

@@ -177,14 +177,14 @@ class SkewTClassifier(ClassifierMixin, ScreenedEstimator, saved=True):
             structure = Structure(len(classes.names), p, "symmetric", 0, "free", "full")
             setting = prepare_surveyed(table, structure, "auto", counted="n_classes")
             with progress_bar(self.progressbar) as report:
-                report("fitting the classes")
-                (components, class_of), guessed, temperature = fit_classes(setting, seed, workers)
+                fit = fit_classes(setting, seed, workers, report)
         unlabelled_weight, *class_weights = np.bincount(classes.codes + 1, weights)
-        shares = (class_weights + unlabelled_weight * guessed) / weights.sum()
-        self._adopt_components(components.restore(setting.units), class_of, shares)
+        shares = (class_weights + unlabelled_weight * fit.unlabelled_shares) / weights.sum()
+        components = fit.classes.parameters.restore(setting.units)
+        self._adopt_components(components, fit.classes.class_of, shares)
         self.classes_ = classes.names
-        self.temperature_ = temperature
-        self.intercepts_ = (1 - 1 / temperature) * np.log(shares)
+        self.temperature_ = fit.temperature
+        self.intercepts_ = (1 - 1 / fit.temperature) * np.log(shares)
         self.n_samples_ = float(weights.sum())
         self._adopt_screen(screen, source)
         return self

@@ -30,7 +30,9 @@ from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
 from pymc_skewt.model.scorer import Scorer
 from pymc_skewt.model.setting import Setting, prepare
 from pymc_skewt.model.structure import Structure, check_count
-from pymc_skewt.search.fitting import Outcome, find_best
+from pymc_skewt.search.fitting import find_best
+from pymc_skewt.search.options import FitOptions
+from pymc_skewt.search.outcome import Outcome
 from pymc_skewt.search.progress import progress_bar
 
 _SECONDS_AFTER_INTERRUPT = 0.5  # the most that scoring an interrupted fit may take
@@ -64,7 +66,7 @@ class SkewTMixture(MixtureBase, saved=True):
     accelerate : bool, default True
         Follow a few EM iterations by quasi-Newton ones. False gives plain EM.
     n_init : int or "auto", default "auto"
-        The number of starts. "auto" takes about 30 for CFUST, and fewer when they are costly.
+        The number of starts. "auto" lets about 30 race for CFUST, and fewer for the others.
     init : str, array of shape (n,), dict or SkewTMixture, default "auto"
         "auto" (a mix of the following), "kmeans", "random", or the name of a smaller family;
         a label for each row; a dict of weights, mu, scale, delta and nu; or an earlier fit.
@@ -213,22 +215,38 @@ class SkewTMixture(MixtureBase, saved=True):
         fails leaves the earlier one as it was.
         """
         with Workers(self.n_jobs) as workers:
-            g = check_count("n_components", self.n_components)
-            source = open_source(X, sample_weight, workers, True, labels, g)
-            structure, plan = read_options(self, source.n_rows, source.n_features)
-            if self.warm_start and hasattr(self, "weights_"):
-                self._check_columns(source)
-            structure, held = read_fixed(self.fixed, structure)
-            limits = read_limits(self.lower, self.upper, source.n_features, source.names)
-            setting = prepare(source, structure, self.prior, plan.schedule.seed, limits, held)
-            size = structure, setting.n_rows, plan.n_points, setting.censored, plan.max_iter
-            if slow := costs.check_affordable(*size, q_given=self.q is not None):
-                warnings.warn(slow, UserWarning, stacklevel=2)
+            setting, options = self._prepare(X, sample_weight, labels, workers)
+            self._check_affordable(setting, options)
             with progress_bar(self.progressbar) as report:
-                outcome = find_best(setting, plan, workers, report)
+                outcome = find_best(setting, options, workers, report)
             self._report(outcome, setting, workers)
         self._adopt_label_names(labels)
         return self
+
+    def _prepare(
+        self, X: Any, sample_weight: Any, labels: Any, workers: Workers
+    ) -> tuple[Setting, FitOptions]:
+        """Read the table and check every option against it."""
+        g = check_count("n_components", self.n_components)
+        source = open_source(X, sample_weight, workers, reused=True, labels=labels, n_labels=g)
+        structure, options = read_options(self, source.n_rows, source.n_features)
+        if self.warm_start and hasattr(self, "weights_"):
+            self._check_columns(source)
+        structure, held = read_fixed(self.fixed, structure)
+        limits = read_limits(self.lower, self.upper, source.n_features, source.names)
+        return prepare(source, structure, self.prior, options.run.seed, limits, held), options
+
+    def _check_affordable(self, setting: Setting, options: FitOptions) -> None:
+        warning = costs.check_affordable(
+            setting.structure,
+            n_rows=setting.n_rows,
+            n_points=options.n_points,
+            censored=setting.censored,
+            max_iter=options.max_iter,
+            q_given=self.q is not None,
+        )
+        if warning:
+            warnings.warn(warning, UserWarning, stacklevel=3)
 
     def _adopt_label_names(self, labels: Any) -> None:
         self.__dict__.pop("label_names_", None)

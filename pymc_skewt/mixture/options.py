@@ -12,14 +12,15 @@ from pymc_skewt.data.labels import read_classes
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
 from pymc_skewt.model.structure import FAMILIES, PARAMETERS, Structure, check_choice, check_count
-from pymc_skewt.search.plan import METHODS, NU_UPDATES, Plan, Schedule
+from pymc_skewt.search.options import METHODS, NU_UPDATES, FitOptions, RunOptions
 
 INITS = ("auto", "kmeans", "random", *FAMILIES[1:])
 
 _ASYMMETRY = 1e-8  # of a correlation matrix, that rounding may have left
 
 
-def _number(name: str, value: Any, positive: bool) -> float:
+def read_number(name: str, value: Any, positive: bool) -> float:
+    """Check an option that is a finite number, and not negative."""
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
     if not 0 <= number < np.inf or (positive and number == 0):
         kind = "above 0" if positive else "of at least 0"
@@ -34,7 +35,7 @@ def per_component(name: str, value: Any, g: int, positive: bool) -> np.ndarray:
         raise ValueError(
             f"{name} must be a number, or {g} numbers (one a component), got {value!r}."
         )
-    return np.array([_number(name, each, positive) for each in np.broadcast_to(values, g)])
+    return np.array([read_number(name, each, positive) for each in np.broadcast_to(values, g)])
 
 
 def check_flags(estimator: Any, *names: str) -> None:
@@ -160,30 +161,49 @@ def _read_init(estimator: Any, structure: Structure, n_rows: int) -> str | np.nd
     return labels
 
 
-def read_options(estimator: Any, n_rows: int, n_features: int) -> tuple[Structure, Plan]:
-    """Check all options of a `SkewTMixture` for data of this shape."""
-    e = estimator
-    structure = Structure.from_options(
-        e.n_components, n_features, e.family, e.q, e.nu, e.scale_type
+def _check_prior(prior: Any) -> None:
+    if not _is_auto(prior) and not isinstance(prior, MixturePrior | ResolvedPrior | None):
+        raise ValueError(f"prior must be None, 'auto' or a MixturePrior, got {prior!r}.")
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def _read_run_options(estimator: Any) -> RunOptions:
+    check_choice("method", estimator.method, METHODS)
+    check_choice("nu_update", estimator.nu_update, NU_UPDATES)
+    return RunOptions(
+        method=estimator.method,
+        nu_update=estimator.nu_update,
+        accelerate=bool(estimator.accelerate),
+        tol=read_number("tol", estimator.tol, positive=False),
+        seed=read_seed(estimator.random_state),
     )
-    check_choice("method", e.method, METHODS)
-    check_choice("nu_update", e.nu_update, NU_UPDATES)
-    check_flags(e, "accelerate", "warm_start")
-    check_progressbar(e.progressbar)
-    automatic = isinstance(e.prior, str) and e.prior == "auto"
-    if not automatic and not isinstance(e.prior, MixturePrior | ResolvedPrior | None):
-        raise ValueError(f"prior must be None, 'auto' or a MixturePrior, got {e.prior!r}.")
-    tol = _number("tol", e.tol, positive=False)
-    automatic = isinstance(e.n_init, str) and e.n_init == "auto"
-    return structure, Plan(
-        schedule=Schedule(
-            e.method, e.nu_update, bool(e.accelerate), tol, read_seed(e.random_state)
-        ),
-        penalty=per_component("nu_penalty", e.nu_penalty, structure.n_components, positive=False),
-        init=_read_init(e, structure, n_rows),
-        n_init=None if automatic else check_count("n_init", e.n_init),
-        nu_init=per_component("nu_init", e.nu_init, structure.n_components, positive=True),
-        max_iter=check_count("max_iter", e.max_iter),
-        n_points=tcdf.check_options("exact", e.n_points)[1],
-        floor=None if e.scale_floor is None else _number("scale_floor", e.scale_floor, True),
+
+
+def read_options(estimator: Any, n_rows: int, n_features: int) -> tuple[Structure, FitOptions]:
+    """Check all options of a `SkewTMixture` for data of this shape."""
+    structure = Structure.from_options(
+        n_components=estimator.n_components,
+        n_features=n_features,
+        family=estimator.family,
+        q=estimator.q,
+        nu=estimator.nu,
+        scale_type=estimator.scale_type,
+    )
+    check_flags(estimator, "accelerate", "warm_start")
+    check_progressbar(estimator.progressbar)
+    _check_prior(estimator.prior)
+    g = structure.n_components
+    floor = estimator.scale_floor
+    return structure, FitOptions(
+        run=_read_run_options(estimator),
+        penalty=per_component("nu_penalty", estimator.nu_penalty, g, positive=False),
+        init=_read_init(estimator, structure, n_rows),
+        n_init=None if _is_auto(estimator.n_init) else check_count("n_init", estimator.n_init),
+        nu_init=per_component("nu_init", estimator.nu_init, g, positive=True),
+        max_iter=check_count("max_iter", estimator.max_iter),
+        n_points=tcdf.check_options("exact", estimator.n_points)[1],
+        floor=None if floor is None else read_number("scale_floor", floor, positive=True),
     )

@@ -10,10 +10,13 @@ from pymc_skewt.model.structure import Structure
 #: the kernel's own choice row by row.
 SCREEN_POINTS, FIT_POINTS = 128, 512
 
-_FIRST_LATTICE = 4  # the dimension from which those points make the t-CDF's rule a coarse one
-_SECONDS_PER_ENTRY = 1e-9  # of a p x p matrix, for one row
+_FIRST_COARSE = 4  # the dimension from which those points make the t-CDF's rule a coarse one
+_FIRST_LATTICE = 6  # and from which the kernel's own rule is a lattice
+#: A run on this many times a sample's rows first measures its curvature on the sample.
+GUIDED_ROWS_RATIO = 5
+_SECONDS_PER_ENTRY = 2e-10  # of a p x p matrix, for one row
 _SECONDS_PER_STEP = 2e-4  # spent in Python, whatever the rows
-_SECONDS_PER_COMPONENT, _ROUGH_SECONDS_PER_CELL = 2e-5, 6e-8  # the second for a censored cell
+_SECONDS_PER_COMPONENT = 2e-5  # spent on a component of few columns, whatever the rows
 _STEPS, _STEPS_PER_PARAMETER = 30, 3  # E-steps that a quasi-Newton run takes
 
 _WARN_MINUTES, _REFUSE_MINUTES = 2, 10  # for one run; a search takes a few times as long
@@ -26,9 +29,15 @@ _MOST_CHUNK_ROWS, _FEWEST_CHUNK_ROWS, _CHUNK_SECONDS = 4096, 8, 0.05
 Censored = tuple[float, ...]
 
 
-def lattice_share(q: int, censored: Censored) -> float:
-    """Return the share of the rows whose t-CDF has a coarse rule, or a lattice, in a fit."""
-    return sum(censored[max(0, _FIRST_LATTICE - q) :])
+def lattice_share(q: int, censored: Censored, coarse: bool = True) -> float:
+    """Return the share of the rows whose t-CDF has a noisy rule. `coarse` is for given points."""
+    first = _FIRST_COARSE if coarse else _FIRST_LATTICE
+    return sum(censored[max(0, first - q) :])
+
+
+def final_points(q: int, censored: Censored) -> int:
+    """Return the points for a fit's last run: 0 if the kernel's own rule is smooth on all rows."""
+    return FIT_POINTS if lattice_share(q, censored, coarse=False) else 0
 
 
 def row_seconds(shape: tuple[int, ...], n_points: int | None, censored: Censored = (1,)) -> float:
@@ -52,11 +61,11 @@ def run_seconds(
     return steps * (_SECONDS_PER_STEP + n_rows * row_seconds(structure.shape, n_points, censored))
 
 
-def rough_step_seconds(structure: Structure, n_rows: int, censored: Censored) -> float:
-    """Estimate the time of one rough E-step, with the step that follows it."""
-    (g, p, _), cells = structure.shape, sum(k * share for k, share in enumerate(censored))
-    row = row_seconds(structure.shape, None) + g * cells * _ROUGH_SECONDS_PER_CELL
-    return _SECONDS_PER_STEP + g * _SECONDS_PER_COMPONENT * (1 + p * p / 30) + n_rows * row
+def step_seconds(structure: Structure, n_rows: int, n_points: int, censored: Censored) -> float:
+    """Estimate the time of one E-step, with the quasi-Newton step that follows it."""
+    g, p, q = structure.shape
+    pair = sum(share * pair_seconds(p, size, n_points) for size, share in enumerate(censored, q))
+    return _SECONDS_PER_STEP + g * (_SECONDS_PER_COMPONENT * (1 + p * p / 100) + n_rows * pair)
 
 
 def check_affordable(

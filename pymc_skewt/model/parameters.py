@@ -1,6 +1,7 @@
 """A mixture's parameters, and the change between the data's units and the fitter's."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -49,8 +50,19 @@ class Parameters:
         return Parameters(**arrays)
 
     def reorder(self, order: np.ndarray) -> "Parameters":
-        """Return the components in another order."""
+        """Return the components in another order, or some of them."""
         return Parameters(*(array[order] for array in vars(self).values()))
+
+    def reorder_columns(self, order: np.ndarray) -> "Parameters":
+        """Return the parameters of the same mixture with its columns in another order."""
+        scale = self.scale[:, order][:, :, order]
+        return replace(self, mu=self.mu[:, order], scale=scale, delta=self.delta[:, order])
+
+    @staticmethod
+    def join(parts: Sequence["Parameters"]) -> "Parameters":
+        """Return the components of all the parts, with their weights as they are."""
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return Parameters(*map(np.concatenate, fields))
 
     def standardise(self, units: Units) -> "Parameters":
         """Convert from the data's units to the fitter's."""

@@ -143,6 +143,15 @@ class MixturePrior:
     nu_shape, nu_rate : float, default 2 and 0.1
     nu_lower : float, default 1
         The default makes every component's mean exist. Use 0 for tails heavier than Cauchy's.
+
+    Examples
+    --------
+    >>> import pymc_skewt as st
+    >>> X = st.datasets.load_ais()[["BMI", "Bfat"]]
+    >>> prior = st.MixturePrior(nu_lower=4)  # every component then has a kurtosis
+    >>> fit = st.SkewTMixture(2, family="restricted", prior=prior, random_state=0).fit(X)
+    >>> bool((fit.nu_ > 4).all())
+    True
     """
 
     concentration: ArrayLike = 2.0

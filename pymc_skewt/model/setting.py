@@ -1,9 +1,8 @@
 """A table as a mixture sees it. The fitter and the PyMC model both start from `prepare`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -23,12 +22,6 @@ Adapter = Callable[[Structure, Parameters, float], ResolvedPrior]
 
 # Up to this many rows in memory, a prior's defaults come from all of them.
 _MOST_PRIOR_ROWS = 1_000_000
-# Far coarser than the rounding of a change of units, and far finer than any cluster that is fitted.
-_GRID = 2.0**-26
-
-
-def _snap(values: np.ndarray) -> np.ndarray:
-    return np.round(values / _GRID) * _GRID + 0.0  # no negative zero
 
 
 @dataclass(frozen=True)
@@ -79,30 +72,16 @@ class Setting:
         return np.where((values > lower) & (values < upper), values, np.nan)
 
     @cached_property
+    def rounding(self) -> np.ndarray:
+        """The variance that rounding adds to each column of the sample."""
+        return adaptive.rounding_variance(self.sample._replace(values=self.exact))
+
+    @cached_property
     def adapter(self) -> Adapter | None:
         """For `prior="auto"`, what makes its numbers, in the sample's units."""
         if self.prior is None or not self.adaptive:
             return None
-        rounding = adaptive.rounding_variance(self.sample._replace(values=self.exact))
-        return partial(adaptive.adapt, standardise_prior(self.prior, self.units), rounding)
-
-    def snapped(self) -> "Setting":
-        """Return the sample's problem with the same bits whatever units the data came in.
-
-        A search among near ties magnifies rounding until it picks another model. The result has
-        no units left, so it can pose the sample but not the source.
-        """
-        assert self.prior is not None
-        p, prior = self.structure.n_features, standardise_prior(self.prior, self.units)
-        names = "center_mean", "center_sd", "delta_sd", "scale_psi"
-        numbers: dict[str, Any] = {name: _snap(getattr(prior, name)) for name in names}
-        return replace(
-            self,
-            units=Units(np.zeros(p), np.ones(p)),
-            sample=self.sample._replace(values=_snap(self.sample.values)),
-            prior=replace(prior, **numbers),
-            limits=self.sample_limits and Limits(*map(_snap, self.sample_limits)),
-        )
+        return partial(adaptive.adapt, standardise_prior(self.prior, self.units), self.rounding)
 
 
 def prepare(

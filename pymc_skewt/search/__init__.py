@@ -1,1 +1,1 @@
-"""Which starts and models to try. mixture/ takes `plan`, `fitting`, `progress`, `automatic`."""
+"""Which starts and models to try. mixture/ takes `options`, `fitting`, `progress`, `automatic`."""

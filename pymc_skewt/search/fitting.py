@@ -1,130 +1,78 @@
-"""Search for the best fit of one model, and report it in the data's units."""
+"""Fit one model that the user has named."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_skewt.data.survey import SAMPLE_ROWS, take_rows
 from pymc_skewt.data.workers import Workers
-from pymc_skewt.em.runs import Run
 from pymc_skewt.model.parameters import Parameters
-from pymc_skewt.model.prior import AdaptedPrior, ResolvedPrior
-from pymc_skewt.model.prior_density import check_has_mode, log_jacobian
+from pymc_skewt.model.prior_density import check_has_mode
 from pymc_skewt.model.setting import Setting
-from pymc_skewt.search import degeneracy, starts, troubles
-from pymc_skewt.search.multistart import Search
-from pymc_skewt.search.plan import Plan
-from pymc_skewt.search.stages import Stages
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """A fit, in the data's units."""
-
-    parameters: Parameters
-    history: np.ndarray
-    nu_history: np.ndarray
-    converged: bool
-    floor: np.ndarray
-    prior: ResolvedPrior | None
-    unidentified: np.ndarray
-    troubles: list[str]  # to warn of
-    interrupted: bool
+from pymc_skewt.search import degeneracy, starts
+from pymc_skewt.search.engine import Engine, Status
+from pymc_skewt.search.levels import Climb
+from pymc_skewt.search.multistart import Multistart
+from pymc_skewt.search.options import FitOptions
+from pymc_skewt.search.outcome import Outcome, make_outcome
+from pymc_skewt.search.proposals import Partition
 
 
 def find_best(
-    setting: Setting, plan: Plan, workers: Workers, report: Callable[[str], None]
+    setting: Setting, options: FitOptions, workers: Workers, report: Callable[[str], None]
 ) -> Outcome:
-    """Fit. `report` is called after every iteration of every run, with the stage's name."""
+    """Search for the best fit. If every start collapses, search again with a higher floor.
+
+    `report` is called after every iteration of every run, with the stage's name.
+    """
     if setting.prior is not None:
         check_has_mode(setting.prior, setting.structure)
-    floors = degeneracy.choose_floors(setting, plan.floor)
-    attempts = [(floors.usual, False), (floors.rescue, True)]
-    if setting.wide:
-        attempts, plan = attempts[1:], replace(plan, n_init=plan.n_init or 1)
-    for floor, last_resort in attempts:
-        search = Search(Stages(setting, plan, floor, last_resort, workers, report))
-        given = _given(setting, plan, floor)
-        try:
-            run = search.best(given)
-        except KeyboardInterrupt:
-            workers.stop()
-            return make_outcome(setting, plan, search.best_so_far(given), floor, None)
-        if run is not None:
-            return make_outcome(setting, plan, run, floor, search.collapsed(), last_resort)
+    floors = degeneracy.choose_floors(setting, options.floor)
+    if setting.wide:  # every start would collapse, and alike
+        options = replace(options, n_init=options.n_init or 1)
+    for last_resort in [True] if setting.wide else [False, True]:
+        floor = floors.rescue if last_resort else floors.usual
+        engine: Engine[Climb] = Engine(workers, report)
+        given = _given_start(setting, options, floor)
+        multistart = Multistart(setting, options, engine, workers, floor, last_resort, given)
+        result = engine.search(multistart.best)
+        if result.status is Status.COLLAPSED:
+            continue
+        return make_outcome(
+            setting,
+            result.winner or multistart.hurried(),
+            result.status,
+            floor=floor,
+            given_start=not isinstance(options.init, str),
+            collapsed=[climb.run for climb in engine.collapsed],
+            rescued=last_resort,
+        )
     raise ValueError(
         "No start has a finite likelihood on X. Look for placeholder values in X, check "
         "init, or let nu be estimated."
     )
 
 
-def _given(setting: Setting, plan: Plan, floor: float) -> Parameters | list[starts.Cluster] | None:
+def _given_start(setting: Setting, options: FitOptions, floor: float) -> Parameters | Partition:
     """Return the user's start or partition, in the fitter's units."""
-    init, g = plan.init, setting.structure.n_components
-    if isinstance(init, str):
+    if isinstance(options.init, str):
         return None
-    if isinstance(init, Parameters):
-        return init.standardise(setting.units)
-    rng = np.random.default_rng(plan.schedule.seed)
-    members = [np.flatnonzero(init == k) for k in range(g)]
-    picks = [rng.permutation(rows)[: SAMPLE_ROWS // g] for rows in members]
-    rows, indices = take_rows(setting.source, np.concatenate(picks))
-    inflation = np.array([len(a) / len(b) for a, b in zip(members, picks, strict=True)])
-    values, labels = setting.units.standardise(rows.values), init[indices]
-    values = starts.uncensored(values, setting.sample_limits)
-    return starts.make_clusters(values, rows.counted * inflation[labels], labels, g, floor)
+    if isinstance(options.init, Parameters):
+        return options.init.standardise(setting.units)
+    return _clusters_of_labels(setting, options.init, options.run.seed, floor)
 
 
-def _order(setting: Setting, plan: Plan, parameters: Parameters) -> np.ndarray:
-    """Sort components by their centres, unless the user has given their numbers a meaning."""
-    alike = np.ptp(plan.penalty) == 0 and (setting.prior is None or setting.prior.exchangeable)
-    named = setting.structure.held or setting.sample.labels is not None
-    if isinstance(plan.init, str) and alike and not named:
-        return np.argsort(parameters.center[:, 0], kind="stable")
-    return np.arange(len(parameters.nu))
-
-
-def make_outcome(
-    setting: Setting,
-    plan: Plan,
-    run: Run,
-    floor: float,
-    collapsed: list[Run] | None,
-    rescued: bool = False,
-) -> Outcome:
-    """Report a run. `collapsed` is None after Ctrl-C, when there is no time to look for trouble."""
-    structure, units = setting.structure, setting.units
-    order = _order(setting, plan, run.state.parameters)
-    parameters = starts.widen(run.state.parameters, max(1, structure.q)).reorder(order)
-    if structure.family == "cfust" and isinstance(plan.init, str) and structure.free["delta"].all():
-        columns = np.argsort(-(parameters.delta**2).sum(1, keepdims=True), kind="stable")
-        parameters = replace(parameters, delta=np.take_along_axis(parameters.delta, columns, 2))
-    offset = -setting.survey.observed_weight @ np.log(units.spread)
-    prior = setting.prior
-    if run.problem.prior is not None and run.problem.density is not None:
-        offset += run.problem.density.normaliser - log_jacobian(run.problem.structure, units)
-        if setting.adaptive and isinstance(run.problem.prior, AdaptedPrior):
-            prior = run.problem.prior.reorder(order).rescaled(*reversed(units))
-    # A start that is already the optimum counts as one iteration, which found that out.
-    trace = run.trace or [(run.state.objective, run.state.parameters.nu)]
-    objectives, nus = map(np.array, zip(*trace, strict=True))
-    histories, floors = (objectives + offset, nus[:, order]), floor * units.spread**2
-    unseen, messages = np.zeros(parameters.scale.shape, bool), []
-    if collapsed is not None:
-        unseen, started = troubles.unidentified(setting, parameters), not isinstance(plan.init, str)
-        messages = troubles.of_data(setting, parameters, unseen)
-        messages += troubles.of_search(setting, run, parameters, collapsed, rescued, started)
-        if not run.converged:
-            cure = troubles.cure(setting, started, *["more starts"] * (not started))
-            if len(trace) >= plan.max_iter:
-                faster = "" if plan.schedule.accelerate else ", or use accelerate=True"
-                cure = f"Raise max_iter{faster}."
-            messages.append(
-                f"The fit did not converge to an optimum in {len(trace)} iterations. {cure}"
-            )
-    converged, interrupted = run.converged and collapsed is not None, collapsed is None
-    parameters = parameters.restore(units)
-    if setting.held is not None:  # to the last digit
-        parameters = parameters.holding(setting.held, structure.free)
-    return Outcome(parameters, *histories, converged, floors, prior, unseen, messages, interrupted)
+def _clusters_of_labels(
+    setting: Setting, labels: np.ndarray, seed: int, floor: float
+) -> list[starts.Cluster]:
+    """Summarise the rows of each label, from an equal sample of each."""
+    g = setting.structure.n_components
+    rng = np.random.default_rng(seed)
+    members = [np.flatnonzero(labels == k) for k in range(g)]
+    sampled = [rng.permutation(rows)[: SAMPLE_ROWS // g] for rows in members]
+    stands_for = np.divide([len(rows) for rows in members], [len(rows) for rows in sampled])
+    rows, indices = take_rows(setting.source, np.concatenate(sampled))
+    values = starts.uncensored(setting.units.standardise(rows.values), setting.sample_limits)
+    weights = rows.counted * stands_for[labels[indices]]
+    return starts.make_clusters(values, weights, labels[indices], g, floor)

@@ -1,208 +1,328 @@
-"""Many starts, briefly and cheaply; then the best few, on more rows and to full accuracy.
+"""The search for one model's best optimum: many starts race, and the winner is finished.
 
 The families nested in the model are searched first, as if they had been asked for. Their fits are
 starts, and a guarantee: the result is never below them on the sample.
 """
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from pymc_skewt.em.objective import Problem
-from pymc_skewt.em.runs import Run, Start
+from pymc_skewt.data.workers import Workers
 from pymc_skewt.model import costs
 from pymc_skewt.model.likelihood import log_joint
 from pymc_skewt.model.parameters import Parameters
-from pymc_skewt.model.structure import FAMILIES, Structure
-from pymc_skewt.search import race, starts
-from pymc_skewt.search.posing import subsample
-from pymc_skewt.search.proposals import Maker, Partition, Proposals, most_starts
-from pymc_skewt.search.stages import (
-    RANKING,
-    SAME_OPTIMUM,
-    SCREENING,
-    Stages,
-    merit,
-    merit_at,
-    run_seconds,
-    same_rows,
-)
+from pymc_skewt.model.setting import Setting
+from pymc_skewt.model.structure import FAMILIES
+from pymc_skewt.search import starts
+from pymc_skewt.search.engine import Engine, Round, merit
+from pymc_skewt.search.levels import Candidate, Climb, Level, subsample
+from pymc_skewt.search.options import FitOptions
+from pymc_skewt.search.proposals import Partition, Proposals, most_starts
+from pymc_skewt.search.tuning import TUNING
 
-_FEWEST_STARTS, _FINALISTS = 4, 4
-_STAGE_SECONDS = 15.0  # estimated cost to which the starts are cut where they cannot race
-_UNFINISHED = 1.0  # the most that a nested family's race is taken to have left to gain
 _LOWEST_LOG_DENSITY = -1e100  # in place of -inf, which a sum or an assignment cannot take
 _HURRIED_ROWS = 200  # for a start after Ctrl-C
 
 
-def _better(first: Run | None, second: Run | None) -> Run | None:
+def _better(first: Climb | None, second: Climb | None) -> Climb | None:
     return max(filter(None, [first, second]), key=merit, default=None)
 
 
-class Search:
-    """The search for one model's best optimum."""
+class Levels:
+    """The levels of one family's search. With `last_resort`, a collapse does not end a climb."""
 
-    def __init__(self, stages: Stages) -> None:
-        self._stages, self._setting, self._plan = stages, stages.setting, stages.plan
-        self._nested: dict[str, list[Run | None]] = {}
+    def __init__(
+        self,
+        setting: Setting,
+        options: FitOptions,
+        workers: Workers,
+        floor: float,
+        last_resort: bool,
+    ) -> None:
+        self._setting = setting
+        self._options = options
+        self._floor = floor
+        # A fit to some of the rows must not draw a hard edge that the other rows lie beyond.
+        self._floor_on_a_part = floor if last_resort else floor * TUNING.subsample_floors
+        self._level = partial(
+            Level,
+            setting=setting,
+            workers=workers,
+            max_iter=options.max_iter,
+            spike_floor=0.0 if last_resort else floor,
+            penalty=options.penalty,
+        )
 
-    def best(self, given: Parameters | Partition) -> Run | None:
-        """Return the best run, or None if all collapsed. `given` is a start or a partition."""
-        stages, structure, plan = self._stages, self._setting.structure, self._plan
-        full = stages.problem(structure, slice(None) if self._setting.complete else None)
-        if isinstance(given, Parameters):
-            proposals = Proposals(stages.screen(structure), plan, None)
-            start = Start(proposals.from_parameters(full, given))
-        elif plan.n_init == 1 and not plan.schedule.accelerate:
-            start = self._first_start(stages.problem(structure), given)
-        else:
-            run = self._renamed(self._search(structure, given)[-1])
-            if self._setting.complete or run is None:
-                return run
-            start = Start(run.state.parameters, guide=run.problem.rows)
-        return stages.finish(full, [start])
+    @property
+    def _dimension(self) -> int:
+        """The most dimensions that any row's t-CDF has."""
+        return self._setting.structure.q + len(self._setting.censored) - 1
 
-    def _renamed(self, run: Run | None) -> Run | None:
+    @property
+    def is_rough(self) -> bool:
+        """Whether starts are screened with the sequential t-CDF."""
+        run_options = self._options.run
+        exact = run_options.accelerate and run_options.method == "exact"
+        return exact and self._dimension >= TUNING.rough_dimension
+
+    def _ranking(self, name: str, n_rows: int, n_points: int, rough: bool = False) -> Level:
+        setting, run_options = self._setting, self._options.run
+        rows = subsample(setting.sample, n_rows, run_options.seed)
+        whole = setting.complete and rows is setting.sample
+        return self._level(
+            name=name,
+            rows=rows,
+            run_options=replace(
+                run_options, tol=max(run_options.tol, TUNING.ranking_tol), confirm=False
+            ),
+            floor=self._floor if whole else self._floor_on_a_part,
+            n_points=self._options.n_points or n_points,
+            rough_from=2 if rough else 0,
+        )
+
+    @cached_property
+    def screen(self) -> Level:
+        """Where all starts begin: on as many rows as a quick step can take."""
+        structure = self._setting.structure
+        seconds = costs.row_seconds(structure.shape, costs.SCREEN_POINTS, self._setting.censored)
+        fewest, ample = (rows * structure.n_parameters for rows in TUNING.screen_rows_per_parameter)
+        n_rows = max(TUNING.screen_rows, fewest, min(int(TUNING.screen_seconds / seconds), ample))
+        return self._ranking("starts", n_rows, costs.SCREEN_POINTS, self.is_rough)
+
+    @cached_property
+    def sample(self) -> Level:
+        """Where the best starts are compared: on the whole sample, with the exact kernel."""
+        if self.screen.rows is self._setting.sample and not self.is_rough:
+            return self.screen
+        return self._ranking("best starts", len(self._setting.sample.values), costs.SCREEN_POINTS)
+
+    def _finishing(self, on_source: bool) -> Level:
+        setting, structure, run_options = self._setting, self._setting.structure, self._options.run
+        n_points = self._options.n_points or costs.final_points(structure.q, setting.censored)
+        n_rows = setting.n_rows if on_source else len(setting.sample.values)
+        pass_seconds = n_rows * costs.row_seconds(structure.shape, n_points, setting.censored)
+        if (
+            run_options.accelerate
+            and structure.n_parameters * pass_seconds > TUNING.hessian_seconds
+        ):
+            tol = max(run_options.tol, TUNING.costly_tol if self._dimension >= 2 else 0)
+            run_options = replace(run_options, measure=False, tol=tol)
+        return self._level(
+            name="finishing",
+            rows=None if on_source else setting.sample,
+            run_options=run_options,
+            floor=self._floor if on_source or setting.complete else self._floor_on_a_part,
+            n_points=n_points,
+        )
+
+    @cached_property
+    def sample_final(self) -> Level:
+        """Where a climb ends on the sample, with a test of the optimum."""
+        return self._finishing(on_source=False)
+
+    @cached_property
+    def final(self) -> Level:
+        """Where the winner ends on all rows."""
+        return self.sample_final if self._setting.complete else self._finishing(on_source=True)
+
+    def hurried(self) -> Level:
+        """Return a level at which a start costs next to nothing."""
+        level = self._ranking("starts", _HURRIED_ROWS, costs.SCREEN_POINTS)
+        return replace(level, run_options=replace(level.run_options, adaptations=0))
+
+
+class Multistart:
+    """One attempt at a fit, with one floor under Sigma. `given` is a start or a partition."""
+
+    def __init__(
+        self,
+        setting: Setting,
+        options: FitOptions,
+        engine: Engine[Climb],
+        workers: Workers,
+        floor: float,
+        last_resort: bool,
+        given: Parameters | Partition = None,
+        searches: dict[str, "Multistart"] | None = None,
+    ) -> None:
+        self._setting = setting
+        self._structure = setting.structure
+        self._options = options
+        self._engine = engine
+        self._levels = Levels(setting, options, workers, floor, last_resort)
+        self._given = given
+        self._is_nested = searches is not None
+        self._searches = {} if searches is None else searches  # of the nested families, shared
+        self._like_this = partial(
+            Multistart,
+            options=options,
+            engine=engine,
+            workers=workers,
+            floor=floor,
+            last_resort=last_resort,
+            searches=self._searches,
+        )
+        self._best_after: list[Climb | None] = []  # each of the starts that `n_init` counts
+        self._record = (False, -np.inf)  # the merit to beat, before such a start is finished
+
+    def best(self) -> Climb | None:
+        """Return the best climb, finished on all rows, or None if all collapsed."""
+        options, final = self._options, self._levels.final
+        if isinstance(self._given, Parameters):
+            proposals = self._proposals(self._levels.screen)
+            start = proposals.from_parameters(final.problem(self._structure), self._given)
+            return self._engine.finish([self._candidate(start)], final)
+        if options.n_init == 1 and not options.run.accelerate:
+            return self._engine.finish([self._first_start()], final)
+        climb = self._renamed(self._fit_on_sample())
+        return climb and self._engine.finish([climb], final)
+
+    def hurried(self) -> Climb:
+        """Return a climb that has not moved, for when Ctrl-C came before any other."""
+        level = self._levels.hurried()
+        start = self._given
+        if not isinstance(start, Parameters):
+            start = self._proposals(level).hurried()
+        return level.start(self._candidate(start))
+
+    def _candidate(self, start: Parameters) -> Candidate:
+        return Candidate(self._structure, start)
+
+    def _proposals(self, level: Level) -> Proposals:
+        partition = None if isinstance(self._given, Parameters) else self._given
+        return Proposals(level.problem(self._structure), self._options, partition)
+
+    @cached_property
+    def _screen_proposals(self) -> Proposals:
+        return self._proposals(self._levels.screen)
+
+    def _finish(self, entrants: list[Candidate] | list[Climb]) -> Climb | None:
+        return self._engine.finish(entrants, self._levels.sample_final)
+
+    @cached_property
+    def _nested(self) -> list["Multistart"]:
+        """The searches of the nested families that this one starts from, largest first."""
+        init, families = self._options.init, self._structure.nested_families
+        if not isinstance(init, str) or (init == "auto" and self._options.n_init == 1):
+            return []
+        if init != "auto" and not (init in FAMILIES and self._is_nested):
+            families = tuple(family for family in families if family == init)
+        for family in set(families) - set(self._searches):
+            structure = self._structure.with_family(family)
+            self._searches[family] = self._like_this(replace(self._setting, structure=structure))
+        return [self._searches[family] for family in reversed(families)]
+
+    def _no_lower_than(self, best: Climb | None, nested: list[Climb | None]) -> Climb | None:
+        """Climb on from each nested family's fit that is above `best`."""
+        for fit in filter(None, nested):
+            if best is None or merit(fit) > merit(best):
+                same_density = self._candidate(starts.widen(fit.parameters, self._structure.q))
+                best = _better(best, self._finish([same_density]))
+        return best
+
+    def _fit_on_sample(self) -> Climb | None:
+        n_init = self._options.n_init
+        return self._winner if n_init is None else self._best_of_first(n_init)
+
+    # With n_init="auto", all starts race.
+
+    @cached_property
+    def _leaders(self) -> list[Climb]:
+        """The climbs that are left after the race, best first."""
+        nested = [search._leaders[0].parameters for search in self._nested if search._leaders]
+        proposals, n_starts = self._screen_proposals, most_starts(self._structure)
+        n_fresh = n_starts - proposals.mutants_among(n_starts)
+        leaders = self._screen(proposals.first(n_fresh, nested))
+        if leaders and n_fresh < n_starts:
+            parent = leaders[0].parameters
+            mutants = [proposals.mutant(number, parent) for number in range(n_fresh, n_starts)]
+            leaders = sorted(leaders + self._screen(mutants), key=merit, reverse=True)
+        return self._engine.race(leaders, self._later_rounds())
+
+    def _screen(self, proposed: list[Parameters]) -> list[Climb]:
+        rounds = [
+            self._round(self._levels.screen, steps, max(1, round(share * len(proposed))))
+            for share, steps in TUNING.screen_rounds
+        ]
+        return self._engine.race(map(self._candidate, proposed), rounds)
+
+    def _later_rounds(self) -> list[Round]:
+        levels = self._levels
+        rounds = TUNING.rounds_after_rough if levels.is_rough else TUNING.sample_rounds
+        return [self._round(levels.sample, steps, entrants) for entrants, steps in rounds]
+
+    def _round(self, level: Level, steps: int, entrants: int) -> Round:
+        return Round(level, steps, entrants, same=TUNING.same_optimum)
+
+    @cached_property
+    def _winner(self) -> Climb | None:
+        """The race's winner on the sample, and no lower than a nested family's."""
+        if not self._setting.complete and self._leaders:
+            return self._leaders[0]
+        best = self._finish(self._leaders)
+        near = [search for search in self._nested if search._may_reach(best)]
+        return self._no_lower_than(best, [search._winner for search in near])
+
+    def _may_reach(self, other: Climb | None) -> bool:
+        """Tell whether this family's winner, once it is finished, could be above another fit."""
+        if other is None or not other.sound:
+            return True
+        return any(climb.height + TUNING.unfinished > other.height for climb in self._leaders[:1])
+
+    # With a number for n_init, starts come one by one, so that more starts include the fewer.
+
+    def _best_of_first(self, n_starts: int) -> Climb | None:
+        """Return the best of so many starts. Nothing that befalls one depends on `n_starts`."""
+        while len(self._best_after) < n_starts:
+            number = len(self._best_after)
+            best = self._try_start(number) if number else self._finish([self._first_start()])
+            if number or not self._options.init_is("auto"):
+                nested = [search._best_of_first(number + 1) for search in self._nested]
+                best = self._no_lower_than(best, nested)
+            self._best_after.append(best)
+        return self._best_after[n_starts - 1]
+
+    def _nested_starts(self, n_starts: int) -> list[Parameters]:
+        fits = (search._best_of_first(n_starts) for search in self._nested)
+        return [fit.parameters for fit in fits if fit is not None]
+
+    def _first_start(self) -> Candidate:
+        nested = [] if self._options.init_is("auto") else self._nested_starts(1)
+        return self._candidate(self._proposals(self._levels.sample_final).first(1, nested)[0])
+
+    def _try_start(self, number: int) -> Climb | None:
+        """Screen one more start, and finish it if it beats those that were screened before."""
+        best = self._best_after[-1]
+        nested = self._nested_starts(TUNING.nested_starts)
+        parent = None if best is None else best.parameters
+        start = self._screen_proposals.numbered(number, nested, parent)
+        rounds = [
+            Round(self._levels.screen, TUNING.lone_start_steps),
+            Round(self._levels.sample, 0),
+        ]
+        for climb in self._engine.race([self._candidate(start)], rounds):
+            if best is None or (climb.sound, climb.height - TUNING.same_optimum) > self._record:
+                self._record = max(self._record, merit(climb))
+                best = _better(best, self._finish([climb]))
+        return best
+
+    def _renamed(self, climb: Climb | None) -> Climb | None:
         """Try the same components under the names that suit the labelled rows best.
 
         A few labelled rows cannot pull two large components past each other.
         """
-        sample, structure = self._setting.sample, self._setting.structure
-        if run is None or sample.labels is None:
-            return run
-        known, at = sample.take(sample.labels >= 0), run.state.parameters
-        if not len(known.values):
-            return run
-        joint = log_joint(known.values, at, costs.SCREEN_POINTS, self._setting.sample_limits)
-        members = np.eye(structure.n_components)[known.labels].T * known.counted
+        sample = self._setting.sample
+        if climb is None or sample.labels is None or not (sample.labels >= 0).any():
+            return climb
+        known = sample.take(sample.labels >= 0)
+        limits = self._setting.sample_limits
+        joint = log_joint(known.values, climb.parameters, costs.SCREEN_POINTS, limits)
+        members = np.eye(self._structure.n_components)[known.labels].T * known.counted
         fits = members @ joint.clip(_LOWEST_LOG_DENSITY)
-        order = linear_sum_assignment(fits, maximize=True)[1]
-        if fits[np.arange(len(order)), order].sum() < fits.trace() + SAME_OPTIMUM:
-            return run
-        start = Start(at.reorder(order))
-        return _better(run, self._stages.finish(self._stages.problem(structure), [start]))
-
-    def best_so_far(self, given: Parameters | Partition) -> Run:
-        """Return the best run of any family, among those on the most rows; or else a start."""
-        if runs := list(filter(self._stages.usable, self._stages.runs)):
-            return max(runs, key=lambda run: (run.problem.rows.source.n_rows, merit(run)))
-        rows = subsample(self._setting, _HURRIED_ROWS, 0)
-        few = self._stages.problem(self._setting.structure, rows, costs.SCREEN_POINTS)
-        if not isinstance(given, Parameters):
-            given = Proposals(few, self._plan, given).hurried()
-        start = starts.conform(few, given)
-        return Run(replace(few.adapted(start), adapter=None), Start(start), self._plan.schedule)
-
-    def collapsed(self) -> list[Run]:
-        """Return the runs of the family asked for that were abandoned as spikes."""
-        runs = (
-            run for run in self._stages.runs if run.problem.structure is self._setting.structure
-        )
-        return [
-            run for run in runs if run.state.objective > -np.inf and not self._stages.usable(run)
-        ]
-
-    def _nested_fits(self, structure: Structure, after: int = -1) -> list[Parameters]:
-        """Return the nested families' best fits, at the end or `after` one of their starts."""
-        init, families = self._plan.init, structure.nested_families
-        if not isinstance(init, str) or (init == "auto" and self._plan.n_init == 1):
-            return []
-        if init != "auto" and (init not in FAMILIES or structure is self._setting.structure):
-            families = tuple(family for family in families if family == init)
-        for family in families:
-            if family not in self._nested:
-                self._nested[family] = self._search(structure.with_family(family), None)
-        runs = (self._nested[family][after] for family in reversed(families))
-        return [run.state.parameters for run in runs if run is not None]
-
-    def _search(self, structure: Structure, given: Partition) -> list[Run | None]:
-        """Return a family's best run on the sample; with `n_init`, the best after each start."""
-        stages, working = self._stages, self._stages.problem(structure)
-        if self._plan.n_init is not None:
-            as_asked = structure is self._setting.structure or self._plan.n_init == 1
-            fewest = 1 if as_asked else _FEWEST_STARTS
-            return self._one_by_one(working, given, max(self._plan.n_init, fewest))
-        screen = stages.screen(structure)
-        if not race.is_costly(stages, screen, working):
-            best = stages.finish(working, self._candidates(screen, working, given))
-            return [self._above_nested(working, best)]
-        leaders = race.race(stages, screen, working, given, self._nested_fits(structure))
-        if structure is not self._setting.structure and leaders:
-            return [leaders[0]]
-        best = stages.finish(working, [race.onward(run, working) for run in leaders])
-        return [self._above_nested(working, best, margin=_UNFINISHED)]
-
-    def _above_nested(
-        self, working: Problem, best: Run | None, after: int = -1, margin: float = 0.0
-    ) -> Run | None:
-        for fit in self._nested_fits(working.structure, after):
-            same = starts.widen(fit, working.structure.q)
-            sound, height = merit_at(working, same)
-            if best is None or (sound, height + margin) > merit(best):
-                best = _better(best, self._stages.finish(working, [Start(same)]))
-        return best
-
-    def _try(self, screen: Problem, makers: list[Maker]) -> list[Run]:
-        def task(make: Maker) -> Run:
-            return self._stages.run(screen, SCREENING, Start(make()))
-
-        return list(self._stages.workers.map(task, makers))
-
-    def _first_start(self, working: Problem, given: Partition) -> Start:
-        nested = [] if self._plan.init_is("auto") else self._nested_fits(working.structure, 0)
-        return Start(Proposals(working, self._plan, given).first(1, nested)[0]())
-
-    def _candidates(self, screen: Problem, working: Problem, given: Partition) -> list[Start]:
-        """Run each start roughly to its end, and return starts for the final run, best first."""
-        stages, proposals = self._stages, Proposals(screen, self._plan, given)
-        affordable = int(_STAGE_SECONDS / run_seconds(screen))
-        n_starts = max(_FEWEST_STARTS, min(most_starts(screen.structure), affordable))
-        n_fresh = n_starts - proposals.mutants_among(n_starts)
-        runs = self._try(screen, proposals.first(n_fresh, self._nested_fits(screen.structure)))
-        for best in stages.ranked(runs)[:1]:
-            runs += self._try(
-                screen, proposals.mutants(best.state.parameters, range(n_fresh, n_starts))
-            )
-        whole = same_rows(screen, working)
-        ends = [
-            Start(run.state.parameters, run.trace if whole else ()) for run in stages.ranked(runs)
-        ]
-        if not whole:
-            ends.sort(key=lambda end: merit_at(working, end.parameters), reverse=True)
-        if not self._plan.schedule.accelerate or _FINALISTS * run_seconds(working) > _STAGE_SECONDS:
-            return ends
-        task = partial(stages.run, working, RANKING)
-        finalists = stages.ranked(stages.workers.map(task, ends[:_FINALISTS]))
-        return [Start(run.state.parameters, run.trace) for run in finalists] + ends[_FINALISTS:]
-
-    def _one_by_one(self, working: Problem, given: Partition, n_starts: int) -> list[Run | None]:
-        """Finish each start that beats those before it, so that more starts include the fewer.
-
-        Nothing that happens to a start may depend on `n_starts`.
-        """
-        stages = self._stages
-        best = stages.finish(working, [self._first_start(working, given)])
-        if not self._plan.init_is("auto"):
-            best = self._above_nested(working, best, 0)
-        if n_starts == 1:
-            return [best]
-        screen = stages.screen(working.structure)
-        proposals, whole = Proposals(screen, self._plan, given), same_rows(screen, working)
-        nested = self._nested_fits(working.structure, _FEWEST_STARTS - 1)
-        makers = {n: m for n in range(1, n_starts) if (m := proposals.numbered(n, nested))}
-        runs = dict(zip(makers, self._try(screen, list(makers.values())), strict=True))
-        bests, record = [best], (False, -np.inf)
-        for number in range(1, n_starts):
-            if number not in runs and best is not None:
-                mutant = proposals.mutants(best.state.parameters, range(number, number + 1))
-                runs[number] = self._try(screen, mutant)[0]
-            if number in runs and stages.usable(run := runs[number]):
-                sound, height = merit(run) if whole else merit_at(working, run.state.parameters)
-                if best is None or (sound, height - SAME_OPTIMUM) > record:
-                    record = max(record, (sound, height))
-                    start = Start(run.state.parameters, run.trace if whole else ())
-                    best = _better(best, stages.finish(working, [start]))
-            bests.append(best := self._above_nested(working, best, number))
-        return bests
+        names, order = linear_sum_assignment(fits, maximize=True)
+        if fits[names, order].sum() < fits.trace() + TUNING.same_optimum:
+            return climb
+        return _better(climb, self._finish([self._candidate(climb.parameters.reorder(order))]))

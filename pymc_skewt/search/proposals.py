@@ -1,8 +1,5 @@
 """Which starts a search tries. Each has its own random stream, so threads cannot reorder them."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
@@ -15,9 +12,8 @@ from pymc_skewt.model.likelihood import log_joint
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.structure import FAMILIES, Structure
 from pymc_skewt.search import starts
-from pymc_skewt.search.plan import Plan
+from pymc_skewt.search.options import FitOptions
 
-Maker = Callable[[], Parameters]
 Partition = list[starts.Cluster] | None  # from labels that the user gave
 
 # With n_init="auto". On the AIS data, about one CFUST start in five finds the best optimum.
@@ -37,14 +33,14 @@ def most_starts(structure: Structure) -> int:
 class Proposals:
     """Starts for a problem whose rows are in memory. `given` is a partition to start from."""
 
-    def __init__(self, problem: Problem, plan: Plan, given: Partition) -> None:
+    def __init__(self, problem: Problem, options: FitOptions, given: Partition) -> None:
         source = problem.rows.source
         assert isinstance(source, InMemory) and source.rows.weights is not None
         self.problem, self._weights, self._known = problem, source.rows.weights, source.rows.labels
         self._values = starts.uncensored(source.rows.values, problem.rows.limits)
-        self._given, self._seed, self._nu = given, plan.schedule.seed, plan.nu_init
-        self._init = plan.init if isinstance(plan.init, str) else "given"
-        if problem.penalised and plan.schedule.accelerate:
+        self._given, self._seed, self._nu = given, options.run.seed, options.nu_init
+        self._init = options.init if isinstance(options.init, str) else "given"
+        if problem.penalised and options.run.accelerate:
             self._nu = self._penalised_nu()
 
     def _penalised_nu(self) -> np.ndarray:
@@ -62,7 +58,9 @@ class Proposals:
 
     def _clusters(self, labels: np.ndarray) -> list[starts.Cluster]:
         g = self.problem.structure.n_components
-        return starts.make_clusters(self._values, self._weights, labels, g, self.problem.floor)
+        return starts.make_clusters(
+            self._values, self._weights, labels, g, float(self.problem.floor)
+        )
 
     def _anchored(self, labels: np.ndarray, nearest: bool) -> np.ndarray:
         """Number a partition's parts as known labels and held locations say.
@@ -149,7 +147,8 @@ class Proposals:
             labels[rows[halves == 1]] = k
         return self._clusters(self._anchored(labels, nearest=False))
 
-    def _mutant(self, number: int, best: Parameters) -> Parameters:
+    def mutant(self, number: int, best: Parameters) -> Parameters:
+        """Redraw one component, its skewness or its place, and keep the rest."""
         rng, g = self._rng(number), len(best.nu)
         if g > 2 and rng.random() < 0.5:
             clusters = self._relocated(best, number % g, rng)
@@ -159,13 +158,12 @@ class Proposals:
         donor = starts.random_start(self.problem, clusters, self._nu, rng)
         return starts.transplant(self.problem, host, donor, number % g)
 
-    def first(self, n_starts: int, nested: list[Parameters]) -> list[Maker]:
+    def first(self, n_starts: int, nested: list[Parameters]) -> list[Parameters]:
         """Return the first round of starts, given the fits of nested families."""
         if self._init in FAMILIES and nested:
-            return [partial(self._grown, number, nested[0]) for number in range(n_starts)]
-        grown: list[Maker] = [partial(self._grown, *each) for each in enumerate(nested)]
-        grown = grown[: n_starts - 1]
-        return grown + [partial(self._fresh, number) for number in range(n_starts - len(grown))]
+            return [self._grown(number, nested[0]) for number in range(n_starts)]
+        grown = [self._grown(number, fit) for number, fit in enumerate(nested[: n_starts - 1])]
+        return grown + [self._fresh(number) for number in range(n_starts - len(grown))]
 
     def hurried(self) -> Parameters:
         """Return a start that costs no E-step."""
@@ -173,24 +171,22 @@ class Proposals:
         clusters = self._given or self._clusters(self._anchored(labels, nearest=True))
         return starts.moment_start(self.problem, clusters, self._nu, starts.LIN_GRID[:1])
 
-    def numbered(self, number: int, nested: list[Parameters]) -> Maker | None:
-        """Return one start of an endless series, or None where a mutant of the best is due."""
+    def numbered(
+        self, number: int, nested: list[Parameters], best: Parameters | None
+    ) -> Parameters:
+        """Return one start of an endless series, given the best fits of the starts before it."""
         if self._init in FAMILIES and nested:
-            return partial(self._grown, number, nested[0])
-        if self.mutants_among(number) > self.mutants_among(number - 1):
-            return None
+            return self._grown(number, nested[0])
+        if best is not None and self.mutants_among(number) > self.mutants_among(number - 1):
+            return self.mutant(number, best)
         rank = number - self.mutants_among(number)  # among the starts that are not mutants
         if rank <= len(nested):
-            return partial(self._grown, rank - 1, nested[rank - 1])
-        return partial(self._fresh, rank - len(nested))
+            return self._grown(rank - 1, nested[rank - 1])
+        return self._fresh(rank - len(nested))
 
     def mutants_among(self, n_starts: int) -> int:
-        """Return how many of the starts to hold back for `mutants`."""
+        """Return how many of the starts to hold back for `mutant`."""
         return n_starts // _MUTANT_EVERY if self._init == "auto" and self.problem.structure.q else 0
-
-    def mutants(self, best: Parameters, numbers: range) -> list[Maker]:
-        """Redraw one component at a time, its skewness or its place, and keep the rest."""
-        return [partial(self._mutant, number, best) for number in numbers]
 
     def from_parameters(self, problem: Problem, given: Parameters) -> Parameters:
         """Return given parameters as a start for `problem`, filling Delta's empty columns."""

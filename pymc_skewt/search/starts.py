@@ -1,6 +1,8 @@
 """Starting values from a partition of the rows, by the method of moments."""
 
+import copy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.cluster.vq import vq
@@ -90,20 +92,62 @@ class Cluster:
 
     def __init__(self, values: np.ndarray, weights: np.ndarray, floor: float) -> None:
         p = values.shape[1]
-        self.size = weights.sum()
         center, spread = robust_scale(values, weights)
         points = _filled(values, center, _CLIP * spread)
+        self._floor = floor
+        self.size = weights.sum()
         self._shares = weights / self.size if len(values) else weights
         self.mean = self._shares @ points
         self._residuals = points - self.mean
-        self.covariance = self._residuals.T * self._shares @ self._residuals
-        self.covariance += np.eye(p) * (_SMALL_CLUSTER_VARIANCE if len(values) <= p + 1 else floor)
+        self.scatter = self._residuals.T * self._shares @ self._residuals
         # A column that the cluster hardly has is of unknown width, not narrow.
         rare = (~np.isnan(values)).sum(0) < min(_FEWEST_CELLS, len(values) / 2)
-        self.covariance += np.diag(rare * 1.0)
+        self.scatter += np.diag(rare * 1.0)
+        padding = _SMALL_CLUSTER_VARIANCE if len(values) <= p + 1 else floor
+        self.covariance = self.scatter + padding * np.eye(p)
+
+    def _with(self, scatter: np.ndarray, covariance: np.ndarray) -> "Cluster":
+        other = copy.copy(self)
+        other.__dict__.pop("_roots", None)
+        other.scatter = scatter
+        other.covariance = covariance
+        return other
+
+    def no_narrower_than(self, variances: np.ndarray) -> "Cluster":
+        """Return the cluster with at least these variances, as rounded columns need."""
+        lacking = np.diag(np.maximum(variances - self.scatter.diagonal(), 0))
+        return self._with(self.scatter + lacking, self.covariance + lacking)
+
+    def shaped_like(self, target: np.ndarray) -> "Cluster":
+        """Return the cluster with its covariance drawn toward a shape, which it scales to itself.
+
+        The shape is worth as many rows as a covariance needs, so a few rows in many columns work.
+        """
+        p = len(self.mean)
+        n = len(self._shares)
+        own_width = np.median(self.scatter.diagonal() / target.diagonal())
+        width = (n * own_width + 1) / (n + 1)
+        drawn = (n * self.scatter + (p + 1) * width * target) / (n + p + 1)
+        return self._with(self.scatter, drawn)
+
+    @cached_property
+    def _roots(self) -> tuple[np.ndarray, np.ndarray]:
         variances, axes = np.linalg.eigh(self.covariance)
-        roots = np.sqrt(np.maximum(variances, floor))
-        self._root, self._whitener = axes * roots @ axes.T, axes / roots @ axes.T
+        deviations = np.sqrt(np.maximum(variances, self._floor))
+        return axes * deviations @ axes.T, axes / deviations @ axes.T
+
+    @property
+    def _root(self) -> np.ndarray:
+        return self._roots[0]
+
+    @property
+    def _whitener(self) -> np.ndarray:
+        return self._roots[1]
+
+    @property
+    def whitened(self) -> np.ndarray:
+        """The rows about their mean, in units in which they are round."""
+        return self._residuals @ self._whitener
 
     def _skewness(self, directions: np.ndarray) -> np.ndarray:
         projections = self._residuals @ directions
@@ -134,21 +178,6 @@ class Cluster:
             found.append(direction := direction / (np.linalg.norm(direction) or 1.0))
             rest = rest - np.outer(rest @ direction, direction)
         return self._root @ np.reshape(found, (q, len(self.mean))).T
-
-    def halves(self, rng: np.random.Generator | None) -> np.ndarray:
-        """Cut the rows in two: across the longest axis, or by k-means once they are round."""
-        if rng is None:
-            return self._residuals @ np.linalg.eigh(self.covariance)[1][:, -1] > 0
-        round_ = self._residuals @ self._whitener
-        # Two groups make the rows flat along the line between them, or skewed if one is small.
-        _, axes = np.linalg.eigh(round_.T * (self._shares * (round_ * round_).sum(1)) @ round_)
-        side = round_ @ (axes[:, 0] if rng.random() < 0.5 else rng.normal(size=len(axes))) > 0
-        for _ in range(_POWER_STEPS):
-            if side.all() or not side.any():
-                break
-            a, b = (np.average(round_[s], 0, self._shares[s]) for s in (side, ~side))
-            side = (round_ - 0.5 * (a + b)) @ (a - b) > 0
-        return side
 
     def random_skew(self, family: str, q: int, rng: np.random.Generator) -> np.ndarray:
         """Return random skewing directions, which tend to be those in which the rows are skewed."""
@@ -220,10 +249,12 @@ def moment_start(
     )
 
 
-def skewed_start(problem: Problem, clusters: list[Cluster], nu: np.ndarray) -> Parameters:
-    """Return a start with the clusters' means and covariances, and their directions of skew."""
-    parts = [c.component(c.principal_skew(problem.structure.q), 0.5) for c in clusters]
-    return _assemble(problem, clusters, parts, nu)
+def skewed_components(clusters: list[Cluster], q: int, nu: float) -> Parameters:
+    """Return the clusters' means, covariances and directions of skew, with sizes for weights."""
+    parts = [cluster.component(cluster.principal_skew(q), a=0.5) for cluster in clusters]
+    mu, scale, delta = (np.array(arrays) for arrays in zip(*parts, strict=True))
+    sizes = np.array([cluster.size for cluster in clusters])
+    return Parameters(weights=sizes, mu=mu, scale=scale, delta=delta, nu=np.full(len(sizes), nu))
 
 
 def random_start(

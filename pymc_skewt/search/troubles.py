@@ -1,6 +1,6 @@
 """What a user must be told about a fit: what happened, why, and what to do."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,8 @@ from pymc_skewt.model import costs, likelihood
 from pymc_skewt.model.parameters import LOWEST_NU, Parameters
 from pymc_skewt.model.setting import Setting
 from pymc_skewt.search.degeneracy import rows_held, spikes, too_small
+from pymc_skewt.search.engine import Status
+from pymc_skewt.search.levels import Climb
 
 # A value is a pile if it has this many rows, and this many times as many as the values next to it.
 # Rounded measurements tie too, but their neighbours tie about as often.
@@ -123,7 +125,11 @@ def _ties(setting: Setting, parameters: Parameters) -> Iterator[str]:
             mass = np.bincount(c.level, shares[c.rows], 1)
             top = mass.argmax()
             beside = mass[max(top - 1, 0) : top + 2].sum() - mass[top]
-            if mass[top] > max(_PILE_ROWS, _SPIKE_SHARE * mass.sum(), _PILE_RATIO * beside):
+            # Such a pile was reported above, and under the adaptive prior has a floor or a width.
+            on_an_end = setting.adaptive and c.piled[top] and top in (0, len(mass) - 1)
+            if not on_an_end and mass[top] > max(
+                _PILE_ROWS, _SPIKE_SHARE * mass.sum(), _PILE_RATIO * beside
+            ):
                 yield (
                     f"Component {k} collapsed into a spike on tied values: "
                     f"{mass[top] / mass.sum():.0%} of its rows have {c.values[top]:g} in "
@@ -170,13 +176,14 @@ def of_search(
     setting: Setting,
     best: Run,
     parameters: Parameters,
-    collapsed: list[Run],
+    collapsed: Sequence[Run],
     rescued: bool,
     started: bool,
 ) -> list[str]:
     """Return what became of the runs behind a fit. `parameters` are the best run's, in order."""
     problem, messages, advice = best.problem, [], cure(setting, started)
-    raised = f"Sigma was kept above {problem.floor:g} of each column's variance (scale_floor)."
+    floor = float(np.min(problem.floor))
+    raised = f"Sigma was kept above {floor:g} of each column's variance (scale_floor)."
     if setting.wide:
         return [
             "X has too few rows: no more distinct ones than columns, so every component collapses "
@@ -196,10 +203,11 @@ def of_search(
         )
     elif any(
         (
-            spikes(run.problem, run.state.parameters, problem.floor)
+            spikes(run.problem, run.state.parameters, floor)
             & ~too_small(run.problem, run.state.parameters)
         ).any()
         for run in collapsed
+        if run.problem.structure == setting.structure and run.state.objective > -np.inf
     ):
         messages.append(
             f"In some starts a component collapsed onto {cause}. Those were discarded, and the "
@@ -214,3 +222,18 @@ def of_search(
             f"parameters. {cure(setting, False, 'more rows', 'a smaller family')}"
         )
     return [*messages, *_tails(setting, parameters)]
+
+
+def of_convergence(setting: Setting, winner: Climb, started: bool) -> list[str]:
+    """Return why the winner's last run did not pass the test of the optimum, if it did not."""
+    if winner.status is Status.CONVERGED:
+        return []
+    if winner.level.by_evidence:  # the automatic fit, which has none of the options below
+        advice = "Its clusters may still be right: compare them with those of another sample."
+    elif winner.status is Status.OUT_OF_ITERATIONS:
+        faster = "" if winner.level.run_options.accelerate else ", or use accelerate=True"
+        advice = f"Raise max_iter{faster}."
+    else:
+        advice = cure(setting, started) if started else cure(setting, started, "more starts")
+    n_iter = max(1, len(winner.run.trace))
+    return [f"The fit did not converge to an optimum in {n_iter} iterations. {advice}"]

@@ -1,35 +1,49 @@
-"""The automatic fit: grow candidates, pick one, finish it, and merge its components."""
+"""The automatic fit, from a prepared table to a finished mixture and its clusters."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from math import inf
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
 
+from pymc_skewt.data import survey
+from pymc_skewt.data.sources import Chunk, without_labels
 from pymc_skewt.data.workers import Workers
-from pymc_skewt.em.runs import Run, Schedule, Start
-from pymc_skewt.model import clusters, costs, evidence, likelihood
-from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.em.runs import RunOptions
+from pymc_skewt.model import costs, evidence
 from pymc_skewt.model.setting import Setting
-from pymc_skewt.search import starts
-from pymc_skewt.search.automatic.growth import FLOOR, Candidate, Growth
-from pymc_skewt.search.fitting import Outcome, make_outcome
-from pymc_skewt.search.plan import Plan
-from pymc_skewt.search.posing import pose
+from pymc_skewt.search.automatic import rare, voting
+from pymc_skewt.search.automatic.canonical import Canonical
+from pymc_skewt.search.automatic.models import ModelSearch, is_large
+from pymc_skewt.search.automatic.moves import Moves
+from pymc_skewt.search.engine import Engine, Status
+from pymc_skewt.search.levels import Candidate, Climb, Level
+from pymc_skewt.search.outcome import Outcome, make_outcome
+from pymc_skewt.search.tuning import TUNING
 
-_MAX_ITER, _TOLERANCE = 1000, 1e-4
-# A final run that may take longer than this is left with a twentieth of a unit to gain for each
-# parameter, far less than sampling noise. A climb leaves 0.5% of its tolerance.
-_QUICK_SECONDS, _LOOSE_TOLERANCE = 2.0, 10.0
-# With the number of clusters given, each further component costs this much, and candidates vote
-# with a weight that falls by a factor e for this much less merit a row.
-_EXTRA_COMPONENT, _VOTE_WIDTH = 7.0, 0.03
-# Information favours clusters of equal size, as a prior would. It counts for at most this many
-# rows, so that on larger data the density decides.
-_MOST_VOTING_ROWS = 1000
-_DISTINCT = 0.05  # clusters that overlap less are beyond dispute
+_MAX_ITER = 1000
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked of the automatic fit."""
+
+    n_clusters: int | None = None
+    max_components: int | None = None
+    effort: float = 1.0
+    n_classes: int = 0  # among the rows' labels
+    seed: int = 0
+
+    @property
+    def fewest(self) -> int:
+        """The fewest components that will do."""
+        return max(self.n_clusters or 1, self.n_classes)
+
+    @property
+    def most(self) -> float:
+        """The most components that are allowed."""
+        return max(self.max_components or inf, self.fewest)
 
 
 @dataclass(frozen=True)
@@ -38,138 +52,220 @@ class Choice:
 
     setting: Setting
     outcome: Outcome
-    clusters: np.ndarray
+    clusters: np.ndarray  # of each component; cluster k is class k, if the rows have labels
     candidates: pd.DataFrame
 
 
-def _merge(
-    setting: Setting, at: Parameters, n_clusters: int | None, rough: bool = False
-) -> clusters.Clustering:
-    """Cluster the sample. A `rough` clustering takes its censored cells for observed."""
-    values, limits = setting.sample.values, setting.sample_limits
-    if rough:
-        values, limits = starts.uncensored(values, limits), None
-    shares = likelihood.probabilities(at, costs.SCREEN_POINTS, values, limits)
-    return clusters.merge(at, shares, setting.sample.counted, n_clusters)
-
-
-def _agreement(first: np.ndarray, second: np.ndarray, weights: np.ndarray, count: int) -> float:
-    """Return the adjusted Rand index of two partitions, as if there were very many rows."""
-    table = np.bincount(first * count + second, weights / weights.sum(), count**2).reshape(
-        count, -1
-    )
-    together, a, b = ((each**2).sum() for each in (table, table.sum(0), table.sum(1)))
-    return float((together - a * b) / max((a + b) / 2 - a * b, 1e-12))
-
-
-def _pick(setting: Setting, growth: Growth, n_clusters: int | None) -> Candidate:
-    """Return the best density, or for a given number of clusters the best clustering.
-
-    Many fits explain the rows about equally well and yet cluster them differently. Merit is the
-    score plus the information in the clusters, and the winner is the fit that agrees best with the
-    others of merit.
-    """
-    best, weights = growth.best(), setting.sample.counted
-    if n_clusters is None or n_clusters == 1:
-        return best
-    free = _merge(setting, best.parameters, None, rough=True)
-    if free.cluster_of.max() + 1 == n_clusters and free.overlap < _DISTINCT:
-        return best
-    sized = [c for c in growth.candidates.values() if c.structure.n_components >= n_clusters]
-    if not sized:
-        raise ValueError(f"X's rows do not support n_clusters={n_clusters}. Use fewer clusters.")
-    found = [_merge(setting, c.parameters, n_clusters, rough=True) for c in sized]
-    merit = np.array([c.score - _EXTRA_COMPONENT * c.structure.n_components for c in sized])
-    merit = merit / min(weights.sum(), _MOST_VOTING_ROWS) + [each.information for each in found]
-    strays = np.array([each.strays for each in found])
-    votes = softmax(np.where(strays == strays.min(), merit / _VOTE_WIDTH, -np.inf))
-    voters = np.flatnonzero(votes > 1e-3 * votes.max())
-    agreement = [
-        [_agreement(found[i].labels, found[j].labels, weights, n_clusters) for i in voters]
-        for j in voters
-    ]
-    # Among fits that cluster alike, to this much, merit decides.
-    support = agreement @ votes[voters] + 1e-2 * votes[voters]
-    return sized[voters[support.argmax()]]
-
-
-def _table(setting: Setting, growth: Growth, chosen: Candidate) -> pd.DataFrame:
-    weights, rows = setting.sample.counted, []
-    offset = -weights @ ~np.isnan(setting.exact) @ np.log(setting.units.spread)
-    for structure, each in growth.candidates.items():
-        count = evidence.effective_parameters(structure, each.parameters, weights.sum())
-        rows.append(
-            {
-                name: getattr(structure, name)
-                for name in ("n_components", "family", "q", "scale_type", "nu")
-            }
-            | {
-                "log_likelihood": each.run.state.sums.log_likelihood + offset,
-                "effective_parameters": count,
-            }
-            | {"score": each.score + offset, "chosen": each is chosen}
-        )
-    return pd.DataFrame(rows).sort_values("score", ascending=False, ignore_index=True)
-
-
-def finish(
-    setting: Setting,
-    found: Candidate,
-    seed: int,
-    workers: Workers,
-    report: Callable[[str], None],
-    hurry: bool = False,
-) -> tuple[Setting, Outcome]:
-    """Run a candidate to its optimum on all rows. Ctrl-C, or `hurry`, leaves it where it is."""
-    structure, none = found.structure, np.zeros(found.structure.n_components)
-    setting, run = replace(setting, structure=structure), found.run
-    seconds = costs.run_seconds(structure, setting.n_rows, costs.FIT_POINTS, setting.censored)
-    quick = seconds < _QUICK_SECONDS and setting.complete
-    tol = _TOLERANCE if quick else _LOOSE_TOLERANCE * structure.n_parameters
-    schedule = Schedule("exact", "ecm", True, tol, seed, confirm=quick, warm_up=0, measure=False)
-    plan = Plan(schedule, none, "auto", None, none, _MAX_ITER, 0, FLOOR)
-    try:
-        if not hurry:
-            rows, guide = (slice(None), None) if setting.complete else (None, run.problem.rows)
-            problem = pose(
-                setting,
-                structure,
-                rows,
-                workers,
-                FLOOR,
-                costs.SCREEN_POINTS if setting.limits else 0,
-                none,
-            )
-            run = Run(problem, Start(found.parameters, guide=guide), schedule)
-            run.advance(_MAX_ITER, partial(report, "finishing"))
-            run.converged |= run.ended and not quick
-    except KeyboardInterrupt:
-        workers.stop()
-        hurry = True
-    return setting, make_outcome(setting, plan, run, FLOOR, None if hurry else [])
-
-
 def choose(
-    setting: Setting,
-    n_clusters: int | None,
-    most: int,
-    seed: int,
-    workers: Workers,
-    report: Callable[[str], None],
+    setting: Setting, request: Request, workers: Workers, report: Callable[[str], None]
 ) -> Choice:
-    """Find the model for a setting with an adaptive prior."""
-    growth, interrupted = Growth(setting, seed, workers, report), False
-    try:
-        # One more than was asked for, since a component may go to stray rows.
-        growth.grow((n_clusters or 0) + 1, max(most, n_clusters or 1))
-        chosen = _pick(setting, growth, n_clusters)
-    except KeyboardInterrupt:
-        workers.stop()
-        if not growth.candidates:
-            raise
-        largest = max(structure.n_components for structure in growth.candidates)
-        chosen, interrupted = growth.best(min(n_clusters or 1, largest)), True
-    final, outcome = finish(setting, chosen, seed, workers, report, interrupted)
-    at = outcome.parameters.standardise(setting.units)
-    merged = _merge(setting, at, n_clusters, rough=outcome.interrupted)
-    return Choice(final, outcome, merged.cluster_of, _table(setting, growth, chosen))
+    """Find the model for a setting with an adaptive prior. Ctrl-C keeps the best so far."""
+    engine: Engine[Climb] = Engine(workers, report, TUNING.budget_seconds * request.effort)
+    search = _AutomaticSearch(setting, request, engine, workers)
+    result = engine.search(search.run)
+    if result.status is Status.INTERRUPTED:
+        return search.report(search.best_so_far(result.winner), result.status)
+    if result.winner is None:
+        raise ValueError("No fit has a finite likelihood on X. Look for placeholder values in X.")
+    return search.report(result.winner, result.status)
+
+
+class _AutomaticSearch:
+    """The steps of one automatic fit."""
+
+    def __init__(
+        self, setting: Setting, request: Request, engine: Engine[Climb], workers: Workers
+    ) -> None:
+        self._setting = setting
+        self._request = request
+        self._engine = engine
+        self._workers = workers
+        self._form = Canonical.of(setting)
+        canonical = self._form.setting(setting)
+        # On a small table the prior is strong enough to keep components off the piles.
+        moves = Moves(canonical, request.n_classes, widen_piles=is_large(canonical))
+        self._models = ModelSearch(canonical, moves, engine, workers)
+        self._floor = self._form.restore_floor(self._models.level.floor)
+        self._capped = False  # whether a component more than is allowed would have gained
+
+    def run(self) -> Climb | None:
+        """Choose a model on the sample, add what the sample missed, and finish on all rows."""
+        chosen: Candidate | Climb = self._choose_on_sample()
+        if self._models.is_large or not self._setting.complete:
+            chosen = self._with_rare_populations(chosen)
+        return self._engine.finish([self._restored(chosen)], self._final_level(chosen))
+
+    def _choose_on_sample(self) -> Climb:
+        models, request = self._models, self._request
+        models.explore(request.fewest, request.most, request.n_clusters)
+        if not models.sized(request.fewest, request.most):
+            asked = "n_clusters" if request.n_clusters == request.fewest else "components"
+            raise ValueError(
+                f"X's rows do not support {asked}={request.fewest}. Use fewer clusters, or look "
+                "for placeholder values in X."
+            )
+        self._capped = models.would_gain_beyond_most()
+        models.refine()
+        if request.n_clusters is None:
+            return models.best(request.fewest, request.most)
+        return voting.elect(models, request.n_clusters, request.most)
+
+    def _wider_sample(self) -> Chunk:
+        setting = self._setting
+        if setting.complete:
+            return self._models.setting.sample
+        rows = survey.take_sample(
+            setting.source, setting.survey, self._request.seed, setting.limits, TUNING.wider_rows
+        )
+        return self._form.rows(rows._replace(values=setting.units.standardise(rows.values)))
+
+    def _with_rare_populations(self, fit: Candidate | Climb) -> Candidate | Climb:
+        """Add components for groups that show only among more rows, and climb on those rows."""
+        models, rows = self._models, self._wider_sample()
+        moves = models.moves.on(rows, models.setting.sample_limits)
+        run_options = self._costly_options(fit, rows.counted.sum())
+        level = replace(models.level, name="on more rows", rows=rows, run_options=run_options)
+        groups = rare.missed_groups(moves, fit)
+        if self._request.n_clusters is not None:
+            groups = self._own_clusters(moves, fit, groups)
+        room = self._request.most - fit.structure.n_components
+        self._capped |= len(groups) > room
+        if groups := groups[: int(min(room, len(groups)))]:
+            fit = moves.replacing(fit, [], groups)
+        if self._setting.n_rows > 2 * len(rows.values):
+            fit = self._engine.finish([fit], level) or fit
+        return fit
+
+    def _own_clusters(
+        self, moves: Moves, fit: Candidate | Climb, groups: list[np.ndarray]
+    ) -> list[np.ndarray]:
+        """Return the groups that would not just be merged away, to reach `n_clusters`."""
+        if not groups:
+            return []
+        g = fit.structure.n_components
+        cluster_of = self._models.cluster(
+            moves.replacing(fit, [], groups), self._request.n_clusters
+        ).cluster_of
+        return [
+            rows for k, rows in enumerate(groups, start=g) if cluster_of[k] not in cluster_of[:g]
+        ]
+
+    def _costly_options(self, fit: Candidate | Climb, n: float) -> RunOptions:
+        least_rise = min(
+            TUNING.rise_a_row * n, TUNING.rise_a_parameter * fit.structure.n_parameters
+        )
+        return replace(
+            self._models.level.run_options,
+            tol=TUNING.rises_in_tolerance * least_rise,
+            least_rise=least_rise,
+            adaptations=0,
+            warm_up=TUNING.wide_warm_up,
+        )
+
+    def _restored(self, fit: Candidate | Climb) -> Candidate:
+        return Candidate(fit.structure, self._form.restore(fit.parameters), fit.class_of)
+
+    def _final_level(self, fit: Candidate | Climb) -> Level:
+        setting, structure = self._setting, fit.structure
+        n_points = costs.SCREEN_POINTS if setting.limits else 0
+        seconds = costs.run_seconds(structure, setting.n_rows, n_points, setting.censored)
+        quick = setting.complete and seconds < TUNING.quick_seconds
+        run_options = replace(self._models.level.run_options, tol=TUNING.final_tol, least_rise=0.0)
+        if not quick:
+            run_options = self._costly_options(fit, setting.survey.total_weight)
+        run_options = replace(run_options, confirm=True, measure=False)
+        return Level(
+            name="finishing",
+            setting=setting,
+            rows=setting.sample if setting.complete else None,
+            workers=self._workers,
+            run_options=run_options,
+            max_iter=_MAX_ITER,
+            floor=self._floor,
+            negligible=TUNING.final_negligible,
+            n_points=n_points,
+            by_evidence=True,
+        )
+
+    def best_so_far(self, furthest: Climb | None) -> Climb:
+        """Return a climb in the table's own form, after Ctrl-C. With none, pass Ctrl-C on."""
+        if furthest is not None and furthest.level.setting is self._setting:
+            return furthest
+        if self._models.sized(self._request.fewest, self._request.most):
+            furthest = self._models.best(self._request.fewest, self._request.most)
+        if furthest is None:
+            raise KeyboardInterrupt
+        return self._standing(self._restored(furthest), self._setting)
+
+    def _standing(self, fit: Candidate, setting: Setting) -> Climb:
+        """Return a fit as a climb on a setting's sample that has not moved."""
+        run_options = replace(self._models.level.run_options, adaptations=0)
+        level = replace(
+            self._models.level,
+            floor=self._floor if setting is self._setting else self._models.level.floor,
+            setting=setting,
+            rows=setting.sample,
+            run_options=run_options,
+        )
+        return level.start(fit)
+
+    def report(self, winner: Climb, status: Status) -> Choice:
+        """Return the winner in the data's units, with its clusters and its rivals."""
+        setting = replace(
+            self._setting,
+            structure=winner.structure,
+            source=without_labels(self._setting.source),
+            sample=self._setting.sample._replace(labels=None),
+        )
+        outcome = make_outcome(setting, winner, status, floor=self._floor)
+        outcome = replace(outcome, troubles=[*self._cut_short(status), *outcome.troubles])
+        at = winner.parameters.reorder(outcome.order).reorder_columns(self._form.order)
+        class_of = winner.class_of and tuple(np.take(winner.class_of, outcome.order).tolist())
+        chosen = Candidate(winner.structure, at, class_of)
+        cluster_of = self._models.cluster(chosen, self._request.n_clusters).cluster_of
+        return Choice(
+            setting=setting,
+            outcome=outcome,
+            clusters=cluster_of,
+            candidates=self._table(self._standing(chosen, self._models.setting)),
+        )
+
+    def _cut_short(self, status: Status) -> list[str]:
+        """Return a warning for each limit that ended the search early."""
+        request, messages = self._request, []
+        if self._capped:
+            messages.append(
+                f"The search stopped at max_components={request.max_components} while a further "
+                "component still gained, so clusters may be missing. Raise max_components, or "
+                "leave it as None."
+            )
+        if status is Status.OUT_OF_BUDGET:
+            messages.append(
+                f"The search used up its budget (effort={request.effort:g}) with models left to "
+                "try, so clusters may be missing. Raise effort to let it go on, or give n_clusters."
+            )
+        return messages
+
+    def _table(self, chosen: Climb) -> pd.DataFrame:
+        """Return the figures of each model, on the sample and in the data's units."""
+        setting = self._setting
+        observed = setting.sample.counted @ ~np.isnan(setting.exact)
+        offset = -observed @ np.log(setting.units.spread)
+        compared = {fit.structure: fit for fit in self._models.sized(1, self._request.most)}
+        fits = compared | {chosen.structure: chosen}
+        n = setting.sample.counted.sum()
+        rows = [
+            {
+                "n_components": structure.n_components,
+                "family": structure.family,
+                "q": structure.q,
+                "scale_type": structure.scale_type,
+                "nu": structure.nu,
+                "log_likelihood": fit.run.state.sums.log_likelihood + offset,
+                "effective_parameters": evidence.effective_parameters(structure, fit.parameters, n),
+                "score": compared.get(structure, fit).height + offset,
+                "chosen": fit is chosen,
+            }
+            for structure, fit in fits.items()
+        ]
+        return pd.DataFrame(rows).sort_values("score", ascending=False, ignore_index=True)

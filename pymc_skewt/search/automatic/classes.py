@@ -5,6 +5,7 @@ density is shared among the fits with one skew-t a class, by their scores. The o
 class's own best mixture, and its best of two components or more.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -18,14 +19,12 @@ from pymc_skewt.model import costs, likelihood
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.setting import Setting
 from pymc_skewt.search import starts
-from pymc_skewt.search.automatic.growth import SHAPES, Candidate, Growth
-
-_VOTE_WIDTH = 0.15  # a fit's share falls by a factor e for this much less score a row
-_NEGLIGIBLE = 0.02  # a smaller share, of a fit or of an unlabelled row, is left out
-_ROWS_PER_COLUMN = 6  # that a class needs for a mixture of its own, counting one more column
-_MOST_COMPONENTS, _FOLDS = 3, 4
-_LOG_TEMPERATURE_SD = 0.25  # of a prior that keeps it near 1 when the rows say little
-_LOG_TEMPERATURES = -1.0, 3.0
+from pymc_skewt.search.automatic.canonical import Canonical
+from pymc_skewt.search.automatic.models import SHAPES, ModelSearch
+from pymc_skewt.search.automatic.moves import Moves
+from pymc_skewt.search.engine import Engine
+from pymc_skewt.search.levels import Candidate, Climb
+from pymc_skewt.search.tuning import TUNING
 
 
 class Classes(NamedTuple):
@@ -40,21 +39,22 @@ class Classes(NamedTuple):
         return np.stack([logsumexp(joint[:, self.class_of == k], 1) for k in classes], 1)
 
 
+class ClassFit(NamedTuple):
+    """What the classifier is made of."""
+
+    classes: Classes
+    unlabelled_shares: np.ndarray  # of each class, among the rows without a label
+    temperature: float
+
+
 @dataclass(frozen=True)
 class _Member:
-    """One fit in the average: of all classes, or of class `own` on rows with these weights."""
+    """One fit in the average, and the weights of the rows that it was fitted to."""
 
-    fit: Candidate
+    fit: Climb
     share: float
-    own: int | None = None
-    weights: np.ndarray | None = None
-
-
-def _growth(setting: Setting, weights: np.ndarray, labelled: bool, seed: int) -> Growth:
-    """Return a search on the sample's rows, with other weights."""
-    sample = setting.sample
-    rows = Chunk(sample.values, weights, sample.labels if labelled else None).take(weights > 0)
-    return Growth(replace(setting, sample=rows), seed, Workers(1), lambda stage: None, lean=True)
+    weights: np.ndarray
+    own_class: int | None = None  # None for a fit that has one component for each class
 
 
 def _average(members: list[_Member], n_classes: int) -> Classes:
@@ -62,85 +62,141 @@ def _average(members: list[_Member], n_classes: int) -> Classes:
     class_of: list[int] = []
     for member in members:
         at = starts.widen(member.fit.parameters, 1)
-        joint = member.own is None
-        parts.append(
-            replace(at, weights=member.share * (np.ones(n_classes) if joint else at.weights))
-        )
-        class_of += range(n_classes) if member.own is None else [member.own] * len(at.nu)
-    merged = Parameters(
-        *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
+        if member.own_class is None:
+            parts.append(replace(at, weights=np.full(n_classes, member.share)))
+            class_of += range(n_classes)
+        else:
+            parts.append(replace(at, weights=member.share * at.weights))
+            class_of += [member.own_class] * len(at.weights)
+    joined = Parameters.join(parts)
+    totals = np.bincount(class_of, joined.weights)[class_of]
+    return Classes(replace(joined, weights=joined.weights / totals), np.array(class_of))
+
+
+def fit_classes(
+    setting: Setting, seed: int, workers: Workers, report: Callable[[str], None]
+) -> ClassFit:
+    """Fit the densities of a setting whose sample has labels and whose prior is adaptive."""
+    form = Canonical.of(setting)
+    search = _ClassSearch(form.setting(setting), workers, report)
+    members = search.one_component_a_class()
+    memberships = search.memberships(max(members, key=lambda member: member.share).fit)
+    members += search.own_mixtures(memberships)
+    classes = _average(members, search.n_classes)
+    unlabelled = (search.weights * (search.labels < 0)) @ memberships
+    return ClassFit(
+        classes=classes._replace(parameters=form.restore(classes.parameters)),
+        unlabelled_shares=unlabelled / (unlabelled.sum() or 1.0),
+        temperature=search.temperature(members, search.weights @ memberships, seed),
     )
-    totals = np.bincount(class_of, merged.weights)[class_of]
-    return Classes(replace(merged, weights=merged.weights / totals), np.array(class_of))
 
 
-def _log_joint(setting: Setting, at: Parameters, values: np.ndarray) -> np.ndarray:
-    return likelihood.log_joint(values, at, costs.SCREEN_POINTS, setting.sample_limits)
+class _ClassSearch:
+    """The steps of one classifier's fit."""
 
+    def __init__(self, setting: Setting, workers: Workers, report: Callable[[str], None]) -> None:
+        assert setting.sample.labels is not None
+        self._setting = setting
+        self._workers = workers
+        self._report = report
+        self._values = setting.sample.values
+        self.labels = setting.sample.labels
+        self.weights = setting.sample.counted
+        self.n_classes = setting.structure.n_components
 
-def _temperature(
-    setting: Setting, members: list[_Member], shares: np.ndarray, seed: int, workers: Workers
-) -> float:
-    """Fit each member again without some rows, and match the probabilities to their labels."""
-    (values, _, labels, _), weights = setting.sample, setting.sample.counted
-    assert labels is not None
-    folds = np.full(len(values), -1)
-    for k in range(len(shares)):
-        rows = np.random.default_rng([seed, k]).permutation(np.flatnonzero(labels == k))
-        folds[rows] = (np.arange(len(rows)) + k) % _FOLDS if len(rows) > 2 else -1
+    def _models(self, weights: np.ndarray, labelled: bool, workers: Workers) -> ModelSearch:
+        """Return a search on the sample's rows, with other weights."""
+        rows = Chunk(self._values, weights, self.labels if labelled else None).take(weights > 0)
+        setting = replace(self._setting, sample=rows)
+        return ModelSearch(
+            setting, Moves(setting), Engine(workers, self._report), workers, thorough=labelled
+        )
 
-    def held_out(fold: int) -> np.ndarray:
+    def _log_joint(self, at: Parameters, values: np.ndarray) -> np.ndarray:
+        return likelihood.log_joint(values, at, costs.SCREEN_POINTS, self._setting.sample_limits)
+
+    def one_component_a_class(self) -> list[_Member]:
+        """Fit each shape to all classes at once, and share the vote by score."""
+        models = self._models(self.weights, labelled=True, workers=self._workers)
+        clusters = models.moves.summarise(self.labels)
+        models.run([models.moves.from_clusters(clusters, shape) for shape in SHAPES])
+        if not models.fits:
+            raise ValueError("No fit has a finite likelihood on X. Look for placeholder values.")
+        if (self.labels < 0).any():  # a few labels are a poor start, and one fit may do better
+            models.reshape(self.n_classes)
+        fits = list(models.fits.values())
+        score_a_row = np.array([fit.height for fit in fits]) / self.weights.sum()
+        votes = softmax(score_a_row / TUNING.class_vote_width)
+        return [
+            _Member(fit=fit, share=vote, weights=self.weights)
+            for fit, vote in zip(fits, votes, strict=True)
+            if vote > TUNING.negligible_share
+        ]
+
+    def memberships(self, fit: Climb) -> np.ndarray:
+        """Return each row's share in each class: its label's, or else the fit's."""
+        shares = softmax(self._log_joint(fit.parameters, self._values), 1)
+        labelled = self.labels >= 0
+        shares[labelled] = np.eye(self.n_classes)[self.labels[labelled]]
+        return shares
+
+    def own_mixtures(self, memberships: np.ndarray) -> list[_Member]:
+        """Fit a mixture of its own to each class that has rows enough."""
+        shares = np.where(memberships > TUNING.negligible_share, memberships, 0)
+        found = self._workers.map(
+            lambda k: self._own_mixture(k, self.weights * shares[:, k]), range(self.n_classes)
+        )
+        return [member for members in found for member in members]
+
+    def _own_mixture(self, k: int, weights: np.ndarray) -> list[_Member]:
+        needed = TUNING.class_rows_per_column * (self._values.shape[1] + 1)
+        if min(weights.sum(), np.count_nonzero(weights)) < needed:
+            return []
+        models = self._models(weights, labelled=False, workers=Workers(1))
+        models.try_each_size(TUNING.most_class_components)
+        if not models.fits:
+            return []
+        fits = [models.best()]
+        if fits[0].structure.n_components == 1 and models.sized(2, np.inf):
+            fits.append(models.best(fewest=2))
+        return [_Member(fit=fit, share=1 / len(fits), weights=weights, own_class=k) for fit in fits]
+
+    def temperature(self, members: list[_Member], shares: np.ndarray, seed: int) -> float:
+        """Fit each member again without some rows, and match the probabilities to their labels."""
+        folds = self._folds(seed)
+        used = np.unique(folds[folds >= 0]).tolist()
+        if not used:
+            return 1.0
+        held_out = self._workers.map(lambda fold: self._held_out(members, folds == fold), used)
+        log_densities = np.concatenate(list(held_out))
+        rows = np.concatenate([np.flatnonzero(folds == fold) for fold in used])
+
+        def loss(log_temperature: float) -> float:
+            # The temperature flattens the densities, and leaves the classes' shares as they are.
+            scores = log_softmax(log_densities / np.exp(log_temperature) + np.log(shares), 1)
+            of_labels = scores[np.arange(len(rows)), self.labels[rows]]
+            of_prior = -0.5 * (log_temperature / TUNING.log_temperature_sd) ** 2
+            return -of_prior - self.weights[rows] @ of_labels
+
+        best = minimize_scalar(loss, bounds=TUNING.log_temperatures, method="bounded")
+        return float(np.exp(best.x))
+
+    def _folds(self, seed: int) -> np.ndarray:
+        """Deal each class's rows to the folds. Those of no class, or of a tiny one, get -1."""
+        folds = np.full(len(self.labels), -1)
+        for k in range(self.n_classes):
+            rows = np.random.default_rng([seed, k]).permutation(np.flatnonzero(self.labels == k))
+            if len(rows) > 2:
+                folds[rows] = (np.arange(len(rows)) + k) % TUNING.folds
+        return folds
+
+    def _held_out(self, members: list[_Member], left_out: np.ndarray) -> np.ndarray:
+        """Return the classes' log densities of some rows, from fits to the other rows."""
         refitted = []
         for member in members:
-            kept = (weights if member.weights is None else member.weights) * (folds != fold)
-            growth = _growth(setting, kept, member.own is None, seed)
-            growth.finish([(member.fit.structure, member.fit.parameters)])
-            refitted.append(
-                replace(member, fit=growth.candidates.get(member.fit.structure, member.fit))
-            )
-        classes = _average(refitted, len(shares))
-        return classes.log_densities(_log_joint(setting, classes.parameters, values[folds == fold]))
-
-    if not (used := np.unique(folds[folds >= 0]).tolist()):
-        return 1.0
-    rows = np.concatenate([np.flatnonzero(folds == fold) for fold in used])
-    joint = np.concatenate(list(workers.map(held_out, used))) + np.log(shares)
-
-    def loss(log_temperature: float) -> float:
-        scores = log_softmax(joint / np.exp(log_temperature), 1)[np.arange(len(rows)), labels[rows]]
-        return 0.5 * (log_temperature / _LOG_TEMPERATURE_SD) ** 2 - weights[rows] @ scores
-
-    return float(np.exp(minimize_scalar(loss, bounds=_LOG_TEMPERATURES, method="bounded").x))
-
-
-def fit_classes(setting: Setting, seed: int, workers: Workers) -> tuple[Classes, np.ndarray, float]:
-    """Return the densities, the classes' shares of the unlabelled rows, and the temperature."""
-    (values, _, labels, _), weights = setting.sample, setting.sample.counted
-    assert labels is not None
-    count, p, _ = setting.structure.shape
-    growth = Growth(setting, seed, workers, lambda stage: None)
-    clusters = growth.clusters(labels, count)
-    growth.finish([growth.entry(growth.structure(count, *shape), clusters) for shape in SHAPES])
-    if (labels < 0).any():  # a few labelled rows are a poor start, and one fit may have done better
-        growth.reshape(count)
-    fits = list(growth.candidates.values())
-    votes = softmax([fit.score / weights.sum() / _VOTE_WIDTH for fit in fits])
-    members = [_Member(f, vote) for f, vote in zip(fits, votes, strict=True) if vote > _NEGLIGIBLE]
-
-    memberships = softmax(_log_joint(setting, growth.best().parameters, values), 1)
-    memberships[labels >= 0] = np.eye(count)[labels[labels >= 0]]
-
-    def own_mixtures(k: int) -> list[_Member]:
-        own = weights * np.where(memberships[:, k] > _NEGLIGIBLE, memberships[:, k], 0)
-        if min(own.sum(), np.count_nonzero(own)) < _ROWS_PER_COLUMN * (p + 1):
-            return []
-        search = _growth(setting, own, False, seed)
-        search.grow(2, _MOST_COMPONENTS, most_q=1)
-        largest = max(structure.n_components for structure in search.candidates)
-        found = dict.fromkeys([search.best(), search.best(min(2, largest))])
-        return [_Member(fit, 1 / len(found), k, own) for fit in found]
-
-    members += [member for found in workers.map(own_mixtures, range(count)) for member in found]
-    temperature = _temperature(setting, members, weights @ memberships, seed, workers)
-    unlabelled = (weights * (labels < 0)) @ memberships
-    return _average(members, count), unlabelled / (unlabelled.sum() or 1.0), temperature
+            labelled = member.own_class is None
+            models = self._models(member.weights * ~left_out, labelled, Workers(1))
+            models.run([Candidate(member.fit.structure, member.fit.parameters)])
+            refitted.append(replace(member, fit=models.fits.get(member.fit.structure, member.fit)))
+        classes = _average(refitted, self.n_classes)
+        return classes.log_densities(self._log_joint(classes.parameters, self._values[left_out]))

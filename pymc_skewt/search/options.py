@@ -1,4 +1,4 @@
-"""How a search is to go."""
+"""The options of one fit of a named model, after they were checked."""
 
 from dataclasses import dataclass
 
@@ -6,17 +6,17 @@ import numpy as np
 
 from pymc_skewt.em.estep import METHODS as METHODS
 from pymc_skewt.em.mstep import NU_UPDATES as NU_UPDATES
-from pymc_skewt.em.runs import Schedule as Schedule
+from pymc_skewt.em.runs import RunOptions as RunOptions
 from pymc_skewt.model.parameters import Parameters
 
 
 @dataclass(frozen=True)
-class Plan:
-    """`init` is the name of a kind of start, labels, or parameters in the data's units."""
+class FitOptions:
+    """Which starts a fit tries, and how each runs."""
 
-    schedule: Schedule
+    run: RunOptions
     penalty: np.ndarray
-    init: str | np.ndarray | Parameters
+    init: str | np.ndarray | Parameters  # a kind of start, labels, or values in the data's units
     n_init: int | None
     nu_init: np.ndarray
     max_iter: int

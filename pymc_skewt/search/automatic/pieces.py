@@ -1,0 +1,276 @@
+"""Find a table's groups without EM: cut the rows into far too many pieces, and join them again.
+
+Cutting is k-means, started by halving pieces across their longest axes. Joining is agglomerative,
+by the marginal likelihood of normal groups (as in Fraley 1998, with a conjugate prior). Neither
+draws a random number, and neither depends on the columns' units.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import gammaln
+
+from pymc_skewt.search.tuning import TUNING
+
+
+def _sums_by_label(rows: np.ndarray, weights: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    members = csr_array((weights, labels, np.arange(len(labels) + 1)))
+    return members.T @ rows
+
+
+def _renumbered(labels: np.ndarray) -> np.ndarray:
+    """Number the labels that occur from 0."""
+    return (np.bincount(labels) > 0).cumsum()[labels] - 1
+
+
+@dataclass(frozen=True)
+class Points:
+    """Weighted rows, in units in which plain distances mean something. NaN is a missing cell."""
+
+    values: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def compressed(cls, standardised: np.ndarray, weights: np.ndarray) -> "Points":
+        """Pull far cells in, or each would get a piece. They keep their order."""
+        return cls(TUNING.reach * np.arcsinh(standardised / TUNING.reach), weights)
+
+    def divided_by(self, spread: np.ndarray) -> "Points":
+        """Return the points in other units."""
+        return Points(self.values / np.where(spread > 0, spread, 1), self.weights)
+
+    def take(self, rows: np.ndarray) -> "Points":
+        """Return some of the points."""
+        return Points(self.values[rows], self.weights[rows])
+
+    def centers(self, labels: np.ndarray) -> np.ndarray:
+        """Return each label's mean. Where it has no cell, that is the column's median, 0."""
+        seen = ~np.isnan(self.values)
+        if seen.all():
+            sums = _sums_by_label(self.values, self.weights, labels)
+            sizes = np.bincount(labels, self.weights)[:, None]
+        else:
+            sums = _sums_by_label(np.where(seen, self.values, 0), self.weights, labels)
+            sizes = _sums_by_label(seen * 1.0, self.weights, labels)
+        return np.divide(sums, sizes, out=np.zeros_like(sums), where=sizes > 0)
+
+    def residuals(self, labels: np.ndarray) -> np.ndarray:
+        """Return the points less their labels' means, with 0 for a missing cell."""
+        residuals = self.values - self.centers(labels)[labels]
+        return np.where(np.isnan(residuals), 0, residuals)
+
+    def spread_within(self, labels: np.ndarray) -> np.ndarray:
+        """Return each column's pooled standard deviation about the labels' means."""
+        counted = self.weights @ ~np.isnan(self.values)
+        return np.sqrt(self.weights @ self.residuals(labels) ** 2 / np.maximum(counted, 1e-300))
+
+    def total_spread(self) -> np.ndarray:
+        """Return each column's standard deviation."""
+        return self.spread_within(np.zeros(len(self.weights), int))
+
+    def nearest(self, centers: np.ndarray) -> np.ndarray:
+        """Return the centre that is nearest to each point, by the cells that it has."""
+        seen = ~np.isnan(self.values)
+        if seen.all():
+            closeness = self.values @ centers.T
+            closeness -= 0.5 * (centers**2).sum(1)
+        else:
+            closeness = np.where(seen, self.values, 0) @ centers.T - 0.5 * seen @ centers.T**2
+        return closeness.argmax(1)
+
+
+@dataclass(frozen=True)
+class Halving:
+    """A cut of some rows in two, and the sum of squares that it takes out."""
+
+    side: np.ndarray
+    gain: float
+
+
+def two_means(residuals: np.ndarray, weights: np.ndarray, direction: np.ndarray) -> Halving:
+    """Cut centred rows across a direction, and let k-means move the cut."""
+    side = residuals @ direction > 0
+    gain = 0.0
+    for _ in range(TUNING.halving_steps):
+        sizes = np.array([weights @ side, weights @ ~side])
+        if not sizes.all():
+            return Halving(side, 0.0)
+        first = (weights * side) @ residuals / sizes[0]
+        second = -first * sizes[0] / sizes[1]  # the two means balance about 0
+        between = first - second
+        gain = sizes.prod() / sizes.sum() * (between @ between)
+        moved = residuals @ between > 0.5 * (first + second) @ between
+        if np.array_equal(moved, side) or moved.all() or not moved.any():
+            break
+        side = moved
+    return Halving(side, gain)
+
+
+def halve(points: Points) -> Halving:
+    """Cut points in two, starting across their longest axis."""
+    seen = ~np.isnan(points.values)
+    filled = np.where(seen, points.values, 0)
+    mean = points.weights @ filled / np.maximum(points.weights @ seen, 1e-300)
+    residuals = (filled - mean) * seen
+    _, axes = np.linalg.eigh(residuals.T * points.weights @ residuals)
+    return two_means(residuals, points.weights, axes[:, -1])
+
+
+def cut(points: Points, count: int, start: np.ndarray | None = None) -> np.ndarray:
+    """Label the points by up to `count` pieces. Halving goes on from the labels in `start`."""
+    labels = np.zeros(len(points.weights), int) if start is None else _renumbered(start)
+    members = [np.flatnonzero(labels == piece) for piece in range(labels.max() + 1)]
+    halvings = [halve(points.take(rows)) for rows in members]
+    while len(members) < count:
+        piece = int(np.argmax([halving.gain for halving in halvings]))
+        if halvings[piece].gain == 0:
+            break
+        rows, side = members[piece], halvings[piece].side
+        labels[rows[side]] = len(members)
+        members[piece] = rows[~side]
+        members.append(rows[side])
+        halvings[piece] = halve(points.take(rows[~side]))
+        halvings.append(halve(points.take(rows[side])))
+    for _ in range(TUNING.kmeans_steps):
+        moved = points.nearest(points.centers(labels))
+        if np.array_equal(moved, labels) or not np.bincount(moved, minlength=len(members)).all():
+            break
+        labels = moved
+    return labels
+
+
+def pooled_spread(points: Points) -> np.ndarray:
+    """Return each column's standard deviation within small pieces.
+
+    That is the unit to cut in. The total spread would give a marker that is only noise as much say
+    as one that separates two populations.
+    """
+    total = points.total_spread()
+    pieces = cut(points.divided_by(total), piece_count(len(points.weights), 1))
+    return np.maximum(points.spread_within(pieces), TUNING.least_within_spread * total)
+
+
+class _Groups:
+    """The sizes, means and scatter matrices of groups, and the evidence for each.
+
+    A group's covariance has an inverse Wishart prior about the pieces' pooled one, worth as many
+    rows as `prior="auto"` is. Its mean is uniform over the table.
+    """
+
+    def __init__(self, points: Points, labels: np.ndarray) -> None:
+        p = points.values.shape[1]
+        residuals = points.residuals(labels)
+        weighted = residuals * points.weights[:, None]
+        self.sizes = np.bincount(labels, points.weights)
+        self.means = points.centers(labels)
+        scatters = np.array(
+            [weighted[labels == k].T @ residuals[labels == k] for k in range(len(self.sizes))]
+        )
+        total = self.sizes.sum()
+        within = np.maximum(scatters.sum(0).diagonal() / total, TUNING.least_within_spread**2)
+        blur = np.diag(TUNING.blur * within)
+        self.scatters = scatters + self.sizes[:, None, None] * blur
+
+        pooled = self.scatters.sum(0) / total
+        offsets = self.means - self.sizes @ self.means / total
+        overall = pooled + offsets.T * self.sizes @ offsets / total
+        self._prior_rows = 2.0 * p + 1
+        self._prior_scatter = self._prior_rows * pooled
+        self._columns = np.arange(p)
+        self._price = (
+            np.log(max(total, 1.0))
+            + 0.5 * (np.linalg.slogdet(overall)[1] - np.linalg.slogdet(pooled)[1])
+            - 0.5 * self._prior_rows * np.linalg.slogdet(self._prior_scatter)[1]
+            + gammaln((self._prior_rows - self._columns) / 2).sum()
+        )
+        self.evidence = self._evidence(self.sizes, self.scatters)
+
+    def _evidence(self, sizes: np.ndarray, scatters: np.ndarray) -> np.ndarray:
+        rows = sizes + self._prior_rows
+        of_shares = gammaln(sizes + 1)
+        of_mean = -0.5 * len(self._columns) * np.log(sizes + 1)
+        of_shape = gammaln((rows[:, None] - self._columns) / 2).sum(1)
+        of_shape -= 0.5 * rows * np.linalg.slogdet(scatters + self._prior_scatter)[1]
+        return of_shares + of_mean + of_shape - self._price
+
+    def _united(self, k: int, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sizes = self.sizes[k] + self.sizes[others]
+        offsets = self.means[others] - self.means[k]
+        weighted = offsets * (self.sizes[k] * self.sizes[others] / sizes)[:, None]
+        between = weighted[:, :, None] * offsets[:, None]
+        return sizes, self.scatters[k] + self.scatters[others] + between
+
+    def gains(self, k: int, others: np.ndarray) -> np.ndarray:
+        """Return the evidence that is gained by joining group k with each of the others."""
+        return self._evidence(*self._united(k, others)) - self.evidence[k] - self.evidence[others]
+
+    def absorb(self, k: int, other: int) -> None:
+        """Join another group to group k."""
+        sizes, scatters = self._united(k, np.array([other]))
+        self.means[k] += (self.means[other] - self.means[k]) * self.sizes[other] / sizes[0]
+        self.sizes[k] = sizes[0]
+        self.scatters[k] = scatters[0]
+        self.evidence[k] = self._evidence(sizes, scatters)[0]
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """Pieces, and their groups at every number of groups."""
+
+    pieces: np.ndarray  # of each row
+    groups: dict[int, np.ndarray]  # of each piece, by the number of groups
+    best: int  # the number with the most evidence
+
+    def labels(self, count: int) -> np.ndarray:
+        """Return each row's group, when there are so many, or as near to that as there can be."""
+        return _renumbered(self.groups[min(count, max(self.groups))])[self.pieces]
+
+
+def _without_crumbs(points: Points, pieces: np.ndarray) -> np.ndarray:
+    """Give the rows of very small pieces, which are outliers, to the nearest other piece."""
+    sizes = np.bincount(pieces, points.weights)
+    large = sizes >= min(TUNING.fewest_group_rows, np.median(sizes))
+    nearest = np.flatnonzero(large)[points.nearest(points.centers(pieces)[large])]
+    return _renumbered(np.where(large[pieces], pieces, nearest))
+
+
+def join(points: Points, pieces: np.ndarray) -> Hierarchy:
+    """Join the pieces pair by pair, always the pair that gains the most evidence."""
+    pieces = _without_crumbs(points, pieces)
+    groups = _Groups(points, pieces)
+    count = len(groups.sizes)
+    gains = np.full((count, count), -np.inf)
+    for k in range(count - 1):
+        gains[k, k + 1 :] = gains[k + 1 :, k] = groups.gains(k, np.arange(k + 1, count))
+    group_of = {count: np.arange(count)}
+    evidence = {count: 0.0}
+    for size in range(count - 1, 0, -1):
+        k, other = map(int, np.unravel_index(gains.argmax(), gains.shape))
+        evidence[size] = evidence[size + 1] + gains[k, other]
+        group_of[size] = np.where(group_of[size + 1] == other, k, group_of[size + 1])
+        groups.absorb(k, other)
+        gains[other] = gains[:, other] = -np.inf
+        rest = np.flatnonzero(gains[k] > -np.inf)
+        gains[k, rest] = gains[rest, k] = groups.gains(k, rest)
+    return Hierarchy(pieces=pieces, groups=group_of, best=max(evidence, key=evidence.__getitem__))
+
+
+def piece_count(n_rows: int, expected_groups: int) -> int:
+    """Return how many pieces to cut: several for each group, as far as the rows allow."""
+    wanted = max(TUNING.first_pieces, TUNING.pieces_per_group * expected_groups)
+    return max(min(wanted, n_rows // TUNING.rows_per_piece), min(expected_groups + 1, n_rows))
+
+
+def find_groups(points: Points, expected_groups: int) -> Hierarchy:
+    """Cut and join. While few pieces join, there may be groups within one, so cut finer."""
+    n_rows = len(points.weights)
+    count = piece_count(n_rows, expected_groups)
+    pieces = cut(points, count)
+    while True:
+        hierarchy = join(points, pieces)
+        finer = piece_count(n_rows, hierarchy.best)
+        if finer < TUNING.worth_recutting * count or count >= TUNING.most_pieces:
+            return hierarchy
+        count = finer
+        pieces = cut(points, count, start=pieces)

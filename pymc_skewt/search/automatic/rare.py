@@ -1,0 +1,76 @@
+"""Look for rare populations that a fit to the sample has missed.
+
+A sample of 10,000 rows holds ten of a population of 0.1%. Such rows either lie far out in some
+component's tail, or share a small component with another population. So the rows that the fit
+explains worst, with a few of each component's, are cut and joined on their own.
+"""
+
+import numpy as np
+
+from pymc_skewt.model import clusters, costs, likelihood
+from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.search.automatic import pieces
+from pymc_skewt.search.automatic.moves import Moves
+from pymc_skewt.search.levels import Candidate, Climb
+from pymc_skewt.search.tuning import TUNING
+
+_BLOCK_ROWS = 8192  # scored at once
+
+
+def _explain(values: np.ndarray, at: Parameters) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's log density, and its most probable component."""
+    densities, labels = [], []
+    for first in range(0, len(values), _BLOCK_ROWS):
+        block = values[first : first + _BLOCK_ROWS]
+        densities.append(likelihood.log_densities(at, costs.SCREEN_POINTS, block))
+        labels.append(likelihood.labels(at, costs.SCREEN_POINTS, block))
+    return np.concatenate(densities), np.concatenate(labels)
+
+
+def _rows_to_examine(values: np.ndarray, densities: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Return the rows with the least density for each cell, and an even few of each component."""
+    per_cell = densities / (~np.isnan(values)).sum(1)
+    worst = np.argsort(per_cell, kind="stable")[: int(TUNING.worst_share * len(values))]
+    members = [np.flatnonzero(labels == k) for k in np.unique(labels)]
+    even = [rows[:: max(1, len(rows) // TUNING.rows_per_component)] for rows in members]
+    return np.unique(np.concatenate([worst, *even]))
+
+
+def _is_new(
+    component: Parameters, at: Parameters, rows: np.ndarray, weights: np.ndarray, before: np.ndarray
+) -> bool:
+    """Tell whether a component lies apart from all of a fit's, and pays its way on its rows."""
+    p = rows.shape[1]
+    distances = clusters.squared_distances(at.center - component.center, component.covariance)
+    by_chance = 2 * p / len(rows)
+    if distances.min() < TUNING.distinct * (1 + by_chance):
+        return False
+    after = likelihood.log_joint(rows, component, costs.SCREEN_POINTS)[:, 0]
+    # Each row also pays for the weight that the other components give up.
+    gain = weights @ (after - before - 1)
+    return bool(gain > TUNING.birth_price * (p + 1))
+
+
+def missed_groups(moves: Moves, fit: Candidate | Climb) -> list[np.ndarray]:
+    """Return the groups of rows that deserve components of their own, largest first."""
+    at = fit.parameters
+    densities, labels = _explain(moves.values, at)
+    examined = _rows_to_examine(moves.values, densities, labels)
+    within = np.sqrt(at.weights @ at.covariance.diagonal(0, 1, 2))
+    points = pieces.Points.compressed(moves.values[examined], moves.weights[examined])
+    hierarchy = pieces.find_groups(points.divided_by(within), len(at.weights))
+    group_of = hierarchy.labels(hierarchy.best)
+    groups = sorted((examined[group_of == k] for k in range(hierarchy.best)), key=len, reverse=True)
+    groups = [rows for rows in groups if len(rows) >= TUNING.fewest_group_rows]
+    proposed = moves.replacing(fit, [], groups).parameters
+    return [
+        rows
+        for k, rows in enumerate(groups, start=len(at.weights))
+        if _is_new(
+            proposed.reorder(np.array([k])),
+            at,
+            moves.values[rows],
+            moves.weights[rows],
+            densities[rows],
+        )
+    ]

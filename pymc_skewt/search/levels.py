@@ -1,0 +1,198 @@
+"""EM as the engine sees it: a `Level` is some rows and some accuracy; a `Climb` is a run there."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymc_skewt.data.sources import Chunk, InMemory
+from pymc_skewt.data.units import Units
+from pymc_skewt.data.workers import Workers
+from pymc_skewt.density import NEGLIGIBLE
+from pymc_skewt.em.objective import Problem
+from pymc_skewt.em.rows import Standardised
+from pymc_skewt.em.runs import Run, RunOptions, Start
+from pymc_skewt.model import costs, evidence
+from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model.prior_density import standardise_prior
+from pymc_skewt.model.setting import Setting
+from pymc_skewt.model.structure import Structure
+from pymc_skewt.search import degeneracy, starts
+from pymc_skewt.search.engine import Status
+
+_STEPS_BETWEEN_CHECKS = 10  # for a collapse: a look costs a good part of a small step
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A model, with parameters in the fitter's units from which to climb."""
+
+    structure: Structure
+    parameters: Parameters
+    class_of: tuple[int, ...] | None = None  # each component's label, if some share one
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """Where and how candidates climb."""
+
+    name: str
+    setting: Setting
+    rows: Chunk | None  # in the fitter's units; None is all rows of the source
+    workers: Workers
+    run_options: RunOptions
+    max_iter: int
+    floor: float | np.ndarray  # under Sigma, as in `Problem`
+    spike_floor: float = 0.0  # a component that is about this narrow has collapsed
+    penalty: np.ndarray | None = None  # FiMReSt's beta
+    n_points: int = 0  # of the t-CDF's coarse rule; 0 leaves the rule to the kernel
+    rough_from: int = 0  # as in `Problem`
+    negligible: float = NEGLIGIBLE  # as in `EStep`
+    by_evidence: bool = False  # rank by the score that compares models, not by the objective
+    _problems: dict[Structure, Problem] = field(default_factory=dict, init=False)
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows in one pass."""
+        return self.setting.n_rows if self.rows is None else len(self.rows.values)
+
+    def problem(self, structure: Structure) -> Problem:
+        """Return the objective of a structure on this level's rows."""
+        if structure not in self._problems:
+            self._problems[structure] = self._pose(structure)
+        return self._problems[structure]
+
+    def _pose(self, structure: Structure) -> Problem:
+        setting = self.setting
+        n_points = self.n_points if costs.lattice_share(structure.q, setting.censored) else 0
+        chunk_rows = costs.chunk_rows(structure.shape, n_points, setting.censored)
+        return Problem(
+            structure=structure,
+            rows=self._standardised(chunk_rows),
+            floor=self.floor,
+            penalty=np.zeros(structure.n_components) if self.penalty is None else self.penalty,
+            prior=setting.prior and standardise_prior(setting.prior, setting.units),
+            n_points=n_points,
+            censored=setting.censored,
+            held=setting.held and setting.held.standardise(setting.units),
+            adapter=setting.adapter,
+            rough_from=self.rough_from,
+            negligible=self.negligible,
+        )
+
+    def _standardised(self, chunk_rows: int) -> Standardised:
+        setting = self.setting
+        if self.rows is None:
+            weight = setting.survey.total_weight
+            return Standardised(setting.source, setting.units, chunk_rows, weight, setting.limits)
+        source = InMemory(self.rows, self.workers)
+        units = Units(np.zeros(source.n_features), np.ones(source.n_features))
+        weight = self.rows.counted.sum()
+        return Standardised(source, units, chunk_rows, weight, setting.sample_limits)
+
+    def start(self, entrant: "Candidate | Climb") -> "Climb":
+        """Begin a climb. One from another level brings along what still holds here."""
+        problem = self.problem(entrant.structure)
+        if entrant.class_of is not None:
+            problem = replace(problem, class_of=entrant.class_of)
+        start = Start(starts.conform(problem, entrant.parameters))
+        if isinstance(entrant, Climb):
+            start = self._continued(entrant, start)
+        return Climb(self, Run(problem, start, self.run_options))
+
+    def _continued(self, earlier: "Climb", start: Start) -> Start:
+        run = earlier.run
+        if self.n_rows >= costs.GUIDED_ROWS_RATIO * earlier.level.n_rows and self.rows is None:
+            return start._replace(guide=run.problem.rows)
+        same_objective = earlier.level.rows is self.rows and not earlier.level.rough_from
+        return start._replace(trace=run.trace if same_objective else (), ascent=run.ascent)
+
+
+class Climb:
+    """A run of EM at one level."""
+
+    def __init__(self, level: Level, run: Run) -> None:
+        self.level = level
+        self.run = run
+        self.structure = run.problem.structure
+        self.class_of = run.problem.class_of
+
+    @property
+    def parameters(self) -> Parameters:
+        """The estimates so far, in the fitter's units."""
+        return self.run.state.parameters
+
+    @property
+    def height(self) -> float:
+        """The objective, or the score by which models are chosen."""
+        state = self.run.state
+        if not self.level.by_evidence:
+            return state.objective
+        return evidence.score(
+            self.structure,
+            state.parameters,
+            n=self.run.problem.rows.total_weight,
+            likelihood=state.sums.log_likelihood,
+            objective=state.objective,
+        )
+
+    @property
+    def sound(self) -> bool:
+        """Whether each component has rows enough. The score has its own price for small ones."""
+        return (
+            self.level.by_evidence
+            or not degeneracy.too_small(self.run.problem, self.parameters).any()
+        )
+
+    @property
+    def status(self) -> Status | None:
+        """How the run ended, or None if it can go on."""
+        if self._has_collapsed():
+            return Status.COLLAPSED
+        if self.run.ended:
+            return Status.CONVERGED if self.run.converged else Status.STALLED
+        return Status.OUT_OF_ITERATIONS if len(self.run.trace) >= self.level.max_iter else None
+
+    def _has_collapsed(self) -> bool:
+        if self.run.state.objective == -np.inf:
+            return True
+        floor = self.level.spike_floor
+        return floor > 0 and any(degeneracy.spikes(self.run.problem, self.parameters, floor))
+
+    @cached_property
+    def _step_seconds(self) -> float:
+        problem = self.run.problem
+        size = self.level.n_rows, problem.n_points, problem.censored
+        return costs.step_seconds(self.structure, *size)
+
+    @property
+    def cost(self) -> float:
+        """The estimated seconds of the steps so far."""
+        return self.run.n_steps * self._step_seconds
+
+    @property
+    def stage(self) -> str:
+        """What a progress bar says meanwhile."""
+        if self.level.by_evidence:
+            return f"{self.structure.n_components} component(s): {self.level.name}"
+        return f"{self.structure.family}: {self.level.name}"
+
+    def step(self) -> bool:
+        """Do one iteration, and tell whether there may be another."""
+        run = self.run
+        run.step()
+        if run.ended or len(run.trace) >= self.level.max_iter:
+            return False
+        return run.n_steps % _STEPS_BETWEEN_CHECKS != 0 or not self._has_collapsed()
+
+
+def subsample(sample: Chunk, n: int, seed: int) -> Chunk:
+    """Choose n rows of a sample. Labelled ones come first, up to half of them."""
+    if n >= len(sample.values):
+        return sample
+    order = np.random.default_rng(seed).permutation(len(sample.values))
+    if sample.labels is not None:
+        labelled = sample.labels[order] >= 0
+        preferred = labelled & (labelled.cumsum() <= n // 2)
+        order = order[np.argsort(~preferred, kind="stable")]
+    return sample.take(np.sort(order[:n]))
