@@ -17,6 +17,7 @@ def main():
     parser.add_argument("--output", default="mixture_by_hand.png", help="where to save the plot")
     options = parser.parse_args()
     size = {"draws": 10, "tune": 10, "chains": 2, "max_treedepth": 2} if options.small else {}
+    size.setdefault("draws", 4000)  # one component's skewness could have either sign
 
     X = st.datasets.load_ais()[["BMI", "Bfat"]]
     X = (X - X.mean()) / X.std()
@@ -39,7 +40,7 @@ def main():
     print(az.summary(idata, var_names=["weights", "mu", "delta", "nu"]))
 
     # Each arrow is one draw: it starts at a component's mu, and its length is that of delta.
-    tails, arrows = (idata.posterior[name].to_numpy()[0, ::20] for name in ("mu", "delta"))
+    tails, arrows = (idata.posterior[name].to_numpy()[0, ::80] for name in ("mu", "delta"))
     figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
     ax.plot(X["BMI"], X["Bfat"], ".", color="0.6")
     style = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.003, "alpha": 0.4}

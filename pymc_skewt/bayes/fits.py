@@ -24,6 +24,8 @@ Prior = MixturePrior | ResolvedPrior | str | None
 
 # The options with which a fit may stop short of the mode, or aim at another point.
 _SHORTCUTS = ("method", "nu_penalty", "nu_update", "accelerate", "max_iter", "tol", "warm_start")
+# An eigenvalue of Sigma within this many floors is held there by the floor.
+_ON_FLOOR = 1.5
 
 
 def check_prior(prior: Any) -> MixturePrior | ResolvedPrior | str:
@@ -47,12 +49,29 @@ def _anchored(prior: Any, at: Parameters) -> ResolvedPrior:
     return replace(prior, center_mean=at.center, center_sd=spread)
 
 
+def _with_floor(prior: ResolvedPrior, mixture: SkewTMixture) -> ResolvedPrior:
+    """Return a prior that holds Sigma up wherever the fit's floor did, as on a pile of zeros.
+
+    NUTS cannot have a hard floor, so each row of such a component adds the floor to its scatter.
+    """
+    floor = mixture.scale_floor_
+    in_floors = np.linalg.eigvalsh(mixture.scale_ / np.sqrt(np.outer(floor, floor)))
+    on_floor = in_floors[:, 0] < _ON_FLOOR
+    if not on_floor.any():
+        return prior
+    shares = 1.0 if mixture.scale_type == "tied" else mixture.weights_
+    rows = on_floor * shares * mixture.n_samples_
+    if mixture.scale_type == "spherical":  # its one variance has a cell from each column
+        rows *= len(floor)
+    return replace(prior, scale_psi=prior.scale_psi + rows[:, None, None] * np.diag(floor))
+
+
 def prior_of(fit: Any) -> ResolvedPrior | None:
     """Return the prior under which a fit's posterior is sampled, if the fit has one."""
     mixture = fitted_mixture(fit)
     if mixture is fit:
         return mixture.prior_
-    return _anchored(mixture.prior_, parameters_of(mixture))
+    return _with_floor(_anchored(mixture.prior_, parameters_of(mixture)), mixture)
 
 
 def climb_to_mode(fit: Any, X: Any, labels: Any, prior: Prior) -> SkewTMixture:

@@ -76,6 +76,35 @@ def test_later_questions_take_the_whole_table_as_the_fit_did(frame, container):
     assert st.bayes.impute(idata, X, random_seed=0).min() > -50
 
 
+def test_labels_of_an_automatic_fit_name_its_clusters(iris):
+    auto, X, _ = iris
+    auto = copy.copy(auto)
+    auto.label_names_ = np.array(["large", None], dtype=object)
+    labels = np.full(len(X), None)
+    labels[[0, 60, 120]] = "large"  # a setosa, wrongly, and a row of each other component
+    idata = st.sample_posterior(auto, X, labels=labels, **SHORT).isel(draw=[-1])
+    at = {name: idata.posterior[name][0, 0].to_numpy() for name in DIMS}
+    terms = [
+        at["weights"][k] * stats.multivariate_t(at["mu"][k], at["scale"][k], at["nu"][k]).pdf(X)
+        for k in range(3)
+    ]
+    expected = np.log(np.where(labels == "large", 0, terms[0]) + terms[1] + terms[2])
+    np.testing.assert_allclose(idata.log_likelihood["y"][0, 0], expected)
+    shares = st.bayes.membership(idata, X, labels=labels, by="cluster")
+    np.testing.assert_allclose(shares[:2], [[1, 0], [0, 1]], atol=1e-6)
+
+
+def test_the_prior_holds_up_a_scale_that_the_fits_floor_held(iris):
+    auto, X = copy.deepcopy(iris[:2])
+    piled = X.copy()
+    piled.iloc[:50, 3] = 0.2  # all of setosa
+    floor = np.array([1e-9, 1e-9, 1e-9, 0.01])
+    auto.mixture_.scale_floor_ = floor
+    auto.mixture_.scale_[0, 3] = auto.mixture_.scale_[0, :, 3] = floor * [0, 0, 0, 1]
+    variances = st.sample_posterior(auto, piled, **SHORT).posterior["scale"][..., 0, 3, 3]
+    assert variances.median() == pytest.approx(0.013, abs=0.004)
+
+
 def trace_of(draws):
     return compat.make_trace(
         posterior=xr.Dataset({n: (("chain", "draw", *DIMS[n]), v) for n, v in draws.items()})

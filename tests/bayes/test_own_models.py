@@ -69,6 +69,7 @@ def test_a_regression_starts_at_the_fit_and_is_judged_with_its_covariates(frame,
         np.testing.assert_allclose(first[name], getattr(auto.mixture_, f"{name}_"), atol=0.03)
     shares = np.bincount(auto.cluster_of_, first["weights"])
     np.testing.assert_allclose(first["cluster_weights"], shares)
+    assert first["cluster_mean"].dims == ("cluster", "feature")
 
     exact = st.SkewTMixture.__new__(st.SkewTMixture)
     vars(exact).update(vars(auto.mixture_), **{f"{n}_": first[n].to_numpy() for n in PARAMETERS})
