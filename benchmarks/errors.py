@@ -96,7 +96,7 @@ def draw(curves, defaults, path):
         panel.set(title=kind, xlabel="Microseconds a row")
         panel.grid(alpha=0.3)
     panels[0].set_ylabel("Median error of log T")
-    panels[0].legend(frameon=False)
+    panels[0].legend(frameon=False, loc="lower left")
     figure.savefig(path, dpi=100)
 
 

@@ -70,6 +70,6 @@ def run(options):
     )
     table(
         "Microseconds of the E-step for one row of 10 cells and one component",
-        ["Censored cells", "Symmetric", "Restricted", "Restricted, while screening"],
+        ["Censored cells", "Symmetric", "Restricted", "Restricted, sequential"],
         censored(),
     )
