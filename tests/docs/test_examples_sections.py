@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import re
 
 import matplotlib.pyplot as plt
 import pytensor
@@ -54,3 +55,10 @@ def test_the_examples_run_in_an_empty_namespace(name, tmp_path, monkeypatch):
     plt.close("all")
     assert not result.failed, "".join(report)
     assert result.attempted
+
+
+def test_every_public_class_and_function_has_examples():
+    section = re.compile(r"^Examples\n-{8}\n.*^>>> ", re.MULTILINE | re.DOTALL)
+    # Its own docstring: one that a class inherits shows another class.
+    texts = {name: inspect.cleandoc(value.__doc__ or "") for name, value in PUBLIC.items()}
+    assert [name for name, text in texts.items() if not section.search(text)] == []
