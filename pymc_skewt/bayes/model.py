@@ -29,7 +29,7 @@ from pymc_skewt.data.workers import Workers
 from pymc_skewt.density import classify
 from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.mixture.knowns import read_limits
-from pymc_skewt.model.setting import prepare
+from pymc_skewt.model.preparation import prepare
 
 _SHARED = ("n_components", "family", "q", "nu", "scale_type", "n_points", "lower", "upper", "fixed")
 # Enough to settle a prior's medians and spreads to a few percent.

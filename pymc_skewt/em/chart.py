@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_skewt.density import HALF_NORMAL_MEAN
-from pymc_skewt.em.objective import Problem
+from pymc_skewt.em.objective import Objective
 from pymc_skewt.model.parameters import Parameters
 
 _PADDING = 2e-14  # of Sigma's diagonal: a huge variance would round the floor away
@@ -33,8 +33,8 @@ class Place(NamedTuple):
 class Chart:
     """Coordinates, numbered as in `Structure.numbering`, that are zero at `origin`."""
 
-    def __init__(self, problem: Problem, origin: Parameters) -> None:
-        structure = problem.structure
+    def __init__(self, objective: Objective, origin: Parameters) -> None:
+        structure = objective.structure
         identity = np.eye(structure.n_features)
         self.origin = origin
         self.size = structure.n_parameters
@@ -42,7 +42,7 @@ class Chart:
         self._fits_nu = structure.fits_nu
         self._skewed = structure.q > 0
         self._free = structure.free if structure.held else None
-        self._floor = problem.floor * identity
+        self._floor = objective.floor * identity
         self._padding = 1 + _PADDING * identity
         # Fixed entries have the number -1, and so read and write a spare last coordinate.
         self._numbers = list(structure.numbering.values())
@@ -56,14 +56,14 @@ class Chart:
         self._scale_frame, variances = self._scale_axes(structure.scale_type, omega)
         self._factor = np.sqrt(np.maximum(variances, 0))[:, None] * identity
 
-        lowest_nu, highest_nu = problem.nu_range
+        lowest_nu, highest_nu = objective.nu_range
         self._lowest = 1 / highest_nu
         self._width = 1 / lowest_nu - self._lowest
         squared_sine = np.clip((1 / origin.nu - self._lowest) / self._width, 0, 1)
         self._angle = np.arcsin(np.sqrt(squared_sine))
 
         #: A first guess at the curvature along each coordinate.
-        self.information = self._guess_information(problem.rows.total_weight)
+        self.information = self._guess_information(objective.rows.total_weight)
 
     def _scale_axes(self, scale_type: str, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return axes in which Sigma's excess over the floor is diagonal, and that diagonal."""

@@ -10,7 +10,7 @@ from pymc_skewt.data.survey import take_survey
 from pymc_skewt.data.units import Units
 from pymc_skewt.density import Limits
 from pymc_skewt.em.chart import Chart
-from pymc_skewt.em.objective import Problem
+from pymc_skewt.em.objective import Objective
 from pymc_skewt.em.rows import Standardised
 from pymc_skewt.model.costs import chunk_rows, lattice_share
 from pymc_skewt.model.edges import NEAR_FLOOR
@@ -31,10 +31,13 @@ def _flatten(parameters: Parameters) -> np.ndarray:
     return np.concatenate(list(vars(parameters).values()), axis=None)
 
 
-def _boundaries(problem: Problem, at: Parameters) -> dict[str, np.ndarray]:
-    singular = np.linalg.eigvalsh(at.scale)[:, 0] < NEAR_FLOOR * problem.floor
-    distance = np.abs(1 / at.nu[:, None] - 1 / np.array(problem.nu_range)).min(1)
-    free, at_limit = problem.structure.free, (distance < _NEAR_NU_LIMIT) & problem.structure.fits_nu
+def _boundaries(objective: Objective, at: Parameters) -> dict[str, np.ndarray]:
+    singular = np.linalg.eigvalsh(at.scale)[:, 0] < NEAR_FLOOR * objective.floor
+    distance = np.abs(1 / at.nu[:, None] - 1 / np.array(objective.nu_range)).min(1)
+    free, at_limit = (
+        objective.structure.free,
+        (distance < _NEAR_NU_LIMIT) & objective.structure.fits_nu,
+    )
     return {"scale": singular & free["scale"], "nu": at_limit & free["nu"]}
 
 
@@ -56,20 +59,25 @@ def standard_errors(
     rows = Standardised(source, units, size, survey.total_weight, limits)
     prior = None if prior is None else standardise_prior(prior, units)
     at = replace(estimates, delta=estimates.delta[..., : structure.q]).standardise(units)
-    return _from_hessian(Problem(structure, rows, _UNIT_FLOOR, penalty, prior, n_points), at, units)
+    return _from_hessian(
+        Objective(structure, rows, _UNIT_FLOOR, penalty, prior, n_points), at, units
+    )
 
 
-def _from_hessian(problem: Problem, at: Parameters, units: Units) -> Bunch:
+def _from_hessian(objective: Objective, at: Parameters, units: Units) -> Bunch:
     """Invert the Hessian, and carry it to the parameters by the delta method.
 
     It is taken in the coordinates of `Chart`, where it exists on the boundaries too.
     """
-    chart, fits_nu = Chart(problem, at), problem.structure.fits_nu & problem.structure.free["nu"]
+    chart, fits_nu = (
+        Chart(objective, at),
+        objective.structure.fits_nu & objective.structure.free["nu"],
+    )
 
     def probe(point: np.ndarray) -> np.ndarray:
         place = chart.place(point)
         parameters = place.parameters
-        slope = problem.evaluate(parameters, sizes=at.weights).gradient
+        slope = objective.evaluate(parameters, sizes=at.weights).gradient
         flat = _flatten(parameters)
         flat[len(flat) - len(at.nu) :] = np.log(np.where(fits_nu, parameters.nu, 1))
         return np.r_[chart.gradient(place, slope), flat]
@@ -88,10 +96,10 @@ def _from_hessian(problem: Problem, at: Parameters, units: Units) -> Bunch:
     shaped = Parameters(*(part.reshape(a.shape) for part, a in zip(parts, arrays, strict=True)))
     result = Bunch(**vars(shaped.restore(Units(np.zeros_like(units.shift), units.spread))))
     result.nu = result.nu * np.where(fits_nu, at.nu, 0)
-    result.boundary = Bunch(**_boundaries(problem, at))
+    result.boundary = Bunch(**_boundaries(objective, at))
     result.scale[result.boundary.scale] = np.nan
     result.nu[result.boundary.nu] = np.nan
     result.identified = bool(curved.all())
-    if problem.structure.q == 0:
+    if objective.structure.q == 0:
         result.delta = np.zeros((*at.mu.shape, 1))
     return result

@@ -40,9 +40,6 @@ class EStep:
     class_of: tuple[int, ...] | None = None
 
 
-Recipe = EStep
-
-
 class Table(NamedTuple):
     """Standardised rows that count, with the codes of their cells."""
 

@@ -12,7 +12,7 @@ from scipy import optimize, special
 
 from pymc_skewt.density import HALF_NORMAL_MEAN
 from pymc_skewt.em.estep import EStep
-from pymc_skewt.em.objective import Problem, State
+from pymc_skewt.em.objective import Objective, State
 from pymc_skewt.model.parameters import Parameters
 
 NU_UPDATES = ("ecm", "osl", "ecme")
@@ -42,9 +42,9 @@ def _two_steps(
     return np.concatenate([head, tail], axis=1)
 
 
-def _coefficient_step(problem: Problem, state: State) -> np.ndarray:
+def _coefficient_step(objective: Objective, state: State) -> np.ndarray:
     """Return the change in (mu, Delta), shape (g, p, 1 + q): mu first, as in the papers."""
-    structure, prior, scale = problem.structure, problem.density, state.parameters.scale
+    structure, prior, scale = objective.structure, objective.density, state.parameters.scale
     score = np.concatenate([state.gradient.mu[..., None], state.gradient.delta], axis=-1)
     if prior is None and structure.delta_mask.all():  # Sigma cancels
         return _two_steps(state.sums.moments, (scale @ score).mT, 1, structure.free).mT
@@ -65,27 +65,27 @@ def _coefficient_step(problem: Problem, state: State) -> np.ndarray:
     return step
 
 
-def _scale_update(problem: Problem, state: State, step: np.ndarray) -> np.ndarray:
+def _scale_update(objective: Objective, state: State, step: np.ndarray) -> np.ndarray:
     sums, scale = state.sums, state.parameters.scale
     cross = scale @ np.concatenate([sums.d_mu[..., None], sums.d_delta], axis=-1) @ step.mT
     change = 2 * scale @ sums.d_scale @ scale - cross - cross.mT + step @ sums.moments @ step.mT
     sizes = np.maximum(sums.counts, _EMPTY_SHARE * sums.counts.sum())
-    if (prior := problem.density) is not None:
+    if (prior := objective.density) is not None:
         change, sizes = change + prior.psi - prior.count[:, None, None] * scale, sizes + prior.count
-    return problem.constrain_scale(scale + change / sizes[:, None, None], sizes)
+    return objective.constrain_scale(scale + change / sizes[:, None, None], sizes)
 
 
 def _log_less_digamma(x: float) -> float:
     return np.log(x) - special.digamma(x) if x < 1e3 else (0.5 + (1 - 0.1 / x**2) / (12 * x)) / x
 
 
-def _nu_groups(problem: Problem) -> list[list[int]]:
+def _nu_groups(objective: Objective) -> list[list[int]]:
     """Return the sets of components that share a nu."""
-    components = np.flatnonzero(problem.structure.free["nu"]).tolist()
-    return [components] if problem.structure.nu == "tied" else [[k] for k in components]
+    components = np.flatnonzero(objective.structure.free["nu"]).tolist()
+    return [components] if objective.structure.nu == "tied" else [[k] for k in components]
 
 
-def _nu_update(problem: Problem, state: State, one_step_late: bool) -> np.ndarray:
+def _nu_update(objective: Objective, state: State, one_step_late: bool) -> np.ndarray:
     """Solve n (log(nu/2) - digamma(nu/2) + 1 + E[log W - W]) / 2 = the penalty's slope.
 
     The current score of nu is this expression at the current nu. One-step-late drops the part of
@@ -94,32 +94,32 @@ def _nu_update(problem: Problem, state: State, one_step_late: bool) -> np.ndarra
     sums, old = state.sums, state.parameters.nu
     score = sums.d_nu[:, 0] if one_step_late else sums.d_nu.sum(1)
     constants = score - 0.5 * sums.counts * (
-        problem.penalty + [_log_less_digamma(x) for x in old / 2]
+        objective.penalty + [_log_less_digamma(x) for x in old / 2]
     )
-    nu, (lowest, highest) = old.copy(), np.log(problem.nu_range)
+    nu, (lowest, highest) = old.copy(), np.log(objective.nu_range)
 
     def slope(log_nu: float, count: float, constant: float, group: list[int]) -> float:
         value = 0.5 * count * _log_less_digamma(np.exp(log_nu) / 2) + constant
-        if problem.density is not None:
-            value += problem.density.nu_term(np.exp(log_nu))[1][group].sum()
+        if objective.density is not None:
+            value += objective.density.nu_term(np.exp(log_nu))[1][group].sum()
         return value
 
-    for group in _nu_groups(problem):
+    for group in _nu_groups(objective):
         terms = sums.counts[group].sum(), constants[group].sum(), group
         if slope(highest, *terms) >= 0:
-            nu[group] = problem.nu_range[1]
+            nu[group] = objective.nu_range[1]
         elif slope(lowest, *terms) <= 0:
-            nu[group] = problem.nu_range[0]
+            nu[group] = objective.nu_range[0]
         else:
             nu[group] = np.exp(optimize.brentq(slope, lowest, highest, terms))
     return nu
 
 
-def maximise_nu(problem: Problem, parameters: Parameters, e_step: EStep | None) -> Parameters:
+def maximise_nu(objective: Objective, parameters: Parameters, e_step: EStep | None) -> Parameters:
     """Maximise the objective itself over nu, with all else fixed: the ECME step."""
-    if not (free := problem.structure.free["nu"]).any():
+    if not (free := objective.structure.free["nu"]).any():
         return parameters
-    sharing = np.arange(free.sum()) * (problem.structure.nu != "tied")
+    sharing = np.arange(free.sum()) * (objective.structure.nu != "tied")
     best, highest = parameters, -np.inf
 
     def loss(inverse: np.ndarray) -> tuple[float, np.ndarray]:
@@ -127,33 +127,33 @@ def maximise_nu(problem: Problem, parameters: Parameters, e_step: EStep | None) 
         # In 1/nu the objective is close to a parabola, all the way to the normal.
         trial = replace(parameters, nu=parameters.nu.copy())
         trial.nu[free] = 1 / inverse[sharing]
-        state = problem.evaluate(trial, e_step)
-        if state.objective > highest:
-            best, highest = trial, state.objective
+        state = objective.evaluate(trial, e_step)
+        if state.value > highest:
+            best, highest = trial, state.value
         slope = np.bincount(sharing, state.gradient.nu[free] * trial.nu[free] ** 2)
-        return -state.objective / problem.rows.total_weight, slope / problem.rows.total_weight
+        return -state.value / objective.rows.total_weight, slope / objective.rows.total_weight
 
     start = 1 / parameters.nu[free][: sharing[-1] + 1]
-    bounds = [(1 / problem.nu_range[1], 1 / problem.nu_range[0])] * len(start)
+    bounds = [(1 / objective.nu_range[1], 1 / objective.nu_range[0])] * len(start)
     options = {"maxfun": _ECME_EVALUATIONS, "ftol": 1e-13, "gtol": 1e-7}
     optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return best
 
 
-def m_step(problem: Problem, state: State, nu_update: str, e_step: EStep | None) -> Parameters:
+def m_step(objective: Objective, state: State, nu_update: str, e_step: EStep | None) -> Parameters:
     """Return the next parameters. `e_step` is for the E-steps that ECME runs."""
     old, sizes = state.parameters, state.gradient.weights
-    step = _coefficient_step(problem, state)
+    step = _coefficient_step(objective, state)
     step[state.sums.counts < _EMPTY_SHARE * sizes.sum()] = 0
     sizes = np.maximum(sizes, _EMPTY_SHARE * sizes.sum())
-    scale = _scale_update(problem, state, step)
+    scale = _scale_update(objective, state, step)
     new = Parameters(
         sizes / sizes.sum(), old.mu + step[..., 0], scale, old.delta + step[..., 1:], old.nu
     )
-    if problem.structure.held:
-        new = new.holding(old, problem.structure.free)
-    if not (problem.structure.fits_nu and problem.structure.free["nu"].any()):
+    if objective.structure.held:
+        new = new.holding(old, objective.structure.free)
+    if not (objective.structure.fits_nu and objective.structure.free["nu"].any()):
         return new
     if nu_update == "ecme":
-        return maximise_nu(problem, new, e_step)
-    return replace(new, nu=_nu_update(problem, state, nu_update == "osl"))
+        return maximise_nu(objective, new, e_step)
+    return replace(new, nu=_nu_update(objective, state, nu_update == "osl"))

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import LbfgsInvHessProduct
 
 from pymc_skewt.em.chart import Chart
-from pymc_skewt.em.objective import Problem, State
+from pymc_skewt.em.objective import Objective, State
 from pymc_skewt.em.rows import Standardised
 
 _SUFFICIENT_RISE, _SUFFICIENT_FLATTENING = 1e-4, 0.9  # the usual Wolfe conditions
@@ -40,19 +40,22 @@ class Ascent:
     A `brief` climb is one that will not go on to measure the Hessian.
     """
 
-    def __init__(self, problem: Problem, start: State, brief: bool = False) -> None:
-        self._problem, self._sizes = problem, start.parameters.weights
-        self._chart = chart = Chart(problem, start.parameters)
+    def __init__(self, objective: Objective, start: State, brief: bool = False) -> None:
+        self._objective, self._sizes = objective, start.parameters.weights
+        self._chart = chart = Chart(objective, start.parameters)
         origin = np.zeros(chart.size)
         self._here = _Point(origin, chart.gradient(chart.place(origin), start.gradient), start)
         dense = chart.size <= min(_DENSE_UP_TO, _BRIEF_DENSE_UP_TO if brief else np.inf)
         self._inverse = np.diag(1 / chart.information) if dense else None
         self._pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
 
-    def moved_to(self, problem: Problem) -> "Ascent":
-        """Go on from here in a like problem, such as one with more rows, with what was learnt."""
-        other, ratio = copy.copy(self), self._problem.rows.total_weight / problem.rows.total_weight
-        other._problem, other._chart = problem, Chart(problem, self._chart.origin)
+    def moved_to(self, objective: Objective) -> "Ascent":
+        """Go on from here in a like objective, such as one with more rows, with what was learnt."""
+        other, ratio = (
+            copy.copy(self),
+            self._objective.rows.total_weight / objective.rows.total_weight,
+        )
+        other._objective, other._chart = objective, Chart(objective, self._chart.origin)
         other._inverse = None if self._inverse is None else self._inverse * ratio
         other._pairs = deque(((step, change / ratio) for step, change in self._pairs), _MEMORY)
         other._here = other._visit(self._here.position)
@@ -70,7 +73,7 @@ class Ascent:
 
     def _visit(self, position: np.ndarray) -> _Point:
         place = self._chart.place(position)
-        state = self._problem.evaluate(place.parameters, sizes=self._sizes)
+        state = self._objective.evaluate(place.parameters, sizes=self._sizes)
         return _Point(position, self._chart.gradient(place, state.gradient), state)
 
     def _direction(self) -> np.ndarray:
@@ -101,14 +104,14 @@ class Ascent:
         low, high, length = 0.0, np.inf, min(1.0, longest)
         for _ in range(_LINE_TRIALS):
             trial = self._visit(here.position + length * direction)
-            rise = trial.state.objective - here.state.objective
+            rise = trial.state.value - here.state.value
             if not rise > _SUFFICIENT_RISE * length * slope:
                 if best is not None or length * slope < smallest_rise:
                     break
                 high = length
                 length *= max(0.1, 0.5 * length * slope / (length * slope - rise))
                 continue
-            if best is not None and trial.state.objective < best.state.objective:
+            if best is not None and trial.state.value < best.state.value:
                 break
             best, low = trial, length
             if trial.gradient @ direction < _SUFFICIENT_FLATTENING * slope or length >= longest:
@@ -135,10 +138,10 @@ class Ascent:
 
     def borrow_curvature(self, sample: Standardised) -> None:
         """Start from the Hessian of a sample of the rows, which costs little to measure."""
-        problem = replace(self._problem, rows=sample)
-        other = Ascent(problem, problem.evaluate(self.state.parameters))
+        objective = replace(self._objective, rows=sample)
+        other = Ascent(objective, objective.evaluate(self.state.parameters))
         if other.measure(np.inf) < np.inf and other._inverse is not None:
-            self._inverse = other._inverse * sample.total_weight / self._problem.rows.total_weight
+            self._inverse = other._inverse * sample.total_weight / self._objective.rows.total_weight
 
     def measure(self, tolerance: float) -> float:
         """Measure the Hessian, adopt it, and return the rise that is left to the optimum.
@@ -163,7 +166,7 @@ class Ascent:
             length = min(1.0, _LONGEST_STEP / np.abs(direction).max())
             while 0.5 * length**2 > tolerance:
                 trial = self._visit(here.position + length * direction)
-                if trial.state.objective > here.state.objective + tolerance:
+                if trial.state.value > here.state.value + tolerance:
                     self._here = trial
                     return np.inf
                 length /= 4

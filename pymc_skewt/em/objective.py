@@ -11,9 +11,9 @@ from pymc_skewt.em.estep import EStep
 from pymc_skewt.em.rows import Standardised
 from pymc_skewt.model import costs
 from pymc_skewt.model.parameters import HIGHEST_NU, LOWEST_NU, Parameters
+from pymc_skewt.model.preparation import Adapter
 from pymc_skewt.model.prior import ResolvedPrior
 from pymc_skewt.model.prior_density import PriorDensity
-from pymc_skewt.model.setting import Adapter
 from pymc_skewt.model.structure import Structure
 
 # No eigenvalue of Sigma falls below this share of the largest, or rounding could make it negative.
@@ -28,12 +28,12 @@ class State:
 
     parameters: Parameters
     sums: Sums
-    objective: float
+    value: float
     gradient: Parameters  # its `weights` are in the log weights, taken as unconstrained
 
 
 @dataclass(frozen=True)
-class Problem:
+class Objective:
     """A model and the rows that it is fitted to, all in the fitter's units."""
 
     structure: Structure
@@ -50,8 +50,8 @@ class Problem:
     negligible: float = NEGLIGIBLE  # as in `EStep`
     class_of: tuple[int, ...] | None = None  # each component's label, if some share one
 
-    def adapted(self, parameters: Parameters) -> "Problem":
-        """Return the problem with the prior that suits these parameters, if it is adaptive."""
+    def adapted(self, parameters: Parameters) -> "Objective":
+        """Return the objective with the prior that suits these parameters, if it is adaptive."""
         if self.adapter is None:
             return self
         return replace(self, prior=self.adapter(self.structure, parameters, self.rows.total_weight))

@@ -10,7 +10,7 @@ import numpy as np
 from pymc_skewt.em.estep import EStep
 from pymc_skewt.em.mstep import m_step
 from pymc_skewt.em.newton import Ascent
-from pymc_skewt.em.objective import Problem, State
+from pymc_skewt.em.objective import Objective, State
 from pymc_skewt.em.rows import Standardised
 from pymc_skewt.model.parameters import Parameters
 
@@ -44,28 +44,28 @@ class RunOptions:
     least_rise: float = 0.0  # a quasi-Newton step that promises less is not taken
 
 
-def tolerance(problem: Problem, state: State, tol: float) -> float:
+def tolerance(objective: Objective, state: State, tol: float) -> float:
     """Return the rise of the objective that is not worth pursuing, or cannot be measured."""
-    n, weight = problem.rows.source.n_rows, problem.rows.total_weight
-    noise = _ROUNDING * max(abs(state.objective), weight)
-    if problem.lattice_share:
-        noise = _LATTICE_NOISE * weight * np.sqrt(problem.lattice_share / min(n, max(weight, 1)))
+    n, weight = objective.rows.source.n_rows, objective.rows.total_weight
+    noise = _ROUNDING * max(abs(state.value), weight)
+    if objective.lattice_share:
+        noise = _LATTICE_NOISE * weight * np.sqrt(objective.lattice_share / min(n, max(weight, 1)))
     return max(tol * min(1.0, weight), noise)
 
 
-def _e_step(problem: Problem, options: RunOptions, iteration: int) -> EStep:
+def _e_step(objective: Objective, options: RunOptions, iteration: int) -> EStep:
     draws = min(_FIRST_DRAWS + iteration, _MOST_DRAWS)
-    return EStep(options.method, problem.n_points, draws, (options.seed, iteration))
+    return EStep(options.method, objective.n_points, draws, (options.seed, iteration))
 
 
-def _em_step(problem: Problem, state: State, options: RunOptions, iteration: int) -> State:
+def _em_step(objective: Objective, state: State, options: RunOptions, iteration: int) -> State:
     """Take one step that is sure not to fall, or stay. The states use the exact E-step."""
-    e_step = _e_step(problem, options, iteration)
-    basis = state if options.method == "exact" else problem.evaluate(state.parameters, e_step)
-    if basis.objective == -np.inf:
+    e_step = _e_step(objective, options, iteration)
+    basis = state if options.method == "exact" else objective.evaluate(state.parameters, e_step)
+    if basis.value == -np.inf:
         return state
-    stepped = problem.evaluate(m_step(problem, basis, options.nu_update, None))
-    return stepped if stepped.objective > state.objective else state
+    stepped = objective.evaluate(m_step(objective, basis, options.nu_update, None))
+    return stepped if stepped.value > state.value else state
 
 
 def _confirm(ascent: Ascent, limit: float) -> Steps:
@@ -76,63 +76,63 @@ def _confirm(ascent: Ascent, limit: float) -> Steps:
         if ascent.state is not before:
             yield ascent.state
         yield from ascent.climb(limit)
-        if left < limit or ascent.state.objective - before.objective < limit:
+        if left < limit or ascent.state.value - before.value < limit:
             return left < _LOOSE * limit
 
 
 def _settle(
-    problem: Problem, state: State, options: RunOptions, ascent: Ascent | None = None
+    objective: Objective, state: State, options: RunOptions, ascent: Ascent | None = None
 ) -> Steps:
     """Climb by quasi-Newton steps, from `ascent` and then from fresh coordinates, to the optimum.
 
     Without a Hessian, the test of the optimum is that a whole new climb gains nothing.
     """
     while True:
-        ascent = ascent or Ascent(problem, state)
-        limit = tolerance(problem, state, options.tol)
+        ascent = ascent or Ascent(objective, state)
+        limit = tolerance(objective, state, options.tol)
         # The t-CDF's coarser rules have small jumps, so their Hessian cannot be measured closely.
-        measurable = options.measure and not problem.lattice_share and ascent.can_measure
+        measurable = options.measure and not objective.lattice_share and ascent.can_measure
         yield from ascent.climb(limit, options.least_rise)
         confirmed = measurable and (yield from _confirm(ascent, limit))
-        if confirmed and not problem.penalised:  # a penalty must be renewed with the new sizes
+        if confirmed and not objective.penalised:  # a penalty must be renewed with the new sizes
             return True
-        if ascent.state.objective - state.objective < limit:
+        if ascent.state.value - state.value < limit:
             return confirmed or not measurable
-        state = problem.evaluate(ascent.state.parameters) if problem.penalised else ascent.state
+        state = objective.evaluate(ascent.state.parameters) if objective.penalised else ascent.state
         ascent = None
 
 
-def _is_optimum(problem: Problem, parameters: Parameters, options: RunOptions) -> bool:
+def _is_optimum(objective: Objective, parameters: Parameters, options: RunOptions) -> bool:
     """Tell whether quasi-Newton steps from here would gain less than the tolerance."""
-    start = problem.evaluate(parameters)
-    ceiling = start.objective + tolerance(problem, start, options.tol)
-    steps = _settle(problem, start, options)
+    start = objective.evaluate(parameters)
+    ceiling = start.value + tolerance(objective, start, options.tol)
+    steps = _settle(objective, start, options)
     try:
-        while next(steps).objective <= ceiling:
+        while next(steps).value <= ceiling:
             pass
     except StopIteration as end:
         return end.value
     return False
 
 
-def plain(problem: Problem, state: State, options: RunOptions, iteration: int) -> Steps:
+def plain(objective: Objective, state: State, options: RunOptions, iteration: int) -> Steps:
     """Iterate EM as the papers do. Small steps prompt a test of the optimum; they do not end it."""
     next_test = 0
     while True:
         previous, iteration = state, iteration + 1
-        e_step = _e_step(problem, options, iteration)
+        e_step = _e_step(objective, options, iteration)
         inner = None if options.method == "monte_carlo" else e_step
-        state = problem.evaluate(m_step(problem, state, options.nu_update, inner), e_step)
-        if state.objective == -np.inf:
+        state = objective.evaluate(m_step(objective, state, options.nu_update, inner), e_step)
+        if state.value == -np.inf:
             return False
         yield state
-        change = abs(state.objective - previous.objective)
-        limit = tolerance(problem, state, options.tol)
+        change = abs(state.value - previous.value)
+        limit = tolerance(objective, state, options.tol)
         small = options.confirm and options.tol > 0 and change < limit
-        if small and problem.penalised:
+        if small and objective.penalised:
             small = np.allclose(state.parameters.nu, previous.parameters.nu, _NU_TOLERANCE, 0)
         if small and iteration >= next_test:
-            if _is_optimum(problem, state.parameters, options):
+            if _is_optimum(objective, state.parameters, options):
                 return True
             next_test = iteration + 10 + iteration // 4
 
@@ -149,70 +149,72 @@ class Start(NamedTuple):
 class Run:
     """One start's progress."""
 
-    def __init__(self, problem: Problem, start: Start, options: RunOptions) -> None:
-        self.problem = problem
+    def __init__(self, objective: Objective, start: Start, options: RunOptions) -> None:
+        self.objective = objective
         self.n_steps = 0  # its own, with those that adapted the prior
-        if problem.adapter is not None:
+        if objective.adapter is not None:
             start = self._adapt(start, options.adaptations if start.guide is None else 0)
         self.trace = list(start.trace)  # each iteration's objective and nu
         self.ascent: Ascent | None = None
         if not options.accelerate:
-            e_step = _e_step(self.problem, options, len(self.trace))
-            self.state = self.problem.evaluate(start.parameters, e_step)
-            self._steps = plain(self.problem, self.state, options, len(self.trace))
+            e_step = _e_step(self.objective, options, len(self.trace))
+            self.state = self.objective.evaluate(start.parameters, e_step)
+            self._steps = plain(self.objective, self.state, options, len(self.trace))
         elif start.ascent is not None:
-            self.ascent = start.ascent.moved_to(self.problem)
+            self.ascent = start.ascent.moved_to(self.objective)
             self.state = self.ascent.state
             self._steps = self._accelerated(options, start.guide)
         else:
-            self.state = self.problem.evaluate(start.parameters)
+            self.state = self.objective.evaluate(start.parameters)
             self._steps = self._accelerated(options, start.guide)
         self.converged = False
-        self.ended = self.state.objective == -np.inf
+        self.ended = self.state.value == -np.inf
 
     def _adapt(self, start: Start, rounds: int) -> Start:
         """Let an adaptive prior and the parameters settle on each other. The run then holds it."""
         parameters = start.parameters
         for _ in range(rounds):
-            problem = self.problem.adapted(parameters)
-            state = problem.evaluate(parameters)
-            if state.objective == -np.inf:
+            objective = self.objective.adapted(parameters)
+            state = objective.evaluate(parameters)
+            if state.value == -np.inf:
                 break
-            climb = Ascent(problem, state, brief=True).climb(_ADAPTING_TOLERANCE)
+            climb = Ascent(objective, state, brief=True).climb(_ADAPTING_TOLERANCE)
             for step in islice(climb, _ADAPTING_STEPS):
                 parameters = step.parameters
                 self.n_steps += 1
-        self.problem = self.problem.adapted(parameters)
+        self.objective = self.objective.adapted(parameters)
         return Start(parameters, guide=start.guide, ascent=None if rounds else start.ascent)
 
     def _accelerated(self, options: RunOptions, guide: Standardised | None) -> Steps:
         """Take a few EM steps, then quasi-Newton ones. No step lowers the exact objective."""
-        problem, state = self.problem, self.state
+        objective, state = self.objective, self.state
         for iteration in range(options.warm_up if guide is None and self.ascent is None else 0):
-            stepped = _em_step(problem, state, options, iteration)
+            stepped = _em_step(objective, state, options, iteration)
             if stepped is state:
                 break
-            rise = stepped.objective - state.objective
+            rise = stepped.value - state.value
             state = stepped
             yield state
             if rise < options.least_rise:
                 break
         if self.ascent is None:
             brief = guide is None and not options.confirm
-            self.ascent = Ascent(problem, state, brief)
-            if guide is not None and self.ascent.can_measure and not problem.lattice_share:
+            self.ascent = Ascent(objective, state, brief)
+            if guide is not None and self.ascent.can_measure and not objective.lattice_share:
                 self.ascent.borrow_curvature(guide)
         if not options.confirm:
-            yield from self.ascent.climb(tolerance(problem, state, options.tol), options.least_rise)
+            yield from self.ascent.climb(
+                tolerance(objective, state, options.tol), options.least_rise
+            )
             return False
-        return (yield from _settle(problem, state, options, self.ascent))
+        return (yield from _settle(objective, state, options, self.ascent))
 
     def step(self) -> None:
         """Do one iteration, or find that the run has ended."""
         self.n_steps += 1
         try:
             self.state = next(self._steps)
-            self.trace.append((self.state.objective, self.state.parameters.nu))
+            self.trace.append((self.state.value, self.state.parameters.nu))
         except StopIteration as end:
             self.converged = end.value
             self.ended = True

@@ -20,8 +20,8 @@ from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.mixture.options import check_progressbar, read_number, read_seed
 from pymc_skewt.mixture.screened import ScreenedEstimator
 from pymc_skewt.mixture.summary import Captioned
+from pymc_skewt.model.preparation import PreparedTable, prepare_surveyed
 from pymc_skewt.model.scorer import Scorer
-from pymc_skewt.model.setting import Setting, prepare_surveyed
 from pymc_skewt.model.structure import Structure, check_count
 from pymc_skewt.search.automatic.choice import Choice, Request, choose
 from pymc_skewt.search.progress import progress_bar
@@ -69,7 +69,7 @@ def _with_classes(request: Request, classes: Classes | None, table: Surveyed) ->
     return replace(request, n_classes=count)
 
 
-def _prepare(table: Surveyed, request: Request) -> Setting:
+def _prepare(table: Surveyed, request: Request) -> PreparedTable:
     """Check that the table can hold the smallest model, and choose its units and its prior."""
     smallest = Structure(request.fewest, table.source.n_features, "symmetric", 0, "free", "full")
     counted = "n_classes" if request.n_clusters is None and request.n_classes else "n_clusters"
@@ -184,11 +184,11 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
             source, classes = _open_with_labels(X, sample_weight, labels, workers)
             screen, table = self._screen_table(source, request.seed)
             request = _with_classes(request, classes, table)
-            setting = _prepare(table, request)
+            prepared = _prepare(table, request)
             with progress_bar(self.progressbar) as report:
-                choice = choose(setting, request, workers, report)
+                choice = choose(prepared, request, workers, report)
             mixture = self._chosen_mixture(choice, screen, request.seed)
-            mixture._report(choice.outcome, choice.setting, workers)
+            mixture._report(choice.outcome, choice.prepared, workers)
         self._adopt_choice(choice, mixture, classes)
         self._adopt_screen(screen, source)
         return self
@@ -205,7 +205,7 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
 
     def _chosen_mixture(self, choice: Choice, screen: Screen, seed: int) -> SkewTMixture:
         """Return an estimator with the options of the model that was chosen."""
-        chosen = choice.setting.structure
+        chosen = choice.prepared.structure
         if screen.redundancy is None:
             lower, upper = self.lower, self.upper
         else:

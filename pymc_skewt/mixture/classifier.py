@@ -24,8 +24,8 @@ from pymc_skewt.mixture.knowns import bounds_if_any
 from pymc_skewt.mixture.options import check_progressbar, read_seed
 from pymc_skewt.mixture.screened import ScreenedEstimator
 from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model.preparation import prepare_surveyed
 from pymc_skewt.model.scorer import Calibration, Scorer
-from pymc_skewt.model.setting import prepare_surveyed
 from pymc_skewt.model.structure import Structure
 from pymc_skewt.search.automatic.classes import fit_classes
 from pymc_skewt.search.progress import progress_bar
@@ -175,12 +175,12 @@ class SkewTClassifier(ClassifierMixin, ScreenedEstimator, saved=True):
                 table = _thinned(source, screen, table, _even_sample(classes.codes, weights, seed))
             p = table.source.n_features
             structure = Structure(len(classes.names), p, "symmetric", 0, "free", "full")
-            setting = prepare_surveyed(table, structure, "auto", counted="n_classes")
+            prepared = prepare_surveyed(table, structure, "auto", counted="n_classes")
             with progress_bar(self.progressbar) as report:
-                fit = fit_classes(setting, seed, workers, report)
+                fit = fit_classes(prepared, seed, workers, report)
         unlabelled_weight, *class_weights = np.bincount(classes.codes + 1, weights)
         shares = (class_weights + unlabelled_weight * fit.unlabelled_shares) / weights.sum()
-        components = fit.classes.parameters.restore(setting.units)
+        components = fit.classes.parameters.restore(prepared.units)
         self._adopt_components(components, fit.classes.class_of, shares)
         self.classes_ = classes.names
         self.temperature_ = fit.temperature

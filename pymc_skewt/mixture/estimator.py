@@ -26,9 +26,9 @@ from pymc_skewt.mixture.options import per_component, read_options
 from pymc_skewt.model import costs
 from pymc_skewt.model.edges import find_edges
 from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model.preparation import PreparedTable, prepare
 from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
 from pymc_skewt.model.scorer import Scorer
-from pymc_skewt.model.setting import Setting, prepare
 from pymc_skewt.model.structure import Structure, check_count
 from pymc_skewt.search.fitting import find_best
 from pymc_skewt.search.options import FitOptions
@@ -215,17 +215,17 @@ class SkewTMixture(MixtureBase, saved=True):
         fails leaves the earlier one as it was.
         """
         with Workers(self.n_jobs) as workers:
-            setting, options = self._prepare(X, sample_weight, labels, workers)
-            self._check_affordable(setting, options)
+            prepared, options = self._prepare(X, sample_weight, labels, workers)
+            self._check_affordable(prepared, options)
             with progress_bar(self.progressbar) as report:
-                outcome = find_best(setting, options, workers, report)
-            self._report(outcome, setting, workers)
+                outcome = find_best(prepared, options, workers, report)
+            self._report(outcome, prepared, workers)
         self._adopt_label_names(labels)
         return self
 
     def _prepare(
         self, X: Any, sample_weight: Any, labels: Any, workers: Workers
-    ) -> tuple[Setting, FitOptions]:
+    ) -> tuple[PreparedTable, FitOptions]:
         """Read the table and check every option against it."""
         g = check_count("n_components", self.n_components)
         source = open_source(X, sample_weight, workers, reused=True, labels=labels, n_labels=g)
@@ -236,12 +236,12 @@ class SkewTMixture(MixtureBase, saved=True):
         limits = read_limits(self.lower, self.upper, source.n_features, source.names)
         return prepare(source, structure, self.prior, options.run.seed, limits, held), options
 
-    def _check_affordable(self, setting: Setting, options: FitOptions) -> None:
+    def _check_affordable(self, prepared: PreparedTable, options: FitOptions) -> None:
         warning = costs.check_affordable(
-            setting.structure,
-            n_rows=setting.n_rows,
+            prepared.structure,
+            n_rows=prepared.n_rows,
             n_points=options.n_points,
-            censored=setting.censored,
+            censored=prepared.censored,
             max_iter=options.max_iter,
             q_given=self.q is not None,
         )
@@ -256,21 +256,21 @@ class SkewTMixture(MixtureBase, saved=True):
         if names is not None:
             self.label_names_ = names
 
-    def _report(self, outcome: Outcome, setting: Setting, workers: Workers) -> None:
-        log_likelihood = self._score_outcome(outcome, setting, workers)
+    def _report(self, outcome: Outcome, prepared: PreparedTable, workers: Workers) -> None:
+        log_likelihood = self._score_outcome(outcome, prepared, workers)
         for message in self._troubles(outcome, log_likelihood):
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        self._adopt(outcome, log_likelihood, setting)
+        self._adopt(outcome, log_likelihood, prepared)
 
-    def _score_outcome(self, outcome: Outcome, setting: Setting, workers: Workers) -> float:
-        seconds = setting.n_rows * costs.row_seconds(
-            setting.structure.shape, self.n_points, setting.censored
+    def _score_outcome(self, outcome: Outcome, prepared: PreparedTable, workers: Workers) -> float:
+        seconds = prepared.n_rows * costs.row_seconds(
+            prepared.structure.shape, self.n_points, prepared.censored
         )
         if outcome.interrupted and seconds > _SECONDS_AFTER_INTERRUPT:
             return np.nan
         try:
             return total_scores(
-                setting.source, Scorer(outcome.parameters, self.n_points, setting.limits)
+                prepared.source, Scorer(outcome.parameters, self.n_points, prepared.limits)
             ).log_likelihood
         except KeyboardInterrupt:
             workers.stop()
@@ -282,7 +282,7 @@ class SkewTMixture(MixtureBase, saved=True):
             return [f"The fit was interrupted, and holds the best estimate so far.{unscored}"]
         return outcome.troubles
 
-    def _adopt(self, outcome: Outcome, log_likelihood: float, setting: Setting) -> None:
+    def _adopt(self, outcome: Outcome, log_likelihood: float, prepared: PreparedTable) -> None:
         self.weights_ = outcome.parameters.weights
         self.mu_ = outcome.parameters.mu
         self.scale_ = outcome.parameters.scale
@@ -296,11 +296,11 @@ class SkewTMixture(MixtureBase, saved=True):
         self.interrupted_ = bool(outcome.interrupted or np.isnan(log_likelihood))
         self.prior_ = outcome.prior
         self.scale_floor_ = outcome.floor
-        self.lower_, self.upper_ = limit_arrays(setting.limits, setting.source.n_features)
+        self.lower_, self.upper_ = limit_arrays(prepared.limits, prepared.source.n_features)
         self.unidentified_ = outcome.unidentified
-        self.n_samples_ = setting.survey.total_weight
-        self.n_parameters_ = setting.structure.n_parameters
-        self._adopt_columns(setting.source)
+        self.n_samples_ = prepared.survey.total_weight
+        self.n_parameters_ = prepared.structure.n_parameters
+        self._adopt_columns(prepared.source)
 
     def _structure(self) -> Structure:
         structure = Structure.from_options(

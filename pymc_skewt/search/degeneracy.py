@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_skewt.em.objective import Problem
+from pymc_skewt.em.objective import Objective
 from pymc_skewt.model.parameters import Parameters
-from pymc_skewt.model.setting import Setting
+from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.search.starts import kmeans_labels, make_clusters, uncensored
 
 _FLOOR = 1e-6  # as a share of each column's squared spread
@@ -29,10 +29,10 @@ class Floors(NamedTuple):
     rescue: float  # for a second try when every start collapses
 
 
-def choose_floors(setting: Setting, given: float | None) -> Floors:
+def choose_floors(prepared: PreparedTable, given: float | None) -> Floors:
     """Set the floors from a rough clustering of standardised rows."""
-    sample, g = setting.sample, setting.structure.n_components
-    rows = uncensored(sample.values, setting.sample_limits), sample.counted
+    sample, g = prepared.sample, prepared.structure.n_components
+    rows = uncensored(sample.values, prepared.sample_limits), sample.counted
     labels = kmeans_labels(*rows, g, np.random.default_rng(0))
     clusters = make_clusters(*rows, labels, g, _LOWEST_FLOOR / 10)
     sizes = [cluster.size for cluster in clusters]
@@ -45,21 +45,21 @@ def choose_floors(setting: Setting, given: float | None) -> Floors:
     return Floors(floor, float(f"{max(_RESCUE_SHARE * typical, 100 * floor):.0e}"))
 
 
-def rows_held(problem: Problem, parameters: Parameters) -> np.ndarray:
+def rows_held(objective: Objective, parameters: Parameters) -> np.ndarray:
     """Return the number of rows in each component, however the sample weights are scaled."""
-    return parameters.weights * max(problem.rows.total_weight, problem.rows.source.n_rows)
+    return parameters.weights * max(objective.rows.total_weight, objective.rows.source.n_rows)
 
 
-def spikes(problem: Problem, parameters: Parameters, floor: float) -> np.ndarray:
+def spikes(objective: Objective, parameters: Parameters, floor: float) -> np.ndarray:
     """Tell which components have collapsed."""
     narrow = np.linalg.eigvalsh(parameters.omega)[:, 0] < _SPIKE_FLOORS * floor
-    return narrow & problem.structure.free["scale"]
+    return narrow & objective.structure.free["scale"]
 
 
-def too_small(problem: Problem, parameters: Parameters) -> np.ndarray:
+def too_small(objective: Objective, parameters: Parameters) -> np.ndarray:
     """Tell which components hold too few rows to support their parameters.
 
     The likelihood has spurious maxima where a handful of rows lie close to a line or a plane.
     """
-    structure = problem.structure
-    return rows_held(problem, parameters) < 2 * (structure.n_features + structure.q) + 2
+    structure = objective.structure
+    return rows_held(objective, parameters) < 2 * (structure.n_features + structure.q) + 2

@@ -8,8 +8,8 @@ import numpy as np
 from pymc_skewt.data.survey import SAMPLE_ROWS, take_rows
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.model.prior_density import check_has_mode
-from pymc_skewt.model.setting import Setting
 from pymc_skewt.search import degeneracy, starts
 from pymc_skewt.search.engine import Engine, Status
 from pymc_skewt.search.levels import Climb
@@ -20,27 +20,27 @@ from pymc_skewt.search.proposals import Partition
 
 
 def find_best(
-    setting: Setting, options: FitOptions, workers: Workers, report: Callable[[str], None]
+    prepared: PreparedTable, options: FitOptions, workers: Workers, report: Callable[[str], None]
 ) -> Outcome:
     """Search for the best fit. If every start collapses, search again with a higher floor.
 
     `report` is called after every iteration of every run, with the stage's name.
     """
-    if setting.prior is not None:
-        check_has_mode(setting.prior, setting.structure)
-    floors = degeneracy.choose_floors(setting, options.floor)
-    if setting.wide:  # every start would collapse, and alike
+    if prepared.prior is not None:
+        check_has_mode(prepared.prior, prepared.structure)
+    floors = degeneracy.choose_floors(prepared, options.floor)
+    if prepared.wide:  # every start would collapse, and alike
         options = replace(options, n_init=options.n_init or 1)
-    for last_resort in [True] if setting.wide else [False, True]:
+    for last_resort in [True] if prepared.wide else [False, True]:
         floor = floors.rescue if last_resort else floors.usual
         engine: Engine[Climb] = Engine(workers, report)
-        given = _given_start(setting, options, floor)
-        multistart = Multistart(setting, options, engine, workers, floor, last_resort, given)
+        given = _given_start(prepared, options, floor)
+        multistart = Multistart(prepared, options, engine, workers, floor, last_resort, given)
         result = engine.search(multistart.best)
         if result.status is Status.COLLAPSED:
             continue
         return make_outcome(
-            setting,
+            prepared,
             result.winner or multistart.hurried(),
             result.status,
             floor=floor,
@@ -54,25 +54,27 @@ def find_best(
     )
 
 
-def _given_start(setting: Setting, options: FitOptions, floor: float) -> Parameters | Partition:
+def _given_start(
+    prepared: PreparedTable, options: FitOptions, floor: float
+) -> Parameters | Partition:
     """Return the user's start or partition, in the fitter's units."""
     if isinstance(options.init, str):
         return None
     if isinstance(options.init, Parameters):
-        return options.init.standardise(setting.units)
-    return _clusters_of_labels(setting, options.init, options.run.seed, floor)
+        return options.init.standardise(prepared.units)
+    return _clusters_of_labels(prepared, options.init, options.run.seed, floor)
 
 
 def _clusters_of_labels(
-    setting: Setting, labels: np.ndarray, seed: int, floor: float
+    prepared: PreparedTable, labels: np.ndarray, seed: int, floor: float
 ) -> list[starts.Cluster]:
     """Summarise the rows of each label, from an equal sample of each."""
-    g = setting.structure.n_components
+    g = prepared.structure.n_components
     rng = np.random.default_rng(seed)
     members = [np.flatnonzero(labels == k) for k in range(g)]
     sampled = [rng.permutation(rows)[: SAMPLE_ROWS // g] for rows in members]
     stands_for = np.divide([len(rows) for rows in members], [len(rows) for rows in sampled])
-    rows, indices = take_rows(setting.source, np.concatenate(sampled))
-    values = starts.uncensored(setting.units.standardise(rows.values), setting.sample_limits)
+    rows, indices = take_rows(prepared.source, np.concatenate(sampled))
+    values = starts.uncensored(prepared.units.standardise(rows.values), prepared.sample_limits)
     weights = rows.counted * stands_for[labels[indices]]
     return starts.make_clusters(values, weights, labels[indices], g, floor)

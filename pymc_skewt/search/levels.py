@@ -9,13 +9,13 @@ from pymc_skewt.data.sources import Chunk, InMemory
 from pymc_skewt.data.units import Units
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.density import NEGLIGIBLE
-from pymc_skewt.em.objective import Problem
+from pymc_skewt.em.objective import Objective
 from pymc_skewt.em.rows import Standardised
 from pymc_skewt.em.runs import Run, RunOptions, Start
 from pymc_skewt.model import costs, evidence
 from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.model.prior_density import standardise_prior
-from pymc_skewt.model.setting import Setting
 from pymc_skewt.model.structure import Structure
 from pymc_skewt.search import degeneracy, starts
 from pymc_skewt.search.engine import Status
@@ -37,73 +37,75 @@ class Level:
     """Where and how candidates climb."""
 
     name: str
-    setting: Setting
+    prepared: PreparedTable
     rows: Chunk | None  # in the fitter's units; None is all rows of the source
     workers: Workers
     run_options: RunOptions
     max_iter: int
-    floor: float | np.ndarray  # under Sigma, as in `Problem`
+    floor: float | np.ndarray  # under Sigma, as in `Objective`
     spike_floor: float = 0.0  # a component that is about this narrow has collapsed
     penalty: np.ndarray | None = None  # FiMReSt's beta
     n_points: int = 0  # of the t-CDF's coarse rule; 0 leaves the rule to the kernel
-    rough_from: int = 0  # as in `Problem`
+    rough_from: int = 0  # as in `Objective`
     negligible: float = NEGLIGIBLE  # as in `EStep`
     by_evidence: bool = False  # rank by the score that compares models, not by the objective
-    _problems: dict[Structure, Problem] = field(default_factory=dict, init=False)
+    _objectives: dict[Structure, Objective] = field(default_factory=dict, init=False)
 
     @property
     def n_rows(self) -> int:
         """The number of rows in one pass."""
-        return self.setting.n_rows if self.rows is None else len(self.rows.values)
+        return self.prepared.n_rows if self.rows is None else len(self.rows.values)
 
-    def problem(self, structure: Structure) -> Problem:
+    def objective(self, structure: Structure) -> Objective:
         """Return the objective of a structure on this level's rows."""
-        if structure not in self._problems:
-            self._problems[structure] = self._pose(structure)
-        return self._problems[structure]
+        if structure not in self._objectives:
+            self._objectives[structure] = self._pose(structure)
+        return self._objectives[structure]
 
-    def _pose(self, structure: Structure) -> Problem:
-        setting = self.setting
-        n_points = self.n_points if costs.lattice_share(structure.q, setting.censored) else 0
-        chunk_rows = costs.chunk_rows(structure.shape, n_points, setting.censored)
-        return Problem(
+    def _pose(self, structure: Structure) -> Objective:
+        prepared = self.prepared
+        n_points = self.n_points if costs.lattice_share(structure.q, prepared.censored) else 0
+        chunk_rows = costs.chunk_rows(structure.shape, n_points, prepared.censored)
+        return Objective(
             structure=structure,
             rows=self._standardised(chunk_rows),
             floor=self.floor,
             penalty=np.zeros(structure.n_components) if self.penalty is None else self.penalty,
-            prior=setting.prior and standardise_prior(setting.prior, setting.units),
+            prior=prepared.prior and standardise_prior(prepared.prior, prepared.units),
             n_points=n_points,
-            censored=setting.censored,
-            held=setting.held and setting.held.standardise(setting.units),
-            adapter=setting.adapter,
+            censored=prepared.censored,
+            held=prepared.held and prepared.held.standardise(prepared.units),
+            adapter=prepared.adapter,
             rough_from=self.rough_from,
             negligible=self.negligible,
         )
 
     def _standardised(self, chunk_rows: int) -> Standardised:
-        setting = self.setting
+        prepared = self.prepared
         if self.rows is None:
-            weight = setting.survey.total_weight
-            return Standardised(setting.source, setting.units, chunk_rows, weight, setting.limits)
+            weight = prepared.survey.total_weight
+            return Standardised(
+                prepared.source, prepared.units, chunk_rows, weight, prepared.limits
+            )
         source = InMemory(self.rows, self.workers)
         units = Units(np.zeros(source.n_features), np.ones(source.n_features))
         weight = self.rows.counted.sum()
-        return Standardised(source, units, chunk_rows, weight, setting.sample_limits)
+        return Standardised(source, units, chunk_rows, weight, prepared.sample_limits)
 
     def start(self, entrant: "Candidate | Climb") -> "Climb":
         """Begin a climb. One from another level brings along what still holds here."""
-        problem = self.problem(entrant.structure)
+        objective = self.objective(entrant.structure)
         if entrant.class_of is not None:
-            problem = replace(problem, class_of=entrant.class_of)
-        start = Start(starts.conform(problem, entrant.parameters))
+            objective = replace(objective, class_of=entrant.class_of)
+        start = Start(starts.conform(objective, entrant.parameters))
         if isinstance(entrant, Climb):
             start = self._continued(entrant, start)
-        return Climb(self, Run(problem, start, self.run_options))
+        return Climb(self, Run(objective, start, self.run_options))
 
     def _continued(self, earlier: "Climb", start: Start) -> Start:
         run = earlier.run
         if self.n_rows >= costs.GUIDED_ROWS_RATIO * earlier.level.n_rows and self.rows is None:
-            return start._replace(guide=run.problem.rows)
+            return start._replace(guide=run.objective.rows)
         same_objective = earlier.level.rows is self.rows and not earlier.level.rough_from
         return start._replace(trace=run.trace if same_objective else (), ascent=run.ascent)
 
@@ -114,8 +116,8 @@ class Climb:
     def __init__(self, level: Level, run: Run) -> None:
         self.level = level
         self.run = run
-        self.structure = run.problem.structure
-        self.class_of = run.problem.class_of
+        self.structure = run.objective.structure
+        self.class_of = run.objective.class_of
 
     @property
     def parameters(self) -> Parameters:
@@ -127,13 +129,13 @@ class Climb:
         """The objective, or the score by which models are chosen."""
         state = self.run.state
         if not self.level.by_evidence:
-            return state.objective
+            return state.value
         return evidence.score(
             self.structure,
             state.parameters,
-            n=self.run.problem.rows.total_weight,
+            n=self.run.objective.rows.total_weight,
             likelihood=state.sums.log_likelihood,
-            objective=state.objective,
+            objective=state.value,
         )
 
     @property
@@ -141,7 +143,7 @@ class Climb:
         """Whether each component has rows enough. The score has its own price for small ones."""
         return (
             self.level.by_evidence
-            or not degeneracy.too_small(self.run.problem, self.parameters).any()
+            or not degeneracy.too_small(self.run.objective, self.parameters).any()
         )
 
     @property
@@ -154,15 +156,15 @@ class Climb:
         return Status.OUT_OF_ITERATIONS if len(self.run.trace) >= self.level.max_iter else None
 
     def _has_collapsed(self) -> bool:
-        if self.run.state.objective == -np.inf:
+        if self.run.state.value == -np.inf:
             return True
         floor = self.level.spike_floor
-        return floor > 0 and any(degeneracy.spikes(self.run.problem, self.parameters, floor))
+        return floor > 0 and any(degeneracy.spikes(self.run.objective, self.parameters, floor))
 
     @cached_property
     def _step_seconds(self) -> float:
-        problem = self.run.problem
-        size = self.level.n_rows, problem.n_points, problem.censored
+        objective = self.run.objective
+        size = self.level.n_rows, objective.n_points, objective.censored
         return costs.step_seconds(self.structure, *size)
 
     @property

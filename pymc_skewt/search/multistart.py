@@ -14,7 +14,7 @@ from pymc_skewt.data.workers import Workers
 from pymc_skewt.model import costs
 from pymc_skewt.model.likelihood import log_joint
 from pymc_skewt.model.parameters import Parameters
-from pymc_skewt.model.setting import Setting
+from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.model.structure import FAMILIES
 from pymc_skewt.search import starts
 from pymc_skewt.search.engine import Engine, Round, merit
@@ -36,20 +36,20 @@ class Levels:
 
     def __init__(
         self,
-        setting: Setting,
+        prepared: PreparedTable,
         options: FitOptions,
         workers: Workers,
         floor: float,
         last_resort: bool,
     ) -> None:
-        self._setting = setting
+        self._prepared = prepared
         self._options = options
         self._floor = floor
         # A fit to some of the rows must not draw a hard edge that the other rows lie beyond.
         self._floor_on_a_part = floor if last_resort else floor * TUNING.subsample_floors
         self._level = partial(
             Level,
-            setting=setting,
+            prepared=prepared,
             workers=workers,
             max_iter=options.max_iter,
             spike_floor=0.0 if last_resort else floor,
@@ -59,7 +59,7 @@ class Levels:
     @property
     def _dimension(self) -> int:
         """The most dimensions that any row's t-CDF has."""
-        return self._setting.structure.q + len(self._setting.censored) - 1
+        return self._prepared.structure.q + len(self._prepared.censored) - 1
 
     @property
     def is_rough(self) -> bool:
@@ -69,9 +69,9 @@ class Levels:
         return exact and self._dimension >= TUNING.rough_dimension
 
     def _ranking(self, name: str, n_rows: int, n_points: int, rough: bool = False) -> Level:
-        setting, run_options = self._setting, self._options.run
-        rows = subsample(setting.sample, n_rows, run_options.seed)
-        whole = setting.complete and rows is setting.sample
+        prepared, run_options = self._prepared, self._options.run
+        rows = subsample(prepared.sample, n_rows, run_options.seed)
+        whole = prepared.complete and rows is prepared.sample
         return self._level(
             name=name,
             rows=rows,
@@ -86,8 +86,8 @@ class Levels:
     @cached_property
     def screen(self) -> Level:
         """Where all starts begin: on as many rows as a quick step can take."""
-        structure = self._setting.structure
-        seconds = costs.row_seconds(structure.shape, costs.SCREEN_POINTS, self._setting.censored)
+        structure = self._prepared.structure
+        seconds = costs.row_seconds(structure.shape, costs.SCREEN_POINTS, self._prepared.censored)
         fewest, ample = (rows * structure.n_parameters for rows in TUNING.screen_rows_per_parameter)
         n_rows = max(TUNING.screen_rows, fewest, min(int(TUNING.screen_seconds / seconds), ample))
         return self._ranking("starts", n_rows, costs.SCREEN_POINTS, self.is_rough)
@@ -95,15 +95,19 @@ class Levels:
     @cached_property
     def sample(self) -> Level:
         """Where the best starts are compared: on the whole sample, with the exact kernel."""
-        if self.screen.rows is self._setting.sample and not self.is_rough:
+        if self.screen.rows is self._prepared.sample and not self.is_rough:
             return self.screen
-        return self._ranking("best starts", len(self._setting.sample.values), costs.SCREEN_POINTS)
+        return self._ranking("best starts", len(self._prepared.sample.values), costs.SCREEN_POINTS)
 
     def _finishing(self, on_source: bool) -> Level:
-        setting, structure, run_options = self._setting, self._setting.structure, self._options.run
-        n_points = self._options.n_points or costs.final_points(structure.q, setting.censored)
-        n_rows = setting.n_rows if on_source else len(setting.sample.values)
-        pass_seconds = n_rows * costs.row_seconds(structure.shape, n_points, setting.censored)
+        prepared, structure, run_options = (
+            self._prepared,
+            self._prepared.structure,
+            self._options.run,
+        )
+        n_points = self._options.n_points or costs.final_points(structure.q, prepared.censored)
+        n_rows = prepared.n_rows if on_source else len(prepared.sample.values)
+        pass_seconds = n_rows * costs.row_seconds(structure.shape, n_points, prepared.censored)
         if (
             run_options.accelerate
             and structure.n_parameters * pass_seconds > TUNING.hessian_seconds
@@ -112,9 +116,9 @@ class Levels:
             run_options = replace(run_options, measure=False, tol=tol)
         return self._level(
             name="finishing",
-            rows=None if on_source else setting.sample,
+            rows=None if on_source else prepared.sample,
             run_options=run_options,
-            floor=self._floor if on_source or setting.complete else self._floor_on_a_part,
+            floor=self._floor if on_source or prepared.complete else self._floor_on_a_part,
             n_points=n_points,
         )
 
@@ -126,7 +130,7 @@ class Levels:
     @cached_property
     def final(self) -> Level:
         """Where the winner ends on all rows."""
-        return self.sample_final if self._setting.complete else self._finishing(on_source=True)
+        return self.sample_final if self._prepared.complete else self._finishing(on_source=True)
 
     def hurried(self) -> Level:
         """Return a level at which a start costs next to nothing."""
@@ -139,7 +143,7 @@ class Multistart:
 
     def __init__(
         self,
-        setting: Setting,
+        prepared: PreparedTable,
         options: FitOptions,
         engine: Engine[Climb],
         workers: Workers,
@@ -148,11 +152,11 @@ class Multistart:
         given: Parameters | Partition = None,
         searches: dict[str, "Multistart"] | None = None,
     ) -> None:
-        self._setting = setting
-        self._structure = setting.structure
+        self._prepared = prepared
+        self._structure = prepared.structure
         self._options = options
         self._engine = engine
-        self._levels = Levels(setting, options, workers, floor, last_resort)
+        self._levels = Levels(prepared, options, workers, floor, last_resort)
         self._given = given
         self._is_nested = searches is not None
         self._searches = {} if searches is None else searches  # of the nested families, shared
@@ -173,7 +177,7 @@ class Multistart:
         options, final = self._options, self._levels.final
         if isinstance(self._given, Parameters):
             proposals = self._proposals(self._levels.screen)
-            start = proposals.from_parameters(final.problem(self._structure), self._given)
+            start = proposals.from_parameters(final.objective(self._structure), self._given)
             return self._engine.finish([self._candidate(start)], final)
         if options.n_init == 1 and not options.run.accelerate:
             return self._engine.finish([self._first_start()], final)
@@ -193,7 +197,7 @@ class Multistart:
 
     def _proposals(self, level: Level) -> Proposals:
         partition = None if isinstance(self._given, Parameters) else self._given
-        return Proposals(level.problem(self._structure), self._options, partition)
+        return Proposals(level.objective(self._structure), self._options, partition)
 
     @cached_property
     def _screen_proposals(self) -> Proposals:
@@ -212,7 +216,7 @@ class Multistart:
             families = tuple(family for family in families if family == init)
         for family in set(families) - set(self._searches):
             structure = self._structure.with_family(family)
-            self._searches[family] = self._like_this(replace(self._setting, structure=structure))
+            self._searches[family] = self._like_this(replace(self._prepared, structure=structure))
         return [self._searches[family] for family in reversed(families)]
 
     def _no_lower_than(self, best: Climb | None, nested: list[Climb | None]) -> Climb | None:
@@ -260,7 +264,7 @@ class Multistart:
     @cached_property
     def _winner(self) -> Climb | None:
         """The race's winner on the sample, and no lower than a nested family's."""
-        if not self._setting.complete and self._leaders:
+        if not self._prepared.complete and self._leaders:
             return self._leaders[0]
         best = self._finish(self._leaders)
         near = [search for search in self._nested if search._may_reach(best)]
@@ -314,11 +318,11 @@ class Multistart:
 
         A few labelled rows cannot pull two large components past each other.
         """
-        sample = self._setting.sample
+        sample = self._prepared.sample
         if climb is None or sample.labels is None or not (sample.labels >= 0).any():
             return climb
         known = sample.take(sample.labels >= 0)
-        limits = self._setting.sample_limits
+        limits = self._prepared.sample_limits
         joint = log_joint(known.values, climb.parameters, costs.SCREEN_POINTS, limits)
         members = np.eye(self._structure.n_components)[known.labels].T * known.counted
         fits = members @ joint.clip(_LOWEST_LOG_DENSITY)

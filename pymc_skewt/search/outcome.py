@@ -7,9 +7,9 @@ import numpy as np
 
 from pymc_skewt.em.runs import Run
 from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.model.prior import AdaptedPrior, ResolvedPrior
 from pymc_skewt.model.prior_density import log_jacobian
-from pymc_skewt.model.setting import Setting
 from pymc_skewt.search import starts, troubles
 from pymc_skewt.search.engine import Status
 from pymc_skewt.search.levels import Climb
@@ -41,7 +41,7 @@ class Outcome:
 
 
 def make_outcome(
-    setting: Setting,
+    prepared: PreparedTable,
     winner: Climb,
     status: Status,
     *,
@@ -51,50 +51,50 @@ def make_outcome(
     rescued: bool = False,
 ) -> Outcome:
     """Report a climb. `collapsed` are the runs that were given up, and `rescued` that all were."""
-    order = np.arange(setting.structure.n_components)
-    if not given_start and _components_are_alike(setting, winner.run):
+    order = np.arange(prepared.structure.n_components)
+    if not given_start and _components_are_alike(prepared, winner.run):
         order = np.argsort(winner.parameters.center[:, 0], kind="stable")
-    parameters = starts.widen(winner.parameters, max(1, setting.structure.q)).reorder(order)
+    parameters = starts.widen(winner.parameters, max(1, prepared.structure.q)).reorder(order)
     if not given_start:
-        parameters = _longest_skew_first(setting, parameters)
+        parameters = _longest_skew_first(prepared, parameters)
 
     unidentified = np.zeros(parameters.scale.shape, bool)
     messages = []
     if status is not Status.INTERRUPTED:  # after Ctrl-C there is no time to look for trouble
-        unidentified = troubles.unidentified(setting, parameters)
+        unidentified = troubles.unidentified(prepared, parameters)
         messages = [
-            *troubles.of_data(setting, parameters, unidentified),
-            *troubles.of_search(setting, winner.run, parameters, collapsed, rescued, given_start),
-            *troubles.of_convergence(setting, winner, given_start),
+            *troubles.of_data(prepared, parameters, unidentified),
+            *troubles.of_search(prepared, winner.run, parameters, collapsed, rescued, given_start),
+            *troubles.of_convergence(prepared, winner, given_start),
         ]
 
     history, nu_history = _histories(winner.run)
     return Outcome(
-        parameters=_in_data_units(setting, parameters),
+        parameters=_in_data_units(prepared, parameters),
         order=order,
-        history=history + _objective_offset(setting, winner.run),
+        history=history + _objective_offset(prepared, winner.run),
         nu_history=nu_history[:, order],
         status=status,
-        floor=floor * setting.units.spread**2,
-        prior=_prior_used(setting, winner.run, order),
+        floor=floor * prepared.units.spread**2,
+        prior=_prior_used(prepared, winner.run, order),
         unidentified=unidentified,
         troubles=messages,
     )
 
 
-def _components_are_alike(setting: Setting, run: Run) -> bool:
+def _components_are_alike(prepared: PreparedTable, run: Run) -> bool:
     """Tell whether nothing that the user passed gives the components' numbers a meaning."""
     return (
-        np.ptp(run.problem.penalty) == 0
-        and (setting.prior is None or setting.prior.exchangeable)
-        and not setting.structure.held
-        and setting.sample.labels is None
+        np.ptp(run.objective.penalty) == 0
+        and (prepared.prior is None or prepared.prior.exchangeable)
+        and not prepared.structure.held
+        and prepared.sample.labels is None
     )
 
 
-def _longest_skew_first(setting: Setting, parameters: Parameters) -> Parameters:
+def _longest_skew_first(prepared: PreparedTable, parameters: Parameters) -> Parameters:
     """Sort the columns of each Delta, where their order is free."""
-    structure = setting.structure
+    structure = prepared.structure
     if structure.family != "cfust" or not structure.free["delta"].all():
         return parameters
     lengths = (parameters.delta**2).sum(1, keepdims=True)
@@ -102,30 +102,30 @@ def _longest_skew_first(setting: Setting, parameters: Parameters) -> Parameters:
     return replace(parameters, delta=np.take_along_axis(parameters.delta, columns, 2))
 
 
-def _in_data_units(setting: Setting, parameters: Parameters) -> Parameters:
-    restored = parameters.restore(setting.units)
-    if setting.held is None:
+def _in_data_units(prepared: PreparedTable, parameters: Parameters) -> Parameters:
+    restored = parameters.restore(prepared.units)
+    if prepared.held is None:
         return restored
-    return restored.holding(setting.held, setting.structure.free)  # to the last digit
+    return restored.holding(prepared.held, prepared.structure.free)  # to the last digit
 
 
 def _histories(run: Run) -> tuple[np.ndarray, np.ndarray]:
     """Return the objective and nu by iteration. A start at the optimum took one, to find out."""
-    trace = run.trace or [(run.state.objective, run.state.parameters.nu)]
-    return np.array([objective for objective, _ in trace]), np.array([nu for _, nu in trace])
+    trace = run.trace or [(run.state.value, run.state.parameters.nu)]
+    return np.array([value for value, _ in trace]), np.array([nu for _, nu in trace])
 
 
-def _objective_offset(setting: Setting, run: Run) -> float:
+def _objective_offset(prepared: PreparedTable, run: Run) -> float:
     """Return the constants that the fitter's objective leaves out, in the data's units."""
-    offset = -setting.survey.observed_weight @ np.log(setting.units.spread)
-    prior = run.problem.density
+    offset = -prepared.survey.observed_weight @ np.log(prepared.units.spread)
+    prior = run.objective.density
     if prior is None:
         return offset
-    return offset + prior.normaliser - log_jacobian(run.problem.structure, setting.units)
+    return offset + prior.normaliser - log_jacobian(run.objective.structure, prepared.units)
 
 
-def _prior_used(setting: Setting, run: Run, order: np.ndarray) -> ResolvedPrior | None:
-    prior = run.problem.prior
-    if setting.adaptive and isinstance(prior, AdaptedPrior):
-        return prior.reorder(order).rescaled(setting.units.spread, setting.units.shift)
-    return setting.prior
+def _prior_used(prepared: PreparedTable, run: Run, order: np.ndarray) -> ResolvedPrior | None:
+    prior = run.objective.prior
+    if prepared.adaptive and isinstance(prior, AdaptedPrior):
+        return prior.reorder(order).rescaled(prepared.units.spread, prepared.units.shift)
+    return prepared.prior

@@ -6,7 +6,7 @@ from scipy.optimize import linear_sum_assignment
 from pymc_skewt.data.sources import InMemory
 from pymc_skewt.data.units import robust_scale
 from pymc_skewt.em.mstep import maximise_nu
-from pymc_skewt.em.objective import Problem
+from pymc_skewt.em.objective import Objective
 from pymc_skewt.model.costs import SCREEN_POINTS
 from pymc_skewt.model.likelihood import log_joint
 from pymc_skewt.model.parameters import Parameters
@@ -31,35 +31,39 @@ def most_starts(structure: Structure) -> int:
 
 
 class Proposals:
-    """Starts for a problem whose rows are in memory. `given` is a partition to start from."""
+    """Starts for an objective whose rows are in memory. `given` is a partition to start from."""
 
-    def __init__(self, problem: Problem, options: FitOptions, given: Partition) -> None:
-        source = problem.rows.source
+    def __init__(self, objective: Objective, options: FitOptions, given: Partition) -> None:
+        source = objective.rows.source
         assert isinstance(source, InMemory) and source.rows.weights is not None
-        self.problem, self._weights, self._known = problem, source.rows.weights, source.rows.labels
-        self._values = starts.uncensored(source.rows.values, problem.rows.limits)
+        self.objective, self._weights, self._known = (
+            objective,
+            source.rows.weights,
+            source.rows.labels,
+        )
+        self._values = starts.uncensored(source.rows.values, objective.rows.limits)
         self._given, self._seed, self._nu = given, options.run.seed, options.nu_init
         self._init = options.init if isinstance(options.init, str) else "given"
-        if problem.penalised and options.run.accelerate:
+        if objective.penalised and options.run.accelerate:
             self._nu = self._penalised_nu()
 
     def _penalised_nu(self) -> np.ndarray:
         """Take an ECME step first, so that `nu_init` cannot decide which optimum is found."""
         labels = starts.kmeans_labels(self._values, self._weights, len(self._nu), self._rng(0))
         start = starts.moment_start(
-            self.problem, self._clusters(labels), self._nu, starts.LIN_GRID[:1]
+            self.objective, self._clusters(labels), self._nu, starts.LIN_GRID[:1]
         )
-        nu = 1 / np.mean(1 / maximise_nu(self.problem.adapted(start), start, None).nu)
+        nu = 1 / np.mean(1 / maximise_nu(self.objective.adapted(start), start, None).nu)
         return np.full_like(self._nu, float(f"{nu:.2g}"))
 
     def _rng(self, number: int) -> np.random.Generator:
-        family = FAMILIES.index(self.problem.structure.family)
+        family = FAMILIES.index(self.objective.structure.family)
         return np.random.default_rng([self._seed, family, number])
 
     def _clusters(self, labels: np.ndarray) -> list[starts.Cluster]:
-        g = self.problem.structure.n_components
+        g = self.objective.structure.n_components
         return starts.make_clusters(
-            self._values, self._weights, labels, g, float(self.problem.floor)
+            self._values, self._weights, labels, g, float(self.objective.floor)
         )
 
     def _anchored(self, labels: np.ndarray, nearest: bool) -> np.ndarray:
@@ -67,7 +71,7 @@ class Proposals:
 
         With `nearest`, the rows then go to the nearest of those places and the other parts.
         """
-        structure, held, known = self.problem.structure, self.problem.held, self._known
+        structure, held, known = self.objective.structure, self.objective.held, self._known
         if known is None and structure.free["mu"].all():
             return labels
         g, values = structure.n_components, self._values
@@ -93,7 +97,7 @@ class Proposals:
 
     def _likeliest_clusters(self, rng: np.random.Generator) -> list[starts.Cluster]:
         """Run k-means a few times. The likelihood picks better among them than its inertia."""
-        g = self.problem.structure.n_components
+        g = self.objective.structure.n_components
         found: dict[tuple[int, ...], np.ndarray] = {}
         for tried in range(1, _KMEANS_RESTARTS + 1):
             labels = starts.kmeans_labels(self._values, self._weights, g, rng)
@@ -102,16 +106,16 @@ class Proposals:
             if tried - len(found) == _KMEANS_REPEATS:
                 break
 
-        def objective(clusters: list[starts.Cluster]) -> float:
-            start = starts.moment_start(self.problem, clusters, self._nu, starts.LIN_GRID[:1])
-            return self.problem.adapted(start).evaluate(start).objective
+        def height(clusters: list[starts.Cluster]) -> float:
+            start = starts.moment_start(self.objective, clusters, self._nu, starts.LIN_GRID[:1])
+            return self.objective.adapted(start).evaluate(start).value
 
         options = list(map(self._clusters, found.values()))
-        return options[0] if len(options) == 1 else max(options, key=objective)
+        return options[0] if len(options) == 1 else max(options, key=height)
 
     def _fresh(self, number: int) -> Parameters:
         rng, init = self._rng(number), self._init
-        rows = self._values, self._weights, self.problem.structure.n_components
+        rows = self._values, self._weights, self.objective.structure.n_components
         if self._given is not None:
             clusters = self._given
         elif init == "random" or (init != "kmeans" and number % _KMEANS_EVERY):
@@ -125,16 +129,16 @@ class Proposals:
                 self._anchored(starts.kmeans_labels(*rows, rng), nearest=False)
             )
         if number == 0 and init != "random":
-            return starts.moment_start(self.problem, clusters, self._nu)
-        return starts.random_start(self.problem, clusters, self._nu, rng)
+            return starts.moment_start(self.objective, clusters, self._nu)
+        return starts.random_start(self.objective, clusters, self._nu, rng)
 
     def _grown(self, number: int, fit: Parameters) -> Parameters:
         clusters, rng = self._clusters_of(fit), self._rng(number)
         if fit.delta.size:
-            return starts.loosen(self.problem, fit, clusters, rng)
+            return starts.loosen(self.objective, fit, clusters, rng)
         if number == 0:
-            return starts.moment_start(self.problem, clusters, self._nu)
-        return starts.random_start(self.problem, clusters, self._nu, rng)
+            return starts.moment_start(self.objective, clusters, self._nu)
+        return starts.random_start(self.objective, clusters, self._nu, rng)
 
     def _relocated(self, fit: Parameters, k: int, rng: np.random.Generator) -> list[starts.Cluster]:
         """Give component k's rows to the others, and split one of those to make a new k."""
@@ -152,11 +156,11 @@ class Proposals:
         rng, g = self._rng(number), len(best.nu)
         if g > 2 and rng.random() < 0.5:
             clusters = self._relocated(best, number % g, rng)
-            return starts.moment_start(self.problem, clusters, self._nu)
+            return starts.moment_start(self.objective, clusters, self._nu)
         clusters = self._clusters_of(best)
-        host = starts.loosen(self.problem, best, clusters, rng)
-        donor = starts.random_start(self.problem, clusters, self._nu, rng)
-        return starts.transplant(self.problem, host, donor, number % g)
+        host = starts.loosen(self.objective, best, clusters, rng)
+        donor = starts.random_start(self.objective, clusters, self._nu, rng)
+        return starts.transplant(self.objective, host, donor, number % g)
 
     def first(self, n_starts: int, nested: list[Parameters]) -> list[Parameters]:
         """Return the first round of starts, given the fits of nested families."""
@@ -169,7 +173,7 @@ class Proposals:
         """Return a start that costs no E-step."""
         labels = starts.kmeans_labels(self._values, self._weights, len(self._nu), self._rng(0))
         clusters = self._given or self._clusters(self._anchored(labels, nearest=True))
-        return starts.moment_start(self.problem, clusters, self._nu, starts.LIN_GRID[:1])
+        return starts.moment_start(self.objective, clusters, self._nu, starts.LIN_GRID[:1])
 
     def numbered(
         self, number: int, nested: list[Parameters], best: Parameters | None
@@ -186,11 +190,13 @@ class Proposals:
 
     def mutants_among(self, n_starts: int) -> int:
         """Return how many of the starts to hold back for `mutant`."""
-        return n_starts // _MUTANT_EVERY if self._init == "auto" and self.problem.structure.q else 0
+        return (
+            n_starts // _MUTANT_EVERY if self._init == "auto" and self.objective.structure.q else 0
+        )
 
-    def from_parameters(self, problem: Problem, given: Parameters) -> Parameters:
-        """Return given parameters as a start for `problem`, filling Delta's empty columns."""
-        start = starts.conform(problem, given)
-        if start.delta[problem.structure.free["delta"]].any(1).all():
+    def from_parameters(self, objective: Objective, given: Parameters) -> Parameters:
+        """Return given parameters as a start for `objective`, filling Delta's empty columns."""
+        start = starts.conform(objective, given)
+        if start.delta[objective.structure.free["delta"]].any(1).all():
             return start
-        return starts.loosen(problem, start, self._clusters_of(start), self._rng(0))
+        return starts.loosen(objective, start, self._clusters_of(start), self._rng(0))

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from pymc_skewt.data.units import robust_scale
 from pymc_skewt.density import HALF_NORMAL_MEAN, Limits
-from pymc_skewt.em.objective import Problem
+from pymc_skewt.em.objective import Objective
 from pymc_skewt.model.parameters import Parameters
 
 #: Lin's a: the share of a cluster's variance that starts as symmetric.
@@ -207,45 +207,55 @@ def make_clusters(
     return [Cluster(values[labels == k], weights[labels == k], floor) for k in range(g)]
 
 
-def conform(problem: Problem, parameters: Parameters) -> Parameters:
+def conform(objective: Objective, parameters: Parameters) -> Parameters:
     """Return the nearest parameters that the model allows."""
-    structure, nu = problem.structure, parameters.nu
+    structure, nu = objective.structure, parameters.nu
     weights = np.maximum(parameters.weights / parameters.weights.sum(), 1e-12)
     if not isinstance(structure.nu, str):
         nu = np.full(len(nu), structure.nu)
     else:
-        lowest, highest = problem.nu_range
+        lowest, highest = objective.nu_range
         nu = np.minimum(
-            np.where(nu < lowest, lowest * (1 + (problem.prior is not None)), nu), highest
+            np.where(nu < lowest, lowest * (1 + (objective.prior is not None)), nu), highest
         )
         if structure.nu == "tied" and np.ptp(nu) > 0:
             nu = np.full(len(nu), 1 / np.average(1 / nu, weights=weights))
-    scale = problem.constrain_scale(parameters.scale, weights)
+    scale = objective.constrain_scale(parameters.scale, weights)
     parameters = replace(parameters, weights=weights / weights.sum(), scale=scale, nu=nu)
-    return parameters if problem.held is None else parameters.holding(problem.held, structure.free)
+    return (
+        parameters if objective.held is None else parameters.holding(objective.held, structure.free)
+    )
 
 
 def _assemble(
-    problem: Problem, clusters: list[Cluster], parts: list[tuple[np.ndarray, ...]], nu: np.ndarray
+    objective: Objective,
+    clusters: list[Cluster],
+    parts: list[tuple[np.ndarray, ...]],
+    nu: np.ndarray,
 ) -> Parameters:
     sizes = np.array([cluster.size for cluster in clusters])
     mu, scale, delta = (np.array(arrays) for arrays in zip(*parts, strict=True))
-    return conform(problem, Parameters(np.maximum(sizes, 1e-3 * sizes.sum()), mu, scale, delta, nu))
+    return conform(
+        objective, Parameters(np.maximum(sizes, 1e-3 * sizes.sum()), mu, scale, delta, nu)
+    )
 
 
 def moment_start(
-    problem: Problem, clusters: list[Cluster], nu: np.ndarray, grid: tuple[float, ...] = LIN_GRID
+    objective: Objective,
+    clusters: list[Cluster],
+    nu: np.ndarray,
+    grid: tuple[float, ...] = LIN_GRID,
 ) -> Parameters:
     """Return Lin's (2010) start, with the best a on the grid."""
-    family, q = problem.structure.family, problem.structure.q
+    family, q = objective.structure.family, objective.structure.q
     directions = [cluster.axis_skew(family, q) for cluster in clusters]
     pairs = list(zip(clusters, directions, strict=True))
     parts = ([c.component(d, a) for c, d in pairs] for a in (grid if q else grid[:1]))
-    candidates = [_assemble(problem, clusters, each, nu) for each in parts]
+    candidates = [_assemble(objective, clusters, each, nu) for each in parts]
     if len(candidates) == 1:
         return candidates[0]
     return max(
-        candidates, key=lambda candidate: problem.adapted(candidate).evaluate(candidate).objective
+        candidates, key=lambda candidate: objective.adapted(candidate).evaluate(candidate).value
     )
 
 
@@ -258,12 +268,12 @@ def skewed_components(clusters: list[Cluster], q: int, nu: float) -> Parameters:
 
 
 def random_start(
-    problem: Problem, clusters: list[Cluster], nu: np.ndarray, rng: np.random.Generator
+    objective: Objective, clusters: list[Cluster], nu: np.ndarray, rng: np.random.Generator
 ) -> Parameters:
     """Return a start with the clusters' means and covariances, and random skewness."""
-    family, q = problem.structure.family, problem.structure.q
+    family, q = objective.structure.family, objective.structure.q
     parts = [c.component(c.random_skew(family, q, rng), rng.choice(LIN_GRID[1:])) for c in clusters]
-    return _assemble(problem, clusters, parts, nu)
+    return _assemble(objective, clusters, parts, nu)
 
 
 def widen(parameters: Parameters, q: int) -> Parameters:
@@ -273,23 +283,23 @@ def widen(parameters: Parameters, q: int) -> Parameters:
 
 
 def loosen(
-    problem: Problem, parameters: Parameters, clusters: list[Cluster], rng: np.random.Generator
+    objective: Objective, parameters: Parameters, clusters: list[Cluster], rng: np.random.Generator
 ) -> Parameters:
     """Move a nested family's fit off its boundaries and off Delta = 0, which EM cannot leave."""
-    family, q = problem.structure.family, problem.structure.q
+    family, q = objective.structure.family, objective.structure.q
     wide = widen(parameters, q)
     directions = np.array([cluster.random_skew(family, q, rng) for cluster in clusters])
     delta = np.where(wide.delta.any(1, keepdims=True), wide.delta, _NEW_SKEW * directions)
     mu = wide.center - HALF_NORMAL_MEAN * delta.sum(-1)
     scale = wide.scale + _LEAST_SYMMETRIC * _HALF_NORMAL_VARIANCE * wide.delta @ wide.delta.mT
     return conform(
-        problem, Parameters(wide.weights, mu, scale, delta, np.minimum(wide.nu, _LOOSE_NU))
+        objective, Parameters(wide.weights, mu, scale, delta, np.minimum(wide.nu, _LOOSE_NU))
     )
 
 
-def transplant(problem: Problem, host: Parameters, donor: Parameters, k: int) -> Parameters:
+def transplant(objective: Objective, host: Parameters, donor: Parameters, k: int) -> Parameters:
     """Return `host` with component k taken from `donor`."""
     arrays = {name: array.copy() for name, array in vars(host).items()}
     for name in ("mu", "scale", "delta", "nu"):
         arrays[name][k] = getattr(donor, name)[k]
-    return conform(problem, Parameters(**arrays))
+    return conform(objective, Parameters(**arrays))

@@ -9,7 +9,7 @@ from pymc_skewt.data.tables import column_label
 from pymc_skewt.em.runs import Run
 from pymc_skewt.model import costs, likelihood
 from pymc_skewt.model.parameters import LOWEST_NU, Parameters
-from pymc_skewt.model.setting import Setting
+from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.search.degeneracy import rows_held, spikes, too_small
 from pymc_skewt.search.engine import Status
 from pymc_skewt.search.levels import Climb
@@ -35,16 +35,16 @@ class _Column(NamedTuple):
     piled: np.ndarray
 
 
-def _row_counts(setting: Setting) -> np.ndarray:
+def _row_counts(prepared: PreparedTable) -> np.ndarray:
     """Return the number of rows that each row of the sample stands for, however weights scale."""
-    weights = setting.sample.counted
+    weights = prepared.sample.counted
     return weights * max(1.0, len(weights) / weights.sum())
 
 
-def _columns(setting: Setting) -> Iterator[_Column]:
-    weights, units = _row_counts(setting), setting.units
+def _columns(prepared: PreparedTable) -> Iterator[_Column]:
+    weights, units = _row_counts(prepared), prepared.units
     kernel = np.r_[np.ones(_NEIGHBOURS), 0, np.ones(_NEIGHBOURS)]
-    for j, column in enumerate(setting.exact.T):
+    for j, column in enumerate(prepared.exact.T):
         rows = np.flatnonzero(~np.isnan(column))
         values, level = np.unique(column[rows], return_inverse=True)
         counts = np.bincount(level, weights[rows])
@@ -58,21 +58,21 @@ def _columns(setting: Setting) -> Iterator[_Column]:
         yield _Column(rows, level, values, counts, piled)
 
 
-def _memberships(setting: Setting, parameters: Parameters) -> np.ndarray:
+def _memberships(prepared: PreparedTable, parameters: Parameters) -> np.ndarray:
     shares = likelihood.probabilities(
-        parameters, costs.SCREEN_POINTS, setting.sample.values, limits=setting.sample_limits
+        parameters, costs.SCREEN_POINTS, prepared.sample.values, limits=prepared.sample_limits
     )
-    if (known := setting.sample.labels) is not None:
+    if (known := prepared.sample.labels) is not None:
         shares[known >= 0] = np.eye(shares.shape[1])[known[known >= 0]]
-    return shares * _row_counts(setting)[:, None]
+    return shares * _row_counts(prepared)[:, None]
 
 
-def unidentified(setting: Setting, parameters: Parameters) -> np.ndarray:
+def unidentified(prepared: PreparedTable, parameters: Parameters) -> np.ndarray:
     """Tell, (g, p, p), which entries of Sigma no row informs; on the diagonal, which columns."""
-    seen, structure = ~np.isnan(setting.sample.values), setting.structure
+    seen, structure = ~np.isnan(prepared.sample.values), prepared.structure
     if seen.all():
         return np.zeros(parameters.scale.shape, bool)
-    members = _memberships(setting, parameters).T
+    members = _memberships(prepared, parameters).T
     together = np.array([seen.T * share @ seen for share in members])
     own = together.diagonal(0, 1, 2)[:, None] * np.eye(structure.n_features)
     if structure.scale_type == "tied":
@@ -84,9 +84,9 @@ def unidentified(setting: Setting, parameters: Parameters) -> np.ndarray:
     return unseen
 
 
-def _gaps(setting: Setting, unseen: np.ndarray) -> Iterator[str]:
-    empty, names = unseen.diagonal(0, 1, 2), setting.source.names
-    source = "their start" if setting.prior is None else "the prior"
+def _gaps(prepared: PreparedTable, unseen: np.ndarray) -> Iterator[str]:
+    empty, names = unseen.diagonal(0, 1, 2), prepared.source.names
+    source = "their start" if prepared.prior is None else "the prior"
     for k, j in np.argwhere(empty)[:1]:
         yield (
             f"Component {k} has no row with an observed cell in {column_label(names, j)}, so its "
@@ -102,9 +102,9 @@ def _gaps(setting: Setting, unseen: np.ndarray) -> Iterator[str]:
         )
 
 
-def _ties(setting: Setting, parameters: Parameters) -> Iterator[str]:
+def _ties(prepared: PreparedTable, parameters: Parameters) -> Iterator[str]:
     """Report piles on a column's extreme, and components that sit on tied values."""
-    columns, names = list(_columns(setting)), setting.source.names
+    columns, names = list(_columns(prepared)), prepared.source.names
     for side, end, word in (("lower", 0, "lowest"), ("upper", -1, "highest")):
         found = [
             f"{c.counts[end] / c.counts.sum():.0%} of {column_label(names, j)} at {c.values[end]:g}"
@@ -120,13 +120,13 @@ def _ties(setting: Setting, parameters: Parameters) -> Iterator[str]:
             )
     if not any((c.counts >= _PILE_ROWS).any() for c in columns):
         return
-    for k, shares in enumerate(_memberships(setting, parameters).T):
+    for k, shares in enumerate(_memberships(prepared, parameters).T):
         for j, c in enumerate(columns):
             mass = np.bincount(c.level, shares[c.rows], 1)
             top = mass.argmax()
             beside = mass[max(top - 1, 0) : top + 2].sum() - mass[top]
             # Such a pile was reported above, and under the adaptive prior has a floor or a width.
-            on_an_end = setting.adaptive and c.piled[top] and top in (0, len(mass) - 1)
+            on_an_end = prepared.adaptive and c.piled[top] and top in (0, len(mass) - 1)
             if not on_an_end and mass[top] > max(
                 _PILE_ROWS, _SPIKE_SHARE * mass.sum(), _PILE_RATIO * beside
             ):
@@ -140,40 +140,40 @@ def _ties(setting: Setting, parameters: Parameters) -> Iterator[str]:
                 break
 
 
-def _tails(setting: Setting, parameters: Parameters) -> Iterator[str]:
-    survey, units = setting.survey, setting.units
-    if not setting.structure.fits_nu:
+def _tails(prepared: PreparedTable, parameters: Parameters) -> Iterator[str]:
+    survey, units = prepared.survey, prepared.units
+    if not prepared.structure.fits_nu:
         return
     ends = np.array([survey.lowest, survey.highest])
     side, j = np.unravel_index(np.abs(units.standardise(ends)).argmax(), ends.shape)
     for k in np.flatnonzero(
-        setting.structure.free["nu"] & (parameters.nu < _NEAR_LIMIT * LOWEST_NU)
+        prepared.structure.free["nu"] & (parameters.nu < _NEAR_LIMIT * LOWEST_NU)
     )[:1]:
         yield (
             f"Component {k} has nu = {parameters.nu[k]:.2g}, the lowest allowed: its tails were "
             "stretched to reach outliers, or to leave a spike on a few rows. The farthest cell is "
-            f"{ends[side, j]:g} in {column_label(setting.source.names, int(j))}. Correct such "
+            f"{ends[side, j]:g} in {column_label(prepared.source.names, int(j))}. Correct such "
             "cells or replace them by NaN; AutoSkewTMixture sets them aside by itself."
         )
 
 
-def of_data(setting: Setting, parameters: Parameters, unseen: np.ndarray) -> list[str]:
+def of_data(prepared: PreparedTable, parameters: Parameters, unseen: np.ndarray) -> list[str]:
     """Return what gaps and ties in the data did to a fit, which is in the fitter's units."""
-    return [*_gaps(setting, unseen), *_ties(setting, parameters)]
+    return [*_gaps(prepared, unseen), *_ties(prepared, parameters)]
 
 
-def cure(setting: Setting, started: bool, *first: str) -> str:
+def cure(prepared: PreparedTable, started: bool, *first: str) -> str:
     """Advise what has not been tried. `started` says that the user gave the start."""
     cures = [*first, "another init"] if started else list(first)
-    if not started and setting.structure.n_components > 1:
+    if not started and prepared.structure.n_components > 1:
         cures.append("fewer components")
-    if setting.prior is None:
+    if prepared.prior is None:
         cures.append("prior='auto' or prior=MixturePrior()")
     return f"Try {', or '.join(cures or ['more rows, or a smaller family'])}."
 
 
 def of_search(
-    setting: Setting,
+    prepared: PreparedTable,
     best: Run,
     parameters: Parameters,
     collapsed: Sequence[Run],
@@ -181,18 +181,18 @@ def of_search(
     started: bool,
 ) -> list[str]:
     """Return what became of the runs behind a fit. `parameters` are the best run's, in order."""
-    problem, messages, advice = best.problem, [], cure(setting, started)
-    floor = float(np.min(problem.floor))
+    objective, messages, advice = best.objective, [], cure(prepared, started)
+    floor = float(np.min(objective.floor))
     raised = f"Sigma was kept above {floor:g} of each column's variance (scale_floor)."
-    if setting.wide:
+    if prepared.wide:
         return [
             "X has too few rows: no more distinct ones than columns, so every component collapses "
             f"and the likelihood has no maximum. {raised} Pass prior='auto' or "
             "prior=MixturePrior(), or use fewer columns."
         ]
-    tied = any((c.counts >= _PILE_ROWS).any() for c in _columns(setting))
+    tied = any((c.counts >= _PILE_ROWS).any() for c in _columns(prepared))
     cause = "tied values" if tied else "a few rows"
-    if not tied and np.isnan(setting.sample.values).any():
+    if not tied and np.isnan(prepared.sample.values).any():
         cause = "the few rows that have some column observed"
     narrow = "If a cluster is truly that narrow, lower scale_floor."
     if rescued:
@@ -203,28 +203,28 @@ def of_search(
         )
     elif any(
         (
-            spikes(run.problem, run.state.parameters, floor)
-            & ~too_small(run.problem, run.state.parameters)
+            spikes(run.objective, run.state.parameters, floor)
+            & ~too_small(run.objective, run.state.parameters)
         ).any()
         for run in collapsed
-        if run.problem.structure == setting.structure and run.state.objective > -np.inf
+        if run.objective.structure == prepared.structure and run.state.value > -np.inf
     ):
         messages.append(
             f"In some starts a component collapsed onto {cause}. Those were discarded, and the "
             f"best of the others was kept. {advice} {narrow}"
         )
-    if too_small(problem, parameters).any() and not setting.adaptive:
-        rows = rows_held(problem, parameters).min()
+    if too_small(objective, parameters).any() and not prepared.adaptive:
+        rows = rows_held(objective, parameters).min()
         messages.append(
             f"A component collapsed to {rows:.1f} rows, too few to estimate it. {advice}"
             if len(parameters.nu) > 1
-            else f"X has too few rows, {rows:.0f}, for {setting.structure.n_parameters} "
-            f"parameters. {cure(setting, False, 'more rows', 'a smaller family')}"
+            else f"X has too few rows, {rows:.0f}, for {prepared.structure.n_parameters} "
+            f"parameters. {cure(prepared, False, 'more rows', 'a smaller family')}"
         )
-    return [*messages, *_tails(setting, parameters)]
+    return [*messages, *_tails(prepared, parameters)]
 
 
-def of_convergence(setting: Setting, winner: Climb, started: bool) -> list[str]:
+def of_convergence(prepared: PreparedTable, winner: Climb, started: bool) -> list[str]:
     """Return why the winner's last run did not pass the test of the optimum, if it did not."""
     if winner.status is Status.CONVERGED:
         return []
@@ -234,6 +234,6 @@ def of_convergence(setting: Setting, winner: Climb, started: bool) -> list[str]:
         faster = "" if winner.level.run_options.accelerate else ", or use accelerate=True"
         advice = f"Raise max_iter{faster}."
     else:
-        advice = cure(setting, started) if started else cure(setting, started, "more starts")
+        advice = cure(prepared, started) if started else cure(prepared, started, "more starts")
     n_iter = max(1, len(winner.run.trace))
     return [f"The fit did not converge to an optimum in {n_iter} iterations. {advice}"]

@@ -15,7 +15,7 @@ import pymc_skewt as st
 from pymc_skewt import density
 from pymc_skewt.bayes.posterior import Posterior
 from pymc_skewt.density import Limits
-from pymc_skewt.em.estep import Recipe
+from pymc_skewt.em.estep import EStep
 from pymc_skewt.model.prior_density import PriorDensity
 from pymc_skewt.model.structure import PARAMETERS
 
@@ -89,7 +89,7 @@ def test_likelihood_and_score_match_quadrature_and_em_on_rows_with_every_kind_of
     for row, label, value in list(zip(X, labels, found, strict=True))[:12]:
         joint = partial_rows.integrate_mixture(at, row, limits, n=40)[0]
         assert value == pytest.approx(np.log(joint.sum() if label < 0 else joint[label]), abs=1e-7)
-    sums = partial_rows.standardised(X, limits, labels=labels).sums(at, Recipe())
+    sums = partial_rows.standardised(X, limits, labels=labels).sums(at, EStep())
     assert found.sum() == pytest.approx(sums.log_likelihood, abs=1e-9)
     expected = (
         sums.counts / at.weights,

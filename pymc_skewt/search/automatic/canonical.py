@@ -12,8 +12,8 @@ from pymc_skewt.data.sources import Chunk
 from pymc_skewt.data.units import Units
 from pymc_skewt.density import Limits
 from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.model.prior_density import standardise_prior
-from pymc_skewt.model.setting import Setting
 
 # Far coarser than the rounding of a change of units, and far finer than any cluster that is fitted.
 _GRID = 2.0**-26
@@ -34,9 +34,9 @@ class Canonical:
     order: np.ndarray
 
     @classmethod
-    def of(cls, setting: Setting) -> "Canonical":
+    def of(cls, prepared: PreparedTable) -> "Canonical":
         """Find the order. Columns that hold the same values go by their products with the rest."""
-        values = _snap(setting.sample.values)
+        values = _snap(prepared.sample.values)
         ranked = np.sort(_sort_keys(values), axis=0)
         bounded = np.tanh(np.nan_to_num(values))
         products = np.sort(_snap(bounded.T @ bounded / len(values)), axis=0)
@@ -51,20 +51,20 @@ class Canonical:
             keys = np.vstack([standardised.labels, keys])
         return standardised._replace(values=values).take(np.lexsort(keys))
 
-    def setting(self, setting: Setting) -> Setting:
-        """Return a setting in this form. It has no units left: it can pose only the sample."""
-        assert setting.prior is not None
-        prior = standardise_prior(setting.prior, setting.units)
+    def prepared(self, prepared: PreparedTable) -> PreparedTable:
+        """Return a table in this form. It has no units left, and serves only for the sample."""
+        assert prepared.prior is not None
+        prior = standardise_prior(prepared.prior, prepared.units)
         by_column = {
             name: _snap(getattr(prior, name)[..., self.order])
             for name in ("center_mean", "center_sd", "delta_sd", "scale_psi")
         }
-        limits = setting.sample_limits
+        limits = prepared.sample_limits
         p = len(self.order)
         return replace(
-            setting,
+            prepared,
             units=Units(np.zeros(p), np.ones(p)),
-            sample=self.rows(setting.sample),
+            sample=self.rows(prepared.sample),
             prior=replace(prior, **by_column),  # type: ignore[arg-type]
             limits=limits and Limits(*(_snap(side[self.order]) for side in limits)),
         )

@@ -12,7 +12,7 @@ from pymc_skewt.data.sources import Chunk, without_labels
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.em.runs import RunOptions
 from pymc_skewt.model import costs, evidence
-from pymc_skewt.model.setting import Setting
+from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.search.automatic import rare, voting
 from pymc_skewt.search.automatic.canonical import Canonical
 from pymc_skewt.search.automatic.models import ModelSearch, is_large
@@ -48,20 +48,20 @@ class Request:
 
 @dataclass(frozen=True)
 class Choice:
-    """The chosen fit, with its own structure in `setting`."""
+    """The chosen fit, with its own structure in `prepared`."""
 
-    setting: Setting
+    prepared: PreparedTable
     outcome: Outcome
     clusters: np.ndarray  # of each component; cluster k is class k, if the rows have labels
     candidates: pd.DataFrame
 
 
 def choose(
-    setting: Setting, request: Request, workers: Workers, report: Callable[[str], None]
+    prepared: PreparedTable, request: Request, workers: Workers, report: Callable[[str], None]
 ) -> Choice:
-    """Find the model for a setting with an adaptive prior. Ctrl-C keeps the best so far."""
+    """Find the model for a prepared table with an adaptive prior. Ctrl-C keeps the best so far."""
     engine: Engine[Climb] = Engine(workers, report, TUNING.budget_seconds * request.effort)
-    search = _AutomaticSearch(setting, request, engine, workers)
+    search = _AutomaticSearch(prepared, request, engine, workers)
     result = engine.search(search.run)
     if result.status is Status.INTERRUPTED:
         return search.report(search.best_so_far(result.winner), result.status)
@@ -74,14 +74,14 @@ class _AutomaticSearch:
     """The steps of one automatic fit."""
 
     def __init__(
-        self, setting: Setting, request: Request, engine: Engine[Climb], workers: Workers
+        self, prepared: PreparedTable, request: Request, engine: Engine[Climb], workers: Workers
     ) -> None:
-        self._setting = setting
+        self._prepared = prepared
         self._request = request
         self._engine = engine
         self._workers = workers
-        self._form = Canonical.of(setting)
-        canonical = self._form.setting(setting)
+        self._form = Canonical.of(prepared)
+        canonical = self._form.prepared(prepared)
         # On a small table the prior is strong enough to keep components off the piles.
         moves = Moves(canonical, request.n_classes, widen_piles=is_large(canonical))
         self._models = ModelSearch(canonical, moves, engine, workers)
@@ -91,7 +91,7 @@ class _AutomaticSearch:
     def run(self) -> Climb | None:
         """Choose a model on the sample, add what the sample missed, and finish on all rows."""
         chosen: Candidate | Climb = self._choose_on_sample()
-        if self._models.is_large or not self._setting.complete:
+        if self._models.is_large or not self._prepared.complete:
             chosen = self._with_rare_populations(chosen)
         return self._engine.finish([self._restored(chosen)], self._final_level(chosen))
 
@@ -111,18 +111,18 @@ class _AutomaticSearch:
         return voting.elect(models, request.n_clusters, request.most)
 
     def _wider_sample(self) -> Chunk:
-        setting = self._setting
-        if setting.complete:
-            return self._models.setting.sample
+        prepared = self._prepared
+        if prepared.complete:
+            return self._models.prepared.sample
         rows = survey.take_sample(
-            setting.source, setting.survey, self._request.seed, setting.limits, TUNING.wider_rows
+            prepared.source, prepared.survey, self._request.seed, prepared.limits, TUNING.wider_rows
         )
-        return self._form.rows(rows._replace(values=setting.units.standardise(rows.values)))
+        return self._form.rows(rows._replace(values=prepared.units.standardise(rows.values)))
 
     def _with_rare_populations(self, fit: Candidate | Climb) -> Candidate | Climb:
         """Add components for groups that show only among more rows, and climb on those rows."""
         models, rows = self._models, self._wider_sample()
-        moves = models.moves.on(rows, models.setting.sample_limits)
+        moves = models.moves.on(rows, models.prepared.sample_limits)
         run_options = self._costly_options(fit, rows.counted.sum())
         level = replace(models.level, name="on more rows", rows=rows, run_options=run_options)
         groups = rare.missed_groups(moves, fit)
@@ -132,7 +132,7 @@ class _AutomaticSearch:
         self._capped |= len(groups) > room
         if groups := groups[: int(min(room, len(groups)))]:
             fit = moves.replacing(fit, [], groups)
-        if self._setting.n_rows > 2 * len(rows.values):
+        if self._prepared.n_rows > 2 * len(rows.values):
             fit = self._engine.finish([fit], level) or fit
         return fit
 
@@ -166,18 +166,18 @@ class _AutomaticSearch:
         return Candidate(fit.structure, self._form.restore(fit.parameters), fit.class_of)
 
     def _final_level(self, fit: Candidate | Climb) -> Level:
-        setting, structure = self._setting, fit.structure
-        n_points = costs.SCREEN_POINTS if setting.limits else 0
-        seconds = costs.run_seconds(structure, setting.n_rows, n_points, setting.censored)
-        quick = setting.complete and seconds < TUNING.quick_seconds
+        prepared, structure = self._prepared, fit.structure
+        n_points = costs.SCREEN_POINTS if prepared.limits else 0
+        seconds = costs.run_seconds(structure, prepared.n_rows, n_points, prepared.censored)
+        quick = prepared.complete and seconds < TUNING.quick_seconds
         run_options = replace(self._models.level.run_options, tol=TUNING.final_tol, least_rise=0.0)
         if not quick:
-            run_options = self._costly_options(fit, setting.survey.total_weight)
+            run_options = self._costly_options(fit, prepared.survey.total_weight)
         run_options = replace(run_options, confirm=True, measure=False)
         return Level(
             name="finishing",
-            setting=setting,
-            rows=setting.sample if setting.complete else None,
+            prepared=prepared,
+            rows=prepared.sample if prepared.complete else None,
             workers=self._workers,
             run_options=run_options,
             max_iter=_MAX_ITER,
@@ -189,45 +189,45 @@ class _AutomaticSearch:
 
     def best_so_far(self, furthest: Climb | None) -> Climb:
         """Return a climb in the table's own form, after Ctrl-C. With none, pass Ctrl-C on."""
-        if furthest is not None and furthest.level.setting is self._setting:
+        if furthest is not None and furthest.level.prepared is self._prepared:
             return furthest
         if self._models.sized(self._request.fewest, self._request.most):
             furthest = self._models.best(self._request.fewest, self._request.most)
         if furthest is None:
             raise KeyboardInterrupt
-        return self._standing(self._restored(furthest), self._setting)
+        return self._standing(self._restored(furthest), self._prepared)
 
-    def _standing(self, fit: Candidate, setting: Setting) -> Climb:
-        """Return a fit as a climb on a setting's sample that has not moved."""
+    def _standing(self, fit: Candidate, prepared: PreparedTable) -> Climb:
+        """Return a fit as a climb on a table's sample that has not moved."""
         run_options = replace(self._models.level.run_options, adaptations=0)
         level = replace(
             self._models.level,
-            floor=self._floor if setting is self._setting else self._models.level.floor,
-            setting=setting,
-            rows=setting.sample,
+            floor=self._floor if prepared is self._prepared else self._models.level.floor,
+            prepared=prepared,
+            rows=prepared.sample,
             run_options=run_options,
         )
         return level.start(fit)
 
     def report(self, winner: Climb, status: Status) -> Choice:
         """Return the winner in the data's units, with its clusters and its rivals."""
-        setting = replace(
-            self._setting,
+        prepared = replace(
+            self._prepared,
             structure=winner.structure,
-            source=without_labels(self._setting.source),
-            sample=self._setting.sample._replace(labels=None),
+            source=without_labels(self._prepared.source),
+            sample=self._prepared.sample._replace(labels=None),
         )
-        outcome = make_outcome(setting, winner, status, floor=self._floor)
+        outcome = make_outcome(prepared, winner, status, floor=self._floor)
         outcome = replace(outcome, troubles=[*self._cut_short(status), *outcome.troubles])
         at = winner.parameters.reorder(outcome.order).reorder_columns(self._form.order)
         class_of = winner.class_of and tuple(np.take(winner.class_of, outcome.order).tolist())
         chosen = Candidate(winner.structure, at, class_of)
         cluster_of = self._models.cluster(chosen, self._request.n_clusters).cluster_of
         return Choice(
-            setting=setting,
+            prepared=prepared,
             outcome=outcome,
             clusters=cluster_of,
-            candidates=self._table(self._standing(chosen, self._models.setting)),
+            candidates=self._table(self._standing(chosen, self._models.prepared)),
         )
 
     def _cut_short(self, status: Status) -> list[str]:
@@ -248,12 +248,12 @@ class _AutomaticSearch:
 
     def _table(self, chosen: Climb) -> pd.DataFrame:
         """Return the figures of each model, on the sample and in the data's units."""
-        setting = self._setting
-        observed = setting.sample.counted @ ~np.isnan(setting.exact)
-        offset = -observed @ np.log(setting.units.spread)
+        prepared = self._prepared
+        observed = prepared.sample.counted @ ~np.isnan(prepared.exact)
+        offset = -observed @ np.log(prepared.units.spread)
         compared = {fit.structure: fit for fit in self._models.sized(1, self._request.most)}
         fits = compared | {chosen.structure: chosen}
-        n = setting.sample.counted.sum()
+        n = prepared.sample.counted.sum()
         rows = [
             {
                 "n_components": structure.n_components,

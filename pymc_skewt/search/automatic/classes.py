@@ -17,7 +17,7 @@ from pymc_skewt.data.sources import Chunk
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.model import costs, likelihood
 from pymc_skewt.model.parameters import Parameters
-from pymc_skewt.model.setting import Setting
+from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.search import starts
 from pymc_skewt.search.automatic.canonical import Canonical
 from pymc_skewt.search.automatic.models import SHAPES, ModelSearch
@@ -74,11 +74,11 @@ def _average(members: list[_Member], n_classes: int) -> Classes:
 
 
 def fit_classes(
-    setting: Setting, seed: int, workers: Workers, report: Callable[[str], None]
+    prepared: PreparedTable, seed: int, workers: Workers, report: Callable[[str], None]
 ) -> ClassFit:
-    """Fit the densities of a setting whose sample has labels and whose prior is adaptive."""
-    form = Canonical.of(setting)
-    search = _ClassSearch(form.setting(setting), workers, report)
+    """Fit the densities of a prepared table whose sample has labels and whose prior is adaptive."""
+    form = Canonical.of(prepared)
+    search = _ClassSearch(form.prepared(prepared), workers, report)
     members = search.one_component_a_class()
     memberships = search.memberships(max(members, key=lambda member: member.share).fit)
     members += search.own_mixtures(memberships)
@@ -94,26 +94,28 @@ def fit_classes(
 class _ClassSearch:
     """The steps of one classifier's fit."""
 
-    def __init__(self, setting: Setting, workers: Workers, report: Callable[[str], None]) -> None:
-        assert setting.sample.labels is not None
-        self._setting = setting
+    def __init__(
+        self, prepared: PreparedTable, workers: Workers, report: Callable[[str], None]
+    ) -> None:
+        assert prepared.sample.labels is not None
+        self._prepared = prepared
         self._workers = workers
         self._report = report
-        self._values = setting.sample.values
-        self.labels = setting.sample.labels
-        self.weights = setting.sample.counted
-        self.n_classes = setting.structure.n_components
+        self._values = prepared.sample.values
+        self.labels = prepared.sample.labels
+        self.weights = prepared.sample.counted
+        self.n_classes = prepared.structure.n_components
 
     def _models(self, weights: np.ndarray, labelled: bool, workers: Workers) -> ModelSearch:
         """Return a search on the sample's rows, with other weights."""
         rows = Chunk(self._values, weights, self.labels if labelled else None).take(weights > 0)
-        setting = replace(self._setting, sample=rows)
+        prepared = replace(self._prepared, sample=rows)
         return ModelSearch(
-            setting, Moves(setting), Engine(workers, self._report), workers, thorough=labelled
+            prepared, Moves(prepared), Engine(workers, self._report), workers, thorough=labelled
         )
 
     def _log_joint(self, at: Parameters, values: np.ndarray) -> np.ndarray:
-        return likelihood.log_joint(values, at, costs.SCREEN_POINTS, self._setting.sample_limits)
+        return likelihood.log_joint(values, at, costs.SCREEN_POINTS, self._prepared.sample_limits)
 
     def one_component_a_class(self) -> list[_Member]:
         """Fit each shape to all classes at once, and share the vote by score."""

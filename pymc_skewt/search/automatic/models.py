@@ -14,7 +14,7 @@ import numpy as np
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.em.runs import RunOptions
 from pymc_skewt.model import clusters, costs, evidence, likelihood
-from pymc_skewt.model.setting import Setting
+from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.model.structure import Structure
 from pymc_skewt.search.automatic import pieces
 from pymc_skewt.search.automatic.moves import Moves, Shape
@@ -32,9 +32,9 @@ _UP = 1
 _DOWN = -1
 
 
-def is_large(setting: Setting) -> bool:
+def is_large(prepared: PreparedTable) -> bool:
     """Tell whether a table is so large that a run is costly, and chance matters little."""
-    return setting.sample.values.size > TUNING.large_cells
+    return prepared.sample.values.size > TUNING.large_cells
 
 
 def _size(fit: Climb) -> int:
@@ -42,23 +42,23 @@ def _size(fit: Climb) -> int:
 
 
 class ModelSearch:
-    """The best fit of each structure that was tried, for a setting whose prior is adaptive.
+    """The best fit of each structure that was tried, for a prepared table whose prior is adaptive.
 
-    `moves` makes the candidates, from the setting's sample. A search that is not `thorough` tries
+    `moves` makes the candidates, from the table's sample. A search that is not `thorough` tries
     only the likeliest ones, however small the table.
     """
 
     def __init__(
         self,
-        setting: Setting,
+        prepared: PreparedTable,
         moves: Moves,
         engine: Engine[Climb],
         workers: Workers,
         thorough: bool = True,
     ) -> None:
-        self.setting = setting
+        self.prepared = prepared
         self.moves = moves
-        self.is_large = is_large(setting)
+        self.is_large = is_large(prepared)
         self.fits: dict[Structure, Climb] = {}
         self._engine = engine
         self._thorough = thorough
@@ -73,7 +73,7 @@ class ModelSearch:
         self._trial_level = replace(self.level, name="trying", run_options=brief)
 
     def _comparing_level(self, workers: Workers) -> Level:
-        wide = self.setting.structure.n_features >= TUNING.wide_columns
+        wide = self.prepared.structure.n_features >= TUNING.wide_columns
         run_options = RunOptions(
             tol=TUNING.candidate_tol,
             confirm=False,
@@ -84,8 +84,8 @@ class ModelSearch:
             run_options = replace(run_options, adaptations=1, least_rise=least_rise)
         return Level(
             name="comparing",
-            setting=self.setting,
-            rows=self.setting.sample,
+            prepared=self.prepared,
+            rows=self.prepared.sample,
             workers=workers,
             run_options=run_options,
             max_iter=TUNING.run_steps,
@@ -97,7 +97,7 @@ class ModelSearch:
 
     def _is_thorough_at(self, g: int) -> bool:
         """Tell whether a size is cheap and doubtful enough for all kinds of start and shape."""
-        p = self.setting.structure.n_features
+        p = self.prepared.structure.n_features
         small = g <= TUNING.few_components and g * p <= TUNING.few_coordinates
         return self._thorough and small and not self.is_large
 
@@ -311,22 +311,22 @@ class ModelSearch:
 
     def _affords(self, structure: Structure) -> bool:
         """Tell whether a run on the sample, and a pass over up to a million rows, are quick."""
-        kernel = costs.SCREEN_POINTS, self.setting.censored
+        kernel = costs.SCREEN_POINTS, self.prepared.censored
         run = TUNING.run_steps * costs.step_seconds(structure, self.level.n_rows, *kernel)
-        full_pass = costs.step_seconds(structure, min(self.setting.n_rows, 10**6), *kernel)
+        full_pass = costs.step_seconds(structure, min(self.prepared.n_rows, 10**6), *kernel)
         return run < TUNING.widening_run_seconds and full_pass < TUNING.widening_pass_seconds
 
     def cluster(self, fit: Candidate | Climb, n_clusters: int | None) -> clusters.Clustering:
         """Merge a fit's components into clusters, by the sample's rows."""
-        setting = self.setting
+        prepared = self.prepared
         shares = likelihood.probabilities(
-            fit.parameters, costs.SCREEN_POINTS, setting.sample.values, setting.sample_limits
+            fit.parameters, costs.SCREEN_POINTS, prepared.sample.values, prepared.sample_limits
         )
         return clusters.merge(
             fit.parameters,
             shares,
             self.moves.weights,
             n_clusters,
-            n=setting.survey.total_weight,
+            n=prepared.survey.total_weight,
             class_of=fit.class_of,
         )

@@ -15,7 +15,7 @@ from pymc_skewt.data.sources import Chunk
 from pymc_skewt.density import Limits
 from pymc_skewt.model import clusters, costs, likelihood
 from pymc_skewt.model.parameters import Parameters
-from pymc_skewt.model.setting import Setting
+from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.model.structure import Structure
 from pymc_skewt.search import starts
 from pymc_skewt.search.automatic import pieces, piles
@@ -91,14 +91,16 @@ class Moves:
     are components.
     """
 
-    def __init__(self, setting: Setting, n_classes: int = 0, widen_piles: bool = False) -> None:
-        self.values = starts.uncensored(setting.sample.values, setting.sample_limits)
-        self.weights = setting.sample.counted
+    def __init__(
+        self, prepared: PreparedTable, n_classes: int = 0, widen_piles: bool = False
+    ) -> None:
+        self.values = starts.uncensored(prepared.sample.values, prepared.sample_limits)
+        self.weights = prepared.sample.counted
         self.n_classes = n_classes
-        self._labels = setting.sample.labels
-        self._rounding = setting.rounding
-        exact = setting.sample._replace(values=setting.exact)
-        #: Under Sigma, as in `Problem`.
+        self._labels = prepared.sample.labels
+        self._rounding = prepared.rounding
+        exact = prepared.sample._replace(values=prepared.exact)
+        #: Under Sigma, as in `Objective`.
         self.floor = piles.choose_floor(exact, self.within, self._rounding, widen_piles)
 
     def on(self, rows: Chunk, limits: Limits | None) -> "Moves":

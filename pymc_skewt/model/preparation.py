@@ -25,7 +25,7 @@ _MOST_PRIOR_ROWS = 1_000_000
 
 
 @dataclass(frozen=True)
-class Setting:
+class PreparedTable:
     """Checked data, their units and the model. Only `sample` is standardised."""
 
     source: Source
@@ -92,15 +92,15 @@ def prepare(
     limits: Limits | None = None,
     held: Parameters | None = None,
     counted: str = "n_components",
-) -> Setting:
+) -> PreparedTable:
     """Survey the rows, refuse those that cannot be fitted, choose units and resolve the prior.
 
     `counted` is the user's name for the number of components, for messages.
     """
     table = surveys.survey_table(source, seed, limits)
-    setting = prepare_surveyed(table, structure, prior, held, counted)
+    prepared = prepare_surveyed(table, structure, prior, held, counted)
     surveys.check_rank(table.sample, source.names)
-    return setting
+    return prepared
 
 
 def prepare_surveyed(
@@ -109,7 +109,7 @@ def prepare_surveyed(
     prior: MixturePrior | ResolvedPrior | str | None,
     held: Parameters | None = None,
     counted: str = "n_components",
-) -> Setting:
+) -> PreparedTable:
     """`prepare` for a table that was surveyed, and whose collinear columns the caller sees to."""
     source = table.source
     survey = table.survey
@@ -133,4 +133,6 @@ def prepare_surveyed(
     given = MixturePrior() if isinstance(prior, str) else prior
     resolved = None if given is None else given.resolve(rows.values, g, rows.weights)
     sample = sample._replace(values=units.standardise(sample.values))
-    return Setting(source, survey, units, sample, structure, resolved, automatic, limits, held)
+    return PreparedTable(
+        source, survey, units, sample, structure, resolved, automatic, limits, held
+    )
