@@ -7,6 +7,8 @@ V ~ Gamma(m/2, rate m/2) and Z | V ~ N(0, Lambda / V), given Z <= x, these are t
     E[log V] = 2 g_m + E[V] - 1 - log(m/2) + digamma(m/2).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
@@ -17,11 +19,18 @@ from pymc_skewt.density.pieces import Piece
 from pymc_skewt.density.pullback import ALONG, DOF, SLOPES
 from pymc_skewt.tcdf.block import SEQUENTIAL
 
-Derivatives = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
-
 # Far in a tail, where a row has no weight, two approximations can differ by any factor.
 _LARGEST_RATIO = 100.0
 _DRAWS_AT_ONCE = 1 << 17  # bounds the Monte Carlo E-step's memory
+
+
+class Derivatives(NamedTuple):
+    """The derivatives of log T, for each row."""
+
+    d_x: np.ndarray  # g
+    d_scale: np.ndarray  # G
+    d_m: np.ndarray  # g_m
+    along: np.ndarray  # x . g
 
 
 def _regions(piece: Piece, found: Evaluated) -> Regions:
@@ -33,12 +42,15 @@ def _regions(piece: Piece, found: Evaluated) -> Regions:
 
 def _write(piece: Piece, found: Evaluated, log_cdf: np.ndarray, derivatives: Derivatives) -> None:
     """Complete what was evaluated without the t-CDF."""
-    d_x, d_scale, d_m, along = derivatives
     vectors, fields, lanes = found.slopes.shape
-    g, lower = vectors // len(piece.packed.values), np.tril_indices(d_x.shape[1])
-    by_row = np.zeros((len(d_m), fields))
-    by_row[:, DOF], by_row[:, ALONG] = d_m, along
-    by_row[:, SLOPES:] = np.c_[d_x, d_scale[:, *lower]]
+    g = vectors // len(piece.packed.values)
+    lower_triangle = np.tril_indices(derivatives.d_x.shape[1])
+
+    by_row = np.zeros((len(log_cdf), fields))
+    by_row[:, DOF] = derivatives.d_m
+    by_row[:, ALONG] = derivatives.along
+    by_row[:, SLOPES:] = np.c_[derivatives.d_x, derivatives.d_scale[:, *lower_triangle]]
+
     by_lane = np.zeros((g, piece.packed.labels.size, fields))
     by_lane[:, piece.lanes] = by_row.reshape(g, -1, fields)
     found.slopes[:] = by_lane.reshape(vectors, lanes, fields).mT
@@ -50,24 +62,30 @@ def add_sequential_moments(piece: Piece, found: Evaluated) -> None:
 
     The derivatives of the approximation itself would lead to its own, biased, optimum.
     """
-    x, scale, m, group = regions = _regions(piece, found)
-    value, _, _, d_m = tcdf.logcdf_rows(*regions, SEQUENTIAL, 0, True)
+    regions = _regions(piece, found)
+    x, scale, m, group = regions
+    log_cdf, _, _, d_m = tcdf.logcdf_rows(*regions, SEQUENTIAL, 0, True)
 
-    def ratio(*fixed: int) -> np.ndarray:
+    def face_ratio(*fixed: int) -> np.ndarray:
         face = log_face(regions, list(fixed), 2 - len(fixed), SEQUENTIAL)
-        return np.exp(np.minimum(face - value, _LARGEST_RATIO))
+        return np.exp(np.minimum(face - log_cdf, _LARGEST_RATIO))
 
     q = x.shape[1]
-    d_x, d_scale = np.empty(x.shape), np.zeros((*x.shape, q))
+    d_x = np.empty(x.shape)
+    d_scale = np.zeros((*x.shape, q))
     for i in range(q):
-        d_x[:, i] = ratio(i)
+        d_x[:, i] = face_ratio(i)
         for j in range(i):
-            d_scale[:, i, j] = d_scale[:, j, i] = 0.5 * ratio(i, j)
+            d_scale[:, i, j] = d_scale[:, j, i] = 0.5 * face_ratio(i, j)
+    # T stays the same when a coordinate and its limit are rescaled together: that gives G_ii.
     diagonal = -0.5 * x * d_x - (d_scale * scale[group]).sum(-1)
     d_scale[:, range(q), range(q)] = diagonal / scale.diagonal(0, 1, 2)[group]
-    raised = Regions(x * np.sqrt(1 + 2 / m)[group, None], scale, m + 2, group).log_cdf(SEQUENTIAL)
-    along = np.where(np.isinf(m), 0, m)[group] * np.expm1(raised - value)
-    _write(piece, found, value, (d_x, d_scale, d_m, along))
+
+    # E[V] is the ratio of a t-CDF with two more degrees of freedom to this one.
+    raised = Regions(x * np.sqrt(1 + 2 / m)[group, None], scale, m + 2, group)
+    finite_m = np.where(np.isinf(m), 0, m)
+    along = finite_m[group] * np.expm1(raised.log_cdf(SEQUENTIAL) - log_cdf)
+    _write(piece, found, log_cdf, Derivatives(d_x=d_x, d_scale=d_scale, d_m=d_m, along=along))
 
 
 def _sample_moments(
@@ -77,18 +95,22 @@ def _sample_moments(
 
     Each row has its own `scale` and `m`.
     """
-    (n, q), normal = x.shape, np.isinf(m[0])
+    n, q = x.shape
+    is_normal = np.isinf(m[0])
+
+    # The coordinates are drawn one after another, the most restricted first.
     standard = x / np.sqrt(scale.diagonal(0, 1, 2))
     order = np.argsort(standard, axis=1)
-    factor = np.linalg.cholesky(
-        scale[np.arange(n)[:, None, None], order[..., None], order[:, None]]
-    )
     limits = np.take_along_axis(x, order, 1)
-    v, log_weights = np.ones((n, draws)), np.zeros((n, draws))
-    if not normal:  # a limit far below zero makes small V likely
-        pull = np.minimum(standard.min(1, keepdims=True), 0) ** 2
-        v = rng.gamma(m[:, None] / 2, 2 / (m[:, None] + pull), (n, draws))
-        log_weights = 0.5 * pull * v
+    ordered_scale = scale[np.arange(n)[:, None, None], order[..., None], order[:, None]]
+    factor = np.linalg.cholesky(ordered_scale)
+
+    v = np.ones((n, draws))
+    log_weights = np.zeros((n, draws))
+    if not is_normal:  # a limit far below zero makes small V likely
+        tilt = np.minimum(standard.min(1, keepdims=True), 0) ** 2
+        v = rng.gamma(m[:, None] / 2, 2 / (m[:, None] + tilt), (n, draws))
+        log_weights = 0.5 * tilt * v
     y = np.zeros((n, draws, q))  # sqrt(V) Z = factor y
     for i in range(q):
         bound = np.sqrt(v) * limits[:, [i]] - (y @ factor[:, i, :, None])[..., 0]
@@ -96,13 +118,17 @@ def _sample_moments(
         y[..., i] = special.ndtri_exp(log_mass - rng.exponential(size=(n, draws)))
         log_weights += log_mass
     weights = special.softmax(log_weights, axis=1)
-    back = np.take_along_axis(np.linalg.inv(factor), np.argsort(order, axis=1)[:, None], 2)
-    d_x = -((weights * np.sqrt(v))[:, None] @ y @ back)[:, 0]
-    d_scale = 0.5 * back.mT @ ((weights[..., None] * y).mT @ y - np.eye(q)) @ back
-    if normal:
-        return d_x, d_scale, np.zeros(n), np.zeros(n)
+
+    first_order = np.argsort(order, axis=1)
+    whitener = np.take_along_axis(np.linalg.inv(factor), first_order[:, None], 2)
+    second_moment = (weights[..., None] * y).mT @ y
+    d_x = -((weights * np.sqrt(v))[:, None] @ y @ whitener)[:, 0]
+    d_scale = 0.5 * whitener.mT @ (second_moment - np.eye(q)) @ whitener
+    if is_normal:
+        return Derivatives(d_x=d_x, d_scale=d_scale, d_m=np.zeros(n), along=np.zeros(n))
     d_m = 0.5 * ((weights * (np.log(v) - v + 1)).sum(1) + np.log(m / 2) - special.digamma(m / 2))
-    return d_x, d_scale, d_m, m * ((weights * v).sum(1) - 1)
+    mean_v = (weights * v).sum(1)
+    return Derivatives(d_x=d_x, d_scale=d_scale, d_m=d_m, along=m * (mean_v - 1))
 
 
 def add_monte_carlo_moments(
@@ -112,17 +138,17 @@ def add_monte_carlo_moments(
 
     The draws are independent and weighted: a Gibbs sampler stalls when Lambda is nearly singular.
     """
-    x, scale, m, group = regions = _regions(piece, found)
-    pairs = np.arange(len(x)).reshape(len(m) // len(piece.packed.codes), -1)
-    results = (
-        np.empty(x.shape),
-        np.empty((*x.shape, x.shape[1])),
-        np.empty(len(x)),
-        np.empty(len(x)),
+    regions = _regions(piece, found)
+    x, scale, m, group = regions
+    n, q = x.shape
+    n_components = len(m) // len(piece.packed.codes)
+    by_component = np.arange(n).reshape(n_components, -1)
+    results = Derivatives(
+        d_x=np.empty((n, q)), d_scale=np.empty((n, q, q)), d_m=np.empty(n), along=np.empty(n)
     )
-    step = max(1, _DRAWS_AT_ONCE // draws)
-    for at in range(0, pairs.shape[1], step):
-        for rows in pairs[:, at : at + step]:
+    block = max(1, _DRAWS_AT_ONCE // draws)
+    for first in range(0, by_component.shape[1], block):
+        for rows in by_component[:, first : first + block]:
             parts = _sample_moments(x[rows], scale[group[rows]], m[group[rows]], draws, rng)
             for result, part in zip(results, parts, strict=True):
                 result[rows] = part

@@ -6,6 +6,7 @@ is strongly tied to Delta. The two boundaries where optima often lie are ordinar
     Sigma = floor I + F F',        1 / nu = lowest + (highest - lowest) sin^2(angle).
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ _PADDING = 2e-14  # of Sigma's diagonal: a huge variance would round the floor a
 _DIAGONAL_INFORMATION = 2.0
 _ANGLE_INFORMATION = 8.0
 _LEAST_INFORMATION = 1e-4  # as a share of all rows: an empty component must not take huge steps
+_SMALLEST_EIGENVALUE = 1e-15  # as a share of the largest: any smaller one is rounding
 
 
 class Place(NamedTuple):
@@ -48,10 +50,11 @@ class Chart:
         self._numbers = list(structure.numbering.values())
         self._flat = np.concatenate(self._numbers, axis=None) % (self.size + 1)
 
+        # A frame's columns are the directions, and lengths, of unit steps in the coordinates.
         omega = origin.omega
         self._frame = _root(omega)
         self._delta_frame = self._frame
-        if not structure.delta_mask.all():
+        if not structure.delta_mask.all():  # a diagonal Delta must stay diagonal
             self._delta_frame = np.sqrt(omega.diagonal(0, 1, 2))[:, None] * identity
         self._scale_frame, variances = self._scale_axes(structure.scale_type, omega)
         self._factor = np.sqrt(np.maximum(variances, 0))[:, None] * identity
@@ -84,17 +87,19 @@ class Chart:
     def _guess_information(self, n: float) -> np.ndarray:
         sizes = self.origin.weights * n
         of_factor = 1 + (_DIAGONAL_INFORMATION - 1) * np.eye(self.origin.mu.shape[1])
-        parts = [
-            sizes,
-            sizes[:, None] * np.ones_like(self.origin.mu),
-            sizes[:, None, None] * of_factor,
-            sizes[:, None, None] * np.ones_like(self.origin.delta),
-            sizes * _ANGLE_INFORMATION,
-        ]
-        return self._collect(parts) + _LEAST_INFORMATION * n
+        information = Parameters(
+            weights=sizes,
+            mu=sizes[:, None] * np.ones_like(self.origin.mu),
+            scale=sizes[:, None, None] * of_factor,
+            delta=sizes[:, None, None] * np.ones_like(self.origin.delta),
+            nu=sizes * _ANGLE_INFORMATION,
+        )
+        return self._collect(information.arrays) + _LEAST_INFORMATION * n
 
-    def _collect(self, parts: list[np.ndarray]) -> np.ndarray:
-        return np.bincount(self._flat, np.concatenate(parts, axis=None), self.size + 1)[:-1]
+    def _collect(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """Add up, for each coordinate, the entries of the five parameters that it moves."""
+        entries = np.concatenate(parts, axis=None)
+        return np.bincount(self._flat, weights=entries, minlength=self.size + 1)[:-1]
 
     def place(self, point: np.ndarray) -> Place:
         """Return the parameters at a point."""
@@ -116,7 +121,7 @@ class Chart:
         parameters = Parameters(weights=weights, mu=mu, scale=scale, delta=delta, nu=nu)
         if self._free is not None:
             parameters = parameters.holding(origin, self._free)
-        return Place(parameters, root, angle)
+        return Place(parameters=parameters, root=root, angle=angle)
 
     def gradient(self, place: Place, slope: Parameters) -> np.ndarray:
         """Carry a gradient in the parameters at a place over to the coordinates."""
@@ -144,5 +149,5 @@ class Chart:
 def _root(matrices: np.ndarray) -> np.ndarray:
     """Return symmetric square roots; unlike Cholesky's, they survive a pivot rounded to zero."""
     values, vectors = np.linalg.eigh(matrices)
-    roots = np.sqrt(np.maximum(values, 1e-15 * values[:, -1:]))
+    roots = np.sqrt(np.maximum(values, _SMALLEST_EIGENVALUE * values[:, -1:]))
     return vectors * roots[:, None] @ vectors.mT

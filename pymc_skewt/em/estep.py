@@ -130,7 +130,8 @@ def task_totals(
 
 
 def _piece_totals(components: Components, options: EStep, task: PieceTask) -> np.ndarray:
-    piece, class_of = task.piece, options.class_of
+    piece = task.piece
+    class_of = options.class_of
     dimension = piece.n_censored + components.delta.shape[2]
     if options.method == "sequential" and dimension > 1:
         found = evaluate(piece, components, TERMS_ONLY, 0, derivatives=True, class_of=class_of)

@@ -17,15 +17,22 @@ from pymc_skewt.em.chart import Chart
 from pymc_skewt.em.objective import Objective, State
 from pymc_skewt.em.rows import Standardised
 
-_SUFFICIENT_RISE, _SUFFICIENT_FLATTENING = 1e-4, 0.9  # the usual Wolfe conditions
-_LINE_TRIALS = 20
+# The usual Wolfe conditions.
+_SUFFICIENT_RISE = 1e-4
+_SUFFICIENT_FLATTENING = 0.9
+_LINE_TRIALS = 20  # bounds the E-steps of one line search, which mostly needs one
+_STEP_FACTOR = 4  # by which a trial step grows, or shrinks when it is to leave a saddle point
+_SHORTEST_SHARE = 0.1  # a parabola through a far worse point would shrink the step to nothing
+_SHARE_SOUGHT = 0.2  # of a worthwhile rise: a line search gives up on steps that promise less
 _SHARE_LEFT = 5e-3  # of the tolerance: on a flat ridge the predicted rise is far too small
 _LONGEST_STEP = 1.0  # in units of a component's own spread
-_DENSE_UP_TO, _MEMORY = 1500, 40  # parameters; above, limited-memory updates
+_DENSE_UP_TO = 1500  # parameters; above, limited-memory updates
+_MEMORY = 40  # the steps that those updates remember
 _BRIEF_DENSE_UP_TO = 350  # from here on, a dense update costs more than a small E-step
 _MEASURE_UP_TO = 500  # parameters; a Hessian takes one E-step for each
 _PROBE = 1e-4  # finite differences of the score, in standard errors
 _FLAT = 1e-4  # curvature, relative to the quasi-Newton estimate, that counts as none
+_SMALLEST_EIGENVALUE = 1e-14  # as a share of the largest: any smaller one is rounding
 
 
 class _Point(NamedTuple):
@@ -41,21 +48,26 @@ class Ascent:
     """
 
     def __init__(self, objective: Objective, start: State, brief: bool = False) -> None:
-        self._objective, self._sizes = objective, start.parameters.weights
-        self._chart = chart = Chart(objective, start.parameters)
+        chart = Chart(objective, start.parameters)
+        self._objective = objective
+        self._chart = chart
+        self._sizes = start.parameters.weights
         origin = np.zeros(chart.size)
-        self._here = _Point(origin, chart.gradient(chart.place(origin), start.gradient), start)
-        dense = chart.size <= min(_DENSE_UP_TO, _BRIEF_DENSE_UP_TO if brief else np.inf)
+        gradient = chart.gradient(chart.place(origin), start.gradient)
+        self._here = _Point(position=origin, gradient=gradient, state=start)
+
+        # The curvature is kept as a dense inverse Hessian, or else as the last steps, each paired
+        # with the change of the gradient along it.
+        dense = chart.size <= _DENSE_UP_TO and not (brief and chart.size > _BRIEF_DENSE_UP_TO)
         self._inverse = np.diag(1 / chart.information) if dense else None
         self._pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
 
     def moved_to(self, objective: Objective) -> "Ascent":
         """Go on from here in a like objective, such as one with more rows, with what was learnt."""
-        other, ratio = (
-            copy.copy(self),
-            self._objective.rows.total_weight / objective.rows.total_weight,
-        )
-        other._objective, other._chart = objective, Chart(objective, self._chart.origin)
+        ratio = self._objective.rows.total_weight / objective.rows.total_weight
+        other = copy.copy(self)
+        other._objective = objective
+        other._chart = Chart(objective, self._chart.origin)
         other._inverse = None if self._inverse is None else self._inverse * ratio
         other._pairs = deque(((step, change / ratio) for step, change in self._pairs), _MEMORY)
         other._here = other._visit(self._here.position)
@@ -74,7 +86,8 @@ class Ascent:
     def _visit(self, position: np.ndarray) -> _Point:
         place = self._chart.place(position)
         state = self._objective.evaluate(place.parameters, sizes=self._sizes)
-        return _Point(position, self._chart.gradient(place, state.gradient), state)
+        gradient = self._chart.gradient(place, state.gradient)
+        return _Point(position=position, gradient=gradient, state=state)
 
     def _direction(self) -> np.ndarray:
         if self._inverse is not None:
@@ -87,36 +100,44 @@ class Ascent:
         return direction / root
 
     def _learn(self, step: np.ndarray, change: np.ndarray) -> None:
+        """Update the curvature by BFGS, from a step and the fall of the gradient along it."""
         curvature = step @ change
         if not curvature > 0:
             return
         if self._inverse is None:
             self._pairs.append((step, change))
             return
+        # The update has the form s u' + u s', which takes one product of thin matrices.
         image = self._inverse @ change
         pair = np.array([step, (0.5 + 0.5 * (change @ image) / curvature) * step - image])
         self._inverse += pair.T @ (pair[::-1] / curvature)
 
-    def _search(self, direction: np.ndarray, smallest_rise: float) -> _Point | None:
+    def _line_search(self, direction: np.ndarray, smallest_rise: float) -> _Point | None:
         """Return a higher point along a direction, if there is one worth having."""
-        here, best = self._here, None
-        slope, longest = here.gradient @ direction, _LONGEST_STEP / np.abs(direction).max()
-        low, high, length = 0.0, np.inf, min(1.0, longest)
+        here = self._here
+        slope = here.gradient @ direction
+        longest = _LONGEST_STEP / np.abs(direction).max()
+        length = min(1.0, longest)
+        too_long = np.inf
+        best = None
         for _ in range(_LINE_TRIALS):
             trial = self._visit(here.position + length * direction)
             rise = trial.state.value - here.state.value
             if not rise > _SUFFICIENT_RISE * length * slope:
-                if best is not None or length * slope < smallest_rise:
+                promised = length * slope
+                if best is not None or promised < smallest_rise:
                     break
-                high = length
-                length *= max(0.1, 0.5 * length * slope / (length * slope - rise))
+                too_long = length
+                top_of_parabola = 0.5 * length * slope / (promised - rise)
+                length *= max(_SHORTEST_SHARE, top_of_parabola)
                 continue
             if best is not None and trial.state.value < best.state.value:
                 break
-            best, low = trial, length
-            if trial.gradient @ direction < _SUFFICIENT_FLATTENING * slope or length >= longest:
+            best = trial
+            flattened = trial.gradient @ direction < _SUFFICIENT_FLATTENING * slope
+            if flattened or length >= longest:
                 break
-            length = min(4 * length, 0.5 * (low + high), longest)
+            length = min(_STEP_FACTOR * length, 0.5 * (length + too_long), longest)
         return best
 
     def climb(self, tolerance: float, least_rise: float = 0.0) -> Iterator[State]:
@@ -127,9 +148,10 @@ class Ascent:
         worthwhile = max(least_rise, _SHARE_LEFT * tolerance)
         while True:
             direction = self._direction()
-            if not 0.5 * self._here.gradient @ direction > worthwhile:
+            predicted_rise = 0.5 * self._here.gradient @ direction
+            if not predicted_rise > worthwhile:
                 return
-            point = self._search(direction, 0.2 * worthwhile)
+            point = self._line_search(direction, _SHARE_SOUGHT * worthwhile)
             if point is None:
                 return
             self._learn(point.position - self._here.position, self._here.gradient - point.gradient)
@@ -151,7 +173,8 @@ class Ascent:
         assert self._inverse is not None
         here = self._here
         values, vectors = np.linalg.eigh(self._inverse)
-        basis = vectors * np.sqrt(np.clip(values, 1e-14 * values[-1], _LONGEST_STEP**2))
+        variances = np.clip(values, _SMALLEST_EIGENVALUE * values[-1], _LONGEST_STEP**2)
+        basis = vectors * np.sqrt(variances)  # in which the Hessian should be close to -I
         changes = [
             here.gradient - self._visit(here.position + _PROBE * b).gradient for b in basis.T
         ]
@@ -162,12 +185,19 @@ class Ascent:
         basis = basis @ rotation / np.sqrt(np.maximum(np.abs(curvatures), _FLAT))
         self._inverse = basis @ basis.T
         for direction in basis.T[curvatures < -_FLAT]:
-            direction = direction * np.copysign(1, here.gradient @ direction)
-            length = min(1.0, _LONGEST_STEP / np.abs(direction).max())
-            while 0.5 * length**2 > tolerance:
-                trial = self._visit(here.position + length * direction)
-                if trial.state.value > here.state.value + tolerance:
-                    self._here = trial
-                    return np.inf
-                length /= 4
+            if self._leave_saddle(direction, tolerance):
+                return np.inf
         return 0.5 * float(np.sum((here.gradient @ basis) ** 2))
+
+    def _leave_saddle(self, direction: np.ndarray, tolerance: float) -> bool:
+        """Move along a direction that curves upward, if that gains more than the tolerance."""
+        here = self._here
+        uphill = direction * np.copysign(1, here.gradient @ direction)
+        length = min(1.0, _LONGEST_STEP / np.abs(uphill).max())
+        while 0.5 * length**2 > tolerance:
+            trial = self._visit(here.position + length * uphill)
+            if trial.state.value > here.state.value + tolerance:
+                self._here = trial
+                return True
+            length /= _STEP_FACTOR
+        return False

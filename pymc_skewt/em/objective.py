@@ -20,11 +20,12 @@ from pymc_skewt.model.structure import Structure
 _SMALLEST_SHARE = 1e-13
 _LEAST_EXCESS = 1e-8  # over an uneven floor, as a share of Sigma's diagonal
 _ROUGH_NEGLIGIBLE = 1e-4  # a rough E-step skips components with less than this share of a row
+_ABOVE_NU_LOWER = 1 + 1e-9  # at its lower limit itself, the prior on nu has no density
 
 
 @dataclass(frozen=True)
 class State:
-    """The objective at some parameters. It leaves out constants."""
+    """The objective's value and gradient at some parameters. The value leaves out constants."""
 
     parameters: Parameters
     sums: Sums
@@ -34,7 +35,7 @@ class State:
 
 @dataclass(frozen=True)
 class Objective:
-    """A model and the rows that it is fitted to, all in the fitter's units."""
+    """The function to maximise, for one model and one set of rows, in the fitter's units."""
 
     structure: Structure
     rows: Standardised
@@ -76,7 +77,7 @@ class Objective:
     @cached_property
     def nu_range(self) -> tuple[float, float]:
         """The limits of an estimated nu."""
-        lowest = LOWEST_NU if self.prior is None else self.prior.nu_lower * (1 + 1e-9)
+        lowest = LOWEST_NU if self.prior is None else self.prior.nu_lower * _ABOVE_NU_LOWER
         return max(LOWEST_NU, lowest), HIGHEST_NU
 
     @cached_property
@@ -93,17 +94,22 @@ class Objective:
         `sizes` gives them as shares of the rows; by default they are the weights.
         """
         sums = self.rows.sums(parameters, e_step or self._e_step)
-        value, d_nu = sums.log_likelihood, sums.d_nu.sum(1)
+        value = sums.log_likelihood
+        d_nu = sums.d_nu.sum(1)
         if self.penalised:
             rate = self.penalty_rate(parameters.weights if sizes is None else sizes)
-            value, d_nu = value - rate @ np.where(rate > 0, parameters.nu, 0), d_nu - rate
-        gradient = Parameters(sums.counts, sums.d_mu, sums.d_scale, sums.d_delta, d_nu)
+            value = value - rate @ np.where(rate > 0, parameters.nu, 0)  # a held nu may be infinite
+            d_nu = d_nu - rate
+        gradient = Parameters(
+            weights=sums.counts, mu=sums.d_mu, scale=sums.d_scale, delta=sums.d_delta, nu=d_nu
+        )
         if self.density is not None and np.isfinite(value):
             log_density, slope = self.density(parameters)
             value += log_density
-            gradient = Parameters(*map(np.add, vars(gradient).values(), vars(slope).values()))
-        sound = np.isfinite(value + sums.d_scale.sum() + sums.d_delta.sum() + d_nu.sum())
-        return State(parameters, sums, float(value) if sound else -np.inf, gradient)
+            gradient = Parameters(*map(np.add, gradient.arrays, slope.arrays))
+        if not np.isfinite(value + sums.d_scale.sum() + sums.d_delta.sum() + d_nu.sum()):
+            value = -np.inf
+        return State(parameters=parameters, sums=sums, value=float(value), gradient=gradient)
 
     def penalty_rate(self, sizes: np.ndarray) -> np.ndarray:
         """Return the penalty's derivative in each nu."""
@@ -111,14 +117,15 @@ class Objective:
 
     def constrain_scale(self, scale: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Return the allowed Sigmas that best fit scatter matrices from `sizes` rows each."""
-        kind, identity = self.structure.scale_type, np.eye(self.structure.n_features)
+        kind = self.structure.scale_type
         if kind in ("diag", "spherical"):
             variances = scale.diagonal(0, 1, 2)
             if kind == "spherical":
                 variances = variances.mean(1, keepdims=True)
-            return np.maximum(variances, self.floor)[:, None] * identity
+            return np.maximum(variances, self.floor)[:, None] * np.eye(self.structure.n_features)
         if kind == "tied":
-            scale = np.average(scale, 0, sizes, keepdims=True).repeat(len(scale), 0)
+            pooled = np.average(scale, axis=0, weights=sizes, keepdims=True)
+            scale = pooled.repeat(len(scale), axis=0)
         return _above_floor(scale, self.floor)
 
 

@@ -42,10 +42,9 @@ class _Cutter:
     def tasks(
         self, rows: Chunk, shape: tuple[int, ...], n_points: int, screened: bool
     ) -> Iterator[Task]:
+        table = make_table(rows, self.units, self.limits)
         make_tasks = screened_tasks if screened else piece_tasks
-        return make_tasks(
-            make_table(rows, self.units, self.limits), self.most_rows, shape, n_points
-        )
+        return make_tasks(table, self.most_rows, shape, n_points)
 
     def task_list(
         self, rows: Chunk, shape: tuple[int, ...], n_points: int, screened: bool
@@ -83,7 +82,7 @@ class Standardised:
 
     def sums(self, parameters: Parameters, options: EStep) -> Sums:
         """Run the E-step over all rows."""
-        components = Components.of(*vars(parameters).values())
+        components = Components.of(*parameters.arrays)
         shape = components.delta.shape
         screen = None
         if options.method == "exact":

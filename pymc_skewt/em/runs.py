@@ -19,12 +19,19 @@ Steps = Generator[State, None, bool]
 
 _WARM_UP = 5  # EM steps before acceleration; early on they are the larger ones
 # The Monte Carlo E-step starts with few draws for each row, and adds one each iteration.
-_FIRST_DRAWS, _MOST_DRAWS = 20, 300
+_FIRST_DRAWS = 20
+_MOST_DRAWS = 300
 _ROUNDING = 1e-12  # relative error of a summed log-likelihood
 _LATTICE_NOISE = 2e-3  # error of one row's log density that a fit at q >= 4 must allow for
 _NU_TOLERANCE = 1e-6  # FiMReSt's second stop: the relative change of nu in one iteration
 # An adaptive prior is renewed this often, after short climbs, before a run begins.
-_ADAPTATIONS, _ADAPTING_STEPS, _ADAPTING_TOLERANCE = 2, 8, 3.0
+_ADAPTATIONS = 2
+_ADAPTING_STEPS = 8
+_ADAPTING_TOLERANCE = 3.0
+# A test of the optimum is costly. After one fails, plain EM waits this many iterations, and this
+# share of those so far.
+_TEST_WAIT = 10
+_TEST_WAIT_SHARE = 0.25
 _LOOSE = 100  # a predicted rise up to this many tolerances passes, if no step can realise it
 
 
@@ -46,16 +53,18 @@ class RunOptions:
 
 def tolerance(objective: Objective, state: State, tol: float) -> float:
     """Return the rise of the objective that is not worth pursuing, or cannot be measured."""
-    n, weight = objective.rows.source.n_rows, objective.rows.total_weight
+    weight = objective.rows.total_weight
     noise = _ROUNDING * max(abs(state.value), weight)
     if objective.lattice_share:
-        noise = _LATTICE_NOISE * weight * np.sqrt(objective.lattice_share / min(n, max(weight, 1)))
+        independent_rows = min(objective.rows.source.n_rows, max(weight, 1))
+        noise = _LATTICE_NOISE * weight * np.sqrt(objective.lattice_share / independent_rows)
     return max(tol * min(1.0, weight), noise)
 
 
 def _e_step(objective: Objective, options: RunOptions, iteration: int) -> EStep:
     draws = min(_FIRST_DRAWS + iteration, _MOST_DRAWS)
-    return EStep(options.method, objective.n_points, draws, (options.seed, iteration))
+    seed = (options.seed, iteration)
+    return EStep(method=options.method, n_points=objective.n_points, draws=draws, seed=seed)
 
 
 def _em_step(objective: Objective, state: State, options: RunOptions, iteration: int) -> State:
@@ -64,7 +73,7 @@ def _em_step(objective: Objective, state: State, options: RunOptions, iteration:
     basis = state if options.method == "exact" else objective.evaluate(state.parameters, e_step)
     if basis.value == -np.inf:
         return state
-    stepped = objective.evaluate(m_step(objective, basis, options.nu_update, None))
+    stepped = objective.evaluate(m_step(objective, basis, options.nu_update))
     return stepped if stepped.value > state.value else state
 
 
@@ -80,33 +89,32 @@ def _confirm(ascent: Ascent, limit: float) -> Steps:
             return left < _LOOSE * limit
 
 
-def _settle(
-    objective: Objective, state: State, options: RunOptions, ascent: Ascent | None = None
-) -> Steps:
+def _converge(objective: Objective, state: State, options: RunOptions, ascent: Ascent) -> Steps:
     """Climb by quasi-Newton steps, from `ascent` and then from fresh coordinates, to the optimum.
 
     Without a Hessian, the test of the optimum is that a whole new climb gains nothing.
     """
     while True:
-        ascent = ascent or Ascent(objective, state)
         limit = tolerance(objective, state, options.tol)
         # The t-CDF's coarser rules have small jumps, so their Hessian cannot be measured closely.
         measurable = options.measure and not objective.lattice_share and ascent.can_measure
         yield from ascent.climb(limit, options.least_rise)
-        confirmed = measurable and (yield from _confirm(ascent, limit))
+        confirmed = False
+        if measurable:
+            confirmed = yield from _confirm(ascent, limit)
         if confirmed and not objective.penalised:  # a penalty must be renewed with the new sizes
             return True
         if ascent.state.value - state.value < limit:
             return confirmed or not measurable
         state = objective.evaluate(ascent.state.parameters) if objective.penalised else ascent.state
-        ascent = None
+        ascent = Ascent(objective, state)
 
 
 def _is_optimum(objective: Objective, parameters: Parameters, options: RunOptions) -> bool:
     """Tell whether quasi-Newton steps from here would gain less than the tolerance."""
     start = objective.evaluate(parameters)
     ceiling = start.value + tolerance(objective, start, options.tol)
-    steps = _settle(objective, start, options)
+    steps = _converge(objective, start, options, Ascent(objective, start))
     try:
         while next(steps).value <= ceiling:
             pass
@@ -115,26 +123,52 @@ def _is_optimum(objective: Objective, parameters: Parameters, options: RunOption
     return False
 
 
+def _is_small_step(objective: Objective, before: State, after: State, tol: float) -> bool:
+    """Tell whether an iteration changed the objective, and a penalised nu, by next to nothing."""
+    if not abs(after.value - before.value) < tolerance(objective, after, tol):
+        return False
+    if not objective.penalised:
+        return True
+    return np.allclose(after.parameters.nu, before.parameters.nu, rtol=_NU_TOLERANCE, atol=0)
+
+
 def plain(objective: Objective, state: State, options: RunOptions, iteration: int) -> Steps:
     """Iterate EM as the papers do. Small steps prompt a test of the optimum; they do not end it."""
+    may_converge = options.confirm and options.tol > 0
     next_test = 0
     while True:
-        previous, iteration = state, iteration + 1
+        previous = state
+        iteration += 1
         e_step = _e_step(objective, options, iteration)
-        inner = None if options.method == "monte_carlo" else e_step
-        state = objective.evaluate(m_step(objective, state, options.nu_update, inner), e_step)
+        if options.method == "monte_carlo":  # ECME cannot search a noisy function
+            parameters = m_step(objective, state, options.nu_update)
+        else:
+            parameters = m_step(objective, state, options.nu_update, e_step)
+        state = objective.evaluate(parameters, e_step)
         if state.value == -np.inf:
             return False
         yield state
-        change = abs(state.value - previous.value)
-        limit = tolerance(objective, state, options.tol)
-        small = options.confirm and options.tol > 0 and change < limit
-        if small and objective.penalised:
-            small = np.allclose(state.parameters.nu, previous.parameters.nu, _NU_TOLERANCE, 0)
-        if small and iteration >= next_test:
+        test_is_due = may_converge and iteration >= next_test
+        if test_is_due and _is_small_step(objective, previous, state, options.tol):
             if _is_optimum(objective, state.parameters, options):
                 return True
-            next_test = iteration + 10 + iteration // 4
+            next_test = iteration + _TEST_WAIT + int(_TEST_WAIT_SHARE * iteration)
+
+
+def _warm_up(
+    objective: Objective, state: State, options: RunOptions
+) -> Generator[State, None, State]:
+    """Yield the states of a few EM steps, for as long as they rise, and return the last."""
+    for iteration in range(options.warm_up):
+        stepped = _em_step(objective, state, options, iteration)
+        if stepped is state:
+            break
+        rise = stepped.value - state.value
+        state = stepped
+        yield state
+        if rise < options.least_rise:
+            break
+    return state
 
 
 class Start(NamedTuple):
@@ -187,27 +221,19 @@ class Run:
 
     def _accelerated(self, options: RunOptions, guide: Standardised | None) -> Steps:
         """Take a few EM steps, then quasi-Newton ones. No step lowers the exact objective."""
-        objective, state = self.objective, self.state
-        for iteration in range(options.warm_up if guide is None and self.ascent is None else 0):
-            stepped = _em_step(objective, state, options, iteration)
-            if stepped is state:
-                break
-            rise = stepped.value - state.value
-            state = stepped
-            yield state
-            if rise < options.least_rise:
-                break
+        objective = self.objective
+        state = self.state
+        if self.ascent is None and guide is None:
+            state = yield from _warm_up(objective, state, options)
         if self.ascent is None:
-            brief = guide is None and not options.confirm
-            self.ascent = Ascent(objective, state, brief)
+            self.ascent = Ascent(objective, state, brief=guide is None and not options.confirm)
             if guide is not None and self.ascent.can_measure and not objective.lattice_share:
                 self.ascent.borrow_curvature(guide)
-        if not options.confirm:
-            yield from self.ascent.climb(
-                tolerance(objective, state, options.tol), options.least_rise
-            )
-            return False
-        return (yield from _settle(objective, state, options, self.ascent))
+        if options.confirm:
+            return (yield from _converge(objective, state, options, self.ascent))
+        limit = tolerance(objective, state, options.tol)
+        yield from self.ascent.climb(limit, options.least_rise)
+        return False
 
     def step(self) -> None:
         """Do one iteration, or find that the run has ended."""

@@ -330,10 +330,12 @@ class SkewTMixture(MixtureBase, saved=True):
             source,
             structure,
             self._parameters(),
-            self.scale_floor_,
-            per_component("nu_penalty", self.nu_penalty, structure.n_components, positive=False),
-            self.prior_,
-            self._limits(),
+            floor=self.scale_floor_,
+            penalty=per_component(
+                "nu_penalty", self.nu_penalty, structure.n_components, positive=False
+            ),
+            prior=self.prior_,
+            limits=self._limits(),
         )
         unseen = self._unseen()
         absent_columns = unseen.diagonal(0, 1, 2)

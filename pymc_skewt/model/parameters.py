@@ -25,6 +25,11 @@ class Parameters:
     nu: np.ndarray  # (g,)
 
     @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """The five arrays, in the constructor's order."""
+        return self.weights, self.mu, self.scale, self.delta, self.nu
+
+    @property
     def center(self) -> np.ndarray:
         """Each component's mean if its nu were infinite."""
         return self.mu + HALF_NORMAL_MEAN * self.delta.sum(-1)
