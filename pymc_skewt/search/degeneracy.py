@@ -17,9 +17,10 @@ from pymc_skewt.search.starts import kmeans_labels, make_clusters, uncensored
 _FLOOR = 1e-6  # as a share of each column's squared spread
 # Clusters with less variance than this in some direction get a floor that is lower in proportion.
 _NARROW = 1e-2
-_LOWEST_FLOOR = 1e-12
+_LOWEST_FLOOR = 1e-12  # a lower one would be lost to rounding beside a variance of 1
 _SPIKE_FLOORS = 4.0  # an eigenvalue of Omega within this many floors marks a spike
 _RESCUE_SHARE = 1e-2  # of a cluster's variance: too wide for a spike, too narrow to distort much
+_LEAST_RESCUE_FLOORS = 100  # a second try is futile unless its floor is far above the first's
 
 
 class Floors(NamedTuple):
@@ -29,20 +30,33 @@ class Floors(NamedTuple):
     rescue: float  # for a second try when every start collapses
 
 
-def choose_floors(prepared: PreparedTable, given: float | None) -> Floors:
-    """Set the floors from a rough clustering of standardised rows."""
-    sample, g = prepared.sample, prepared.structure.n_components
-    rows = uncensored(sample.values, prepared.sample_limits), sample.counted
-    labels = kmeans_labels(*rows, g, np.random.default_rng(0))
-    clusters = make_clusters(*rows, labels, g, _LOWEST_FLOOR / 10)
+def _pooled_covariance(prepared: PreparedTable) -> np.ndarray:
+    """Return the covariance within clusters, from a rough clustering of standardised rows."""
+    g = prepared.structure.n_components
+    values = uncensored(prepared.sample.values, prepared.sample_limits)
+    weights = prepared.sample.counted
+    labels = kmeans_labels(values, weights, g, np.random.default_rng(0))
+    clusters = make_clusters(values, weights, labels, g, floor=_LOWEST_FLOOR / 10)
     sizes = [cluster.size for cluster in clusters]
-    pooled = np.average([cluster.covariance for cluster in clusters], 0, sizes)
-    narrowest, floor = np.linalg.eigvalsh(pooled)[0], _FLOOR
-    if _LOWEST_FLOOR < narrowest < _NARROW:  # an exact zero is ties, not a narrow cluster
-        floor = max(_LOWEST_FLOOR, _FLOOR * 10 ** np.floor(np.log10(narrowest / _NARROW)))
-    floor = float(given or floor)
-    typical = min(1.0, np.median(pooled.diagonal()))
-    return Floors(floor, float(f"{max(_RESCUE_SHARE * typical, 100 * floor):.0e}"))
+    return np.average([cluster.covariance for cluster in clusters], axis=0, weights=sizes)
+
+
+def _default_floor(pooled: np.ndarray) -> float:
+    """Return the usual floor, lowered by whole powers of ten where the clusters are narrow."""
+    narrowest = np.linalg.eigvalsh(pooled)[0]
+    if not _LOWEST_FLOOR < narrowest < _NARROW:  # an exact zero is ties, not a narrow cluster
+        return _FLOOR
+    decades = np.floor(np.log10(narrowest / _NARROW))
+    return max(_LOWEST_FLOOR, _FLOOR * 10**decades)
+
+
+def choose_floors(prepared: PreparedTable, given: float | None) -> Floors:
+    """Set the floors from the clusters' widths. `given` is the user's own floor."""
+    pooled = _pooled_covariance(prepared)
+    usual = float(given or _default_floor(pooled))
+    typical_variance = min(1.0, np.median(pooled.diagonal()))
+    rescue = max(_RESCUE_SHARE * typical_variance, _LEAST_RESCUE_FLOORS * usual)
+    return Floors(usual=usual, rescue=float(f"{rescue:.0e}"))  # one digit: a warning quotes it
 
 
 def rows_held(objective: Objective, parameters: Parameters) -> np.ndarray:
@@ -62,4 +76,5 @@ def too_small(objective: Objective, parameters: Parameters) -> np.ndarray:
     The likelihood has spurious maxima where a handful of rows lie close to a line or a plane.
     """
     structure = objective.structure
-    return rows_held(objective, parameters) < 2 * (structure.n_features + structure.q) + 2
+    fewest_rows = 2 * (structure.n_features + structure.q + 1)
+    return rows_held(objective, parameters) < fewest_rows

@@ -34,9 +34,8 @@ def _start(console: Console | None, unit: str) -> Progress | None:
     )
     try:
         progress.start()
-    except (
-        LiveError
-    ):  # in older versions of rich, a console that shows the user's display has no room
+    except LiveError:
+        # In older versions of rich, a console that shows the user's display has no room.
         return None
     return progress
 

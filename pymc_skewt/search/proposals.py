@@ -17,163 +17,54 @@ from pymc_skewt.search.options import FitOptions
 Partition = list[starts.Cluster] | None  # from labels that the user gave
 
 # With n_init="auto". On the AIS data, about one CFUST start in five finds the best optimum.
-# Beyond three components, the numbers grow in proportion.
 _MOST_STARTS = {"cfust": 30, "unrestricted": 10, "restricted": 18, "symmetric": 6}
-# For the first start, which may be the only one. They end once so many have found nothing new.
-_KMEANS_RESTARTS, _KMEANS_REPEATS = 10, 3
+_FEW_COMPONENTS = 3  # beyond these, the numbers of starts grow in proportion
+_KMEANS_RESTARTS = 10  # for the first start, which may be the only one
+_KMEANS_REPEATS = 3  # the restarts end once so many have found nothing new
 _KMEANS_EVERY = 4  # k-means keeps finding one partition, so most starts use random ones
-_MUTANT_EVERY = 3
+_MUTANT_EVERY = 3  # one start in so many is the best fit so far, with one component redrawn
+_RELOCATED_SHARE = 0.5  # of the mutants: these move the component, and the others only reshape it
 
 
 def most_starts(structure: Structure) -> int:
     """Return the number of starts that n_init="auto" aims at."""
-    return int(_MOST_STARTS[structure.family] * max(1, structure.n_components / 3))
+    return int(_MOST_STARTS[structure.family] * max(1, structure.n_components / _FEW_COMPONENTS))
+
+
+def _squared_distances(rows: np.ndarray, centers: np.ndarray) -> np.ndarray:
+    """Return the distance from each row to each centre, over the cells that both have."""
+    return np.nansum((rows[:, None] - centers) ** 2, axis=-1)
 
 
 class Proposals:
-    """Starts for an objective whose rows are in memory. `given` is a partition to start from."""
+    """Starts for an objective whose rows are in memory. `given` is a partition to start from.
+
+    A start is *fresh*, from a partition of the rows; *grown* from the fit of a nested family; or a
+    *mutant* of the best fit so far.
+    """
 
     def __init__(self, objective: Objective, options: FitOptions, given: Partition) -> None:
         source = objective.rows.source
         assert isinstance(source, InMemory) and source.rows.weights is not None
-        self.objective, self._weights, self._known = (
-            objective,
-            source.rows.weights,
-            source.rows.labels,
-        )
+        self.objective = objective
+        self._g = objective.structure.n_components
         self._values = starts.uncensored(source.rows.values, objective.rows.limits)
-        self._given, self._seed, self._nu = given, options.run.seed, options.nu_init
+        self._weights = source.rows.weights
+        self._known = source.rows.labels
+        self._given = given
+        self._seed = options.run.seed
         self._init = options.init if isinstance(options.init, str) else "given"
+        self._nu = options.nu_init
         if objective.penalised and options.run.accelerate:
             self._nu = self._penalised_nu()
-
-    def _penalised_nu(self) -> np.ndarray:
-        """Take an ECME step first, so that `nu_init` cannot decide which optimum is found."""
-        labels = starts.kmeans_labels(self._values, self._weights, len(self._nu), self._rng(0))
-        start = starts.moment_start(
-            self.objective, self._clusters(labels), self._nu, starts.LIN_GRID[:1]
-        )
-        nu = 1 / np.mean(1 / maximise_nu(self.objective.adapted(start), start, None).nu)
-        return np.full_like(self._nu, float(f"{nu:.2g}"))
-
-    def _rng(self, number: int) -> np.random.Generator:
-        family = FAMILIES.index(self.objective.structure.family)
-        return np.random.default_rng([self._seed, family, number])
-
-    def _clusters(self, labels: np.ndarray) -> list[starts.Cluster]:
-        g = self.objective.structure.n_components
-        return starts.make_clusters(
-            self._values, self._weights, labels, g, float(self.objective.floor)
-        )
-
-    def _anchored(self, labels: np.ndarray, nearest: bool) -> np.ndarray:
-        """Number a partition's parts as known labels and held locations say.
-
-        With `nearest`, the rows then go to the nearest of those places and the other parts.
-        """
-        structure, held, known = self.objective.structure, self.objective.held, self._known
-        if known is None and structure.free["mu"].all():
-            return labels
-        g, values = structure.n_components, self._values
-        anchors = np.full((g, structure.n_features), np.nan)
-        for k in range(g):
-            if known is not None and (known == k).any():
-                anchors[k] = robust_scale(values[known == k])[0]
-            elif held is not None and not structure.free["mu"][k]:
-                anchors[k] = held.mu[k]
-        centers = np.array([robust_scale(values[labels == k])[0] for k in range(g)])
-        parts = linear_sum_assignment(np.nansum((anchors[:, None] - centers) ** 2, -1))[1]
-        labels = np.argsort(parts)[labels]
-        centers = np.where(np.isnan(anchors), centers[parts], anchors)
-        if nearest:
-            labels = np.nansum((values[:, None] - centers) ** 2, -1).argmin(1)
-        return labels if known is None else np.where(known >= 0, known, labels)
-
-    def _clusters_of(self, fit: Parameters) -> list[starts.Cluster]:
-        labels = log_joint(self._values, fit, SCREEN_POINTS).argmax(1)
-        return self._clusters(
-            labels if self._known is None else np.where(self._known < 0, labels, self._known)
-        )
-
-    def _likeliest_clusters(self, rng: np.random.Generator) -> list[starts.Cluster]:
-        """Run k-means a few times. The likelihood picks better among them than its inertia."""
-        g = self.objective.structure.n_components
-        found: dict[tuple[int, ...], np.ndarray] = {}
-        for tried in range(1, _KMEANS_RESTARTS + 1):
-            labels = starts.kmeans_labels(self._values, self._weights, g, rng)
-            labels = self._anchored(labels, nearest=True)
-            found.setdefault(tuple(np.sort(np.bincount(labels))), labels)
-            if tried - len(found) == _KMEANS_REPEATS:
-                break
-
-        def height(clusters: list[starts.Cluster]) -> float:
-            start = starts.moment_start(self.objective, clusters, self._nu, starts.LIN_GRID[:1])
-            return self.objective.adapted(start).evaluate(start).value
-
-        options = list(map(self._clusters, found.values()))
-        return options[0] if len(options) == 1 else max(options, key=height)
-
-    def _fresh(self, number: int) -> Parameters:
-        rng, init = self._rng(number), self._init
-        rows = self._values, self._weights, self.objective.structure.n_components
-        if self._given is not None:
-            clusters = self._given
-        elif init == "random" or (init != "kmeans" and number % _KMEANS_EVERY):
-            clusters = self._clusters(
-                self._anchored(starts.random_labels(*rows, rng), number % 2 == 1)
-            )
-        elif number == 0:
-            clusters = self._likeliest_clusters(rng)
-        else:
-            clusters = self._clusters(
-                self._anchored(starts.kmeans_labels(*rows, rng), nearest=False)
-            )
-        if number == 0 and init != "random":
-            return starts.moment_start(self.objective, clusters, self._nu)
-        return starts.random_start(self.objective, clusters, self._nu, rng)
-
-    def _grown(self, number: int, fit: Parameters) -> Parameters:
-        clusters, rng = self._clusters_of(fit), self._rng(number)
-        if fit.delta.size:
-            return starts.loosen(self.objective, fit, clusters, rng)
-        if number == 0:
-            return starts.moment_start(self.objective, clusters, self._nu)
-        return starts.random_start(self.objective, clusters, self._nu, rng)
-
-    def _relocated(self, fit: Parameters, k: int, rng: np.random.Generator) -> list[starts.Cluster]:
-        """Give component k's rows to the others, and split one of those to make a new k."""
-        joint = log_joint(self._values, fit, SCREEN_POINTS)
-        joint[:, k] = -np.inf
-        labels = joint.argmax(1)
-        rows = np.flatnonzero(labels == rng.choice(labels))
-        if len(rows) > 1:
-            halves = starts.kmeans_labels(self._values[rows], self._weights[rows], 2, rng)
-            labels[rows[halves == 1]] = k
-        return self._clusters(self._anchored(labels, nearest=False))
-
-    def mutant(self, number: int, best: Parameters) -> Parameters:
-        """Redraw one component, its skewness or its place, and keep the rest."""
-        rng, g = self._rng(number), len(best.nu)
-        if g > 2 and rng.random() < 0.5:
-            clusters = self._relocated(best, number % g, rng)
-            return starts.moment_start(self.objective, clusters, self._nu)
-        clusters = self._clusters_of(best)
-        host = starts.loosen(self.objective, best, clusters, rng)
-        donor = starts.random_start(self.objective, clusters, self._nu, rng)
-        return starts.transplant(self.objective, host, donor, number % g)
 
     def first(self, n_starts: int, nested: list[Parameters]) -> list[Parameters]:
         """Return the first round of starts, given the fits of nested families."""
         if self._init in FAMILIES and nested:
             return [self._grown(number, nested[0]) for number in range(n_starts)]
         grown = [self._grown(number, fit) for number, fit in enumerate(nested[: n_starts - 1])]
-        return grown + [self._fresh(number) for number in range(n_starts - len(grown))]
-
-    def hurried(self) -> Parameters:
-        """Return a start that costs no E-step."""
-        labels = starts.kmeans_labels(self._values, self._weights, len(self._nu), self._rng(0))
-        clusters = self._given or self._clusters(self._anchored(labels, nearest=True))
-        return starts.moment_start(self.objective, clusters, self._nu, starts.LIN_GRID[:1])
+        fresh = [self._fresh(number) for number in range(n_starts - len(grown))]
+        return grown + fresh
 
     def numbered(
         self, number: int, nested: list[Parameters], best: Parameters | None
@@ -181,7 +72,8 @@ class Proposals:
         """Return one start of an endless series, given the best fits of the starts before it."""
         if self._init in FAMILIES and nested:
             return self._grown(number, nested[0])
-        if best is not None and self.mutants_among(number) > self.mutants_among(number - 1):
+        mutant_is_due = self.mutants_among(number) > self.mutants_among(number - 1)
+        if mutant_is_due and best is not None:
             return self.mutant(number, best)
         rank = number - self.mutants_among(number)  # among the starts that are not mutants
         if rank <= len(nested):
@@ -190,13 +82,156 @@ class Proposals:
 
     def mutants_among(self, n_starts: int) -> int:
         """Return how many of the starts to hold back for `mutant`."""
-        return (
-            n_starts // _MUTANT_EVERY if self._init == "auto" and self.objective.structure.q else 0
-        )
+        if self._init != "auto" or self.objective.structure.q == 0:
+            return 0
+        return n_starts // _MUTANT_EVERY
+
+    def mutant(self, number: int, best: Parameters) -> Parameters:
+        """Redraw one component, its skewness or its place, and keep the rest."""
+        rng = self._rng(number)
+        k = number % self._g
+        if self._g > 2 and rng.random() < _RELOCATED_SHARE:
+            clusters = self._relocated(best, k, rng)
+            return starts.moment_start(self.objective, clusters, self._nu)
+        clusters = self._clusters_of(best)
+        kept = starts.loosen(self.objective, best, clusters, rng)
+        redrawn = starts.random_start(self.objective, clusters, self._nu, rng)
+        return starts.replace_component(self.objective, kept, redrawn, k)
+
+    def hurried(self) -> Parameters:
+        """Return a start that costs no E-step."""
+        if self._given is not None:
+            return self._quick_start(self._given)
+        labels = self._anchored(self._kmeans(self._rng(0)), reassign=True)
+        return self._quick_start(self._clusters(labels))
 
     def from_parameters(self, objective: Objective, given: Parameters) -> Parameters:
         """Return given parameters as a start for `objective`, filling Delta's empty columns."""
         start = starts.conform(objective, given)
-        if start.delta[objective.structure.free["delta"]].any(1).all():
+        columns_in_use = start.delta[objective.structure.free["delta"]].any(1)
+        if columns_in_use.all():
             return start
         return starts.loosen(objective, start, self._clusters_of(start), self._rng(0))
+
+    def _fresh(self, number: int) -> Parameters:
+        """Return a start from a partition: Lin's for the first, and then with random skewness."""
+        rng = self._rng(number)
+        clusters = self._fresh_clusters(number, rng)
+        if number == 0 and self._init != "random":
+            return starts.moment_start(self.objective, clusters, self._nu)
+        return starts.random_start(self.objective, clusters, self._nu, rng)
+
+    def _grown(self, number: int, fit: Parameters) -> Parameters:
+        """Return a start from the fit of a nested family."""
+        rng = self._rng(number)
+        clusters = self._clusters_of(fit)
+        if fit.delta.size:
+            return starts.loosen(self.objective, fit, clusters, rng)
+        if number == 0:
+            return starts.moment_start(self.objective, clusters, self._nu)
+        return starts.random_start(self.objective, clusters, self._nu, rng)
+
+    def _quick_start(self, clusters: list[starts.Cluster]) -> Parameters:
+        """Return Lin's start, without a search for his a."""
+        return starts.moment_start(self.objective, clusters, self._nu, starts.LIN_GRID[:1])
+
+    def _penalised_nu(self) -> np.ndarray:
+        """Take an ECME step first, so that `nu_init` cannot decide which optimum is found."""
+        start = self._quick_start(self._clusters(self._kmeans(self._rng(0))))
+        fitted = maximise_nu(self.objective.adapted(start), start).nu
+        harmonic_mean = 1 / np.mean(1 / fitted)
+        rounded = float(f"{harmonic_mean:.2g}")  # its later digits still depend on `nu_init`
+        return np.full_like(self._nu, rounded)
+
+    def _rng(self, number: int) -> np.random.Generator:
+        family = FAMILIES.index(self.objective.structure.family)
+        return np.random.default_rng([self._seed, family, number])
+
+    def _kmeans(self, rng: np.random.Generator) -> np.ndarray:
+        return starts.kmeans_labels(self._values, self._weights, self._g, rng)
+
+    def _clusters(self, labels: np.ndarray) -> list[starts.Cluster]:
+        floor = float(self.objective.floor)
+        return starts.make_clusters(self._values, self._weights, labels, self._g, floor)
+
+    def _clusters_of(self, fit: Parameters) -> list[starts.Cluster]:
+        labels = log_joint(self._values, fit, SCREEN_POINTS).argmax(1)
+        return self._clusters(self._with_known(labels))
+
+    def _fresh_clusters(self, number: int, rng: np.random.Generator) -> list[starts.Cluster]:
+        """Return the user's partition, a random one, or one from k-means."""
+        if self._given is not None:
+            return self._given
+        kmeans_is_due = self._init != "random" and number % _KMEANS_EVERY == 0
+        if not (self._init == "kmeans" or kmeans_is_due):
+            labels = starts.random_labels(self._values, self._weights, self._g, rng)
+            return self._clusters(self._anchored(labels, reassign=number % 2 == 1))
+        if number == 0:
+            return self._likeliest_clusters(rng)
+        return self._clusters(self._anchored(self._kmeans(rng), reassign=False))
+
+    def _likeliest_clusters(self, rng: np.random.Generator) -> list[starts.Cluster]:
+        """Run k-means a few times. The likelihood picks better among them than its inertia."""
+        by_sizes: dict[tuple[int, ...], np.ndarray] = {}  # equal sizes pass for the same partition
+        for tried in range(1, _KMEANS_RESTARTS + 1):
+            labels = self._anchored(self._kmeans(rng), reassign=True)
+            by_sizes.setdefault(tuple(np.sort(np.bincount(labels))), labels)
+            if tried - len(by_sizes) == _KMEANS_REPEATS:
+                break
+
+        def value(clusters: list[starts.Cluster]) -> float:
+            return starts.start_value(self.objective, self._quick_start(clusters))
+
+        partitions = [self._clusters(labels) for labels in by_sizes.values()]
+        return partitions[0] if len(partitions) == 1 else max(partitions, key=value)
+
+    def _relocated(self, fit: Parameters, k: int, rng: np.random.Generator) -> list[starts.Cluster]:
+        """Give component k's rows to the others, and split one of those to make a new k."""
+        joint = log_joint(self._values, fit, SCREEN_POINTS)
+        joint[:, k] = -np.inf
+        labels = joint.argmax(1)
+        to_split = rng.choice(labels)  # in proportion to its size
+        rows = np.flatnonzero(labels == to_split)
+        if len(rows) > 1:
+            halves = starts.kmeans_labels(self._values[rows], self._weights[rows], 2, rng)
+            labels[rows[halves == 1]] = k
+        return self._clusters(self._anchored(labels, reassign=False))
+
+    def _with_known(self, labels: np.ndarray) -> np.ndarray:
+        """Overrule these labels where the user gave one."""
+        if self._known is None:
+            return labels
+        return np.where(self._known >= 0, self._known, labels)
+
+    def _median(self, rows: np.ndarray) -> np.ndarray:
+        median, _ = robust_scale(self._values[rows])
+        return median
+
+    def _anchors(self) -> np.ndarray:
+        """Return where labelled rows or a held mu put each component, or else NaN."""
+        structure = self.objective.structure
+        held = self.objective.held
+        anchors = np.full((self._g, structure.n_features), np.nan)
+        for k in range(self._g):
+            if self._known is not None and (self._known == k).any():
+                anchors[k] = self._median(self._known == k)
+            elif held is not None and not structure.free["mu"][k]:
+                anchors[k] = held.mu[k]
+        return anchors
+
+    def _anchored(self, labels: np.ndarray, reassign: bool) -> np.ndarray:
+        """Number a partition's parts as known labels and held locations say.
+
+        With `reassign`, the rows then go to the nearest of those places and the other parts.
+        """
+        if self._known is None and self.objective.structure.free["mu"].all():
+            return labels
+        anchors = self._anchors()
+        centers = np.array([self._median(labels == k) for k in range(self._g)])
+        _, part_of_component = linear_sum_assignment(_squared_distances(anchors, centers))
+        if reassign:
+            centers = np.where(np.isnan(anchors), centers[part_of_component], anchors)
+            labels = _squared_distances(self._values, centers).argmin(1)
+        else:
+            labels = np.argsort(part_of_component)[labels]
+        return self._with_known(labels)

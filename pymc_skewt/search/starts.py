@@ -2,7 +2,8 @@
 
 import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.vq import vq
@@ -20,17 +21,45 @@ _HALF_NORMAL_VARIANCE = 1 - HALF_NORMAL_MEAN**2
 _CLIP = 6.0  # robust standard deviations; without it an outlier gets a cluster of its own
 _LEAST_SYMMETRIC = 0.05  # share of the variance that stays in Sigma in every direction
 _SMALL_CLUSTER_VARIANCE = 0.1  # for clusters with too few rows for a covariance
-_FEWEST_CELLS = 3
+_FEWEST_CELLS = 3  # with fewer in a column, a cluster's width there is unknown
 _CENSORED_DEPTH = 0.5  # a first guess, in robust standard deviations
 _NEW_SKEW = 0.5  # size of a column of Delta that was zero, in standard deviations
 _LOOSE_NU = 100.0  # EM moves a larger nu very slowly
-_KMEANS_STEPS, _KMEANS_TOLERANCE = 300, 1e-4  # the second for the squared shift of the centres
-_POWER_STEPS = 5
+# The defaults of scikit-learn's KMeans. The tolerance is for the squared shift of the centres.
+_KMEANS_STEPS = 300
+_KMEANS_TOLERANCE = 1e-4
+_POWER_STEPS = 5  # a start needs only a rough direction
 _ROTATIONS = 8  # random directions tried, of which the most skewed are kept
+_FLIPPED_SHARE = 1 / 3  # of a random diagonal Delta's signs, against the rows' own skewness
+_SPARE_SKEW = 0.1  # size of Delta's columns beyond the p-th, which must not start at zero
+_MIDDLE_A = 0.5  # Lin's a, where there is no time to try the grid
+_LEAST_START_WEIGHT = 1e-3  # so that a cluster without rows can still gain some
+_LEAST_WEIGHT = 1e-12  # keeps a weight's logarithm finite
+
+
+class Component(NamedTuple):
+    """One component's location, scale matrix and skewness."""
+
+    mu: np.ndarray
+    scale: np.ndarray
+    delta: np.ndarray
+
+
+class _Roots(NamedTuple):
+    """A covariance's symmetric square root, and the inverse of that."""
+
+    root: np.ndarray
+    whitener: np.ndarray
 
 
 def _filled(values: np.ndarray, center: np.ndarray, reach: np.ndarray | float) -> np.ndarray:
+    """Put the centre in each gap, and pull outliers in to within `reach` of it."""
     return np.clip(np.where(np.isnan(values), center, values), center - reach, center + reach)
+
+
+def _unit(vector: np.ndarray) -> np.ndarray:
+    """Scale a vector to length 1, unless it is zero."""
+    return vector / (np.linalg.norm(vector) or 1.0)
 
 
 def uncensored(values: np.ndarray, limits: Limits | None) -> np.ndarray:
@@ -38,7 +67,8 @@ def uncensored(values: np.ndarray, limits: Limits | None) -> np.ndarray:
     if limits is None:
         return values
     depth = _CENSORED_DEPTH * np.abs(np.random.default_rng(0).normal(size=values.shape))
-    return values + depth * (1.0 * (values >= limits.upper) - (values <= limits.lower))
+    outward = (values >= limits.upper).astype(float) - (values <= limits.lower)
+    return values + depth * outward
 
 
 def _seeds(points: np.ndarray, weights: np.ndarray, g: int, rng: np.random.Generator) -> np.ndarray:
@@ -46,12 +76,14 @@ def _seeds(points: np.ndarray, weights: np.ndarray, g: int, rng: np.random.Gener
     legacy = np.random.RandomState(rng.integers(2**31))  # its stream never changes
     rows = [legacy.choice(len(points), p=weights / weights.sum())]
     nearest = cdist(points[rows], points, "sqeuclidean")[0]
+    n_trials = 2 + int(np.log(g))  # as in scikit-learn
     for _ in range(g - 1):
         mass = np.cumsum(weights * nearest)
-        tried = np.searchsorted(mass, legacy.uniform(size=2 + int(np.log(g))) * mass[-1])
+        tried = np.searchsorted(mass, legacy.uniform(size=n_trials) * mass[-1])
         distances = np.minimum(nearest, cdist(points[tried], points, "sqeuclidean"))
         best = (distances @ weights).argmin()
-        rows, nearest = [*rows, tried[best]], distances[best]
+        rows.append(tried[best])
+        nearest = distances[best]
     return points[rows]
 
 
@@ -62,20 +94,22 @@ def kmeans_labels(
     if g == 1:
         return np.zeros(len(values), int)
     points = _filled(values, np.zeros(1), _CLIP)
-    points -= np.average(points, 0, weights)
-    sd = np.sqrt(np.average(points**2, 0, weights))
+    points -= np.average(points, axis=0, weights=weights)
+    sd = np.sqrt(np.average(points**2, axis=0, weights=weights))
     points /= np.where(sd > 0, sd, 1)
     # Not scikit-learn's KMeans, whose set-up takes most of a small fit's time.
     centers = _seeds(points, weights, g, rng)
     weighted = np.ascontiguousarray(points.T * weights)
     for _ in range(_KMEANS_STEPS):
-        labels, old = vq(points, centers, check_finite=False)[0], centers
+        old = centers
+        labels, _ = vq(points, centers, check_finite=False)
         sizes = np.bincount(labels, weights, g)[:, None]
         sums = np.array([np.bincount(labels, column, g) for column in weighted]).T
         centers = np.divide(sums, sizes, out=old.copy(), where=sizes > 0)
         if np.sum((centers - old) ** 2) <= _KMEANS_TOLERANCE:
             break
-    return vq(points, centers, check_finite=False)[0].astype(int)
+    labels, _ = vq(points, centers, check_finite=False)
+    return labels.astype(int)
 
 
 def random_labels(
@@ -84,7 +118,8 @@ def random_labels(
     """Give each row to the nearest of g spread-out random rows, with columns weighted at random."""
     points = _filled(values, np.zeros(1), _CLIP) * rng.exponential(size=values.shape[1])
     seeds = _seeds(points, weights, g, rng)
-    return np.argmin((seeds**2).sum(1) - 2 * points @ seeds.T, axis=1)
+    distances = (seeds**2).sum(1) - 2 * points @ seeds.T  # squared, less the row's own square
+    return distances.argmin(1)
 
 
 class Cluster:
@@ -102,13 +137,13 @@ class Cluster:
         self.scatter = self._residuals.T * self._shares @ self._residuals
         # A column that the cluster hardly has is of unknown width, not narrow.
         rare = (~np.isnan(values)).sum(0) < min(_FEWEST_CELLS, len(values) / 2)
-        self.scatter += np.diag(rare * 1.0)
+        self.scatter += np.diag(rare.astype(float))
         padding = _SMALL_CLUSTER_VARIANCE if len(values) <= p + 1 else floor
         self.covariance = self.scatter + padding * np.eye(p)
 
     def _with(self, scatter: np.ndarray, covariance: np.ndarray) -> "Cluster":
         other = copy.copy(self)
-        other.__dict__.pop("_roots", None)
+        other.__dict__.pop("_roots", None)  # cached from the old covariance
         other.scatter = scatter
         other.covariance = covariance
         return other
@@ -131,23 +166,15 @@ class Cluster:
         return self._with(self.scatter, drawn)
 
     @cached_property
-    def _roots(self) -> tuple[np.ndarray, np.ndarray]:
+    def _roots(self) -> _Roots:
         variances, axes = np.linalg.eigh(self.covariance)
         deviations = np.sqrt(np.maximum(variances, self._floor))
-        return axes * deviations @ axes.T, axes / deviations @ axes.T
-
-    @property
-    def _root(self) -> np.ndarray:
-        return self._roots[0]
-
-    @property
-    def _whitener(self) -> np.ndarray:
-        return self._roots[1]
+        return _Roots(root=axes * deviations @ axes.T, whitener=axes / deviations @ axes.T)
 
     @property
     def whitened(self) -> np.ndarray:
         """The rows about their mean, in units in which they are round."""
-        return self._residuals @ self._whitener
+        return self._residuals @ self._roots.whitener
 
     def _skewness(self, directions: np.ndarray) -> np.ndarray:
         projections = self._residuals @ directions
@@ -161,43 +188,51 @@ class Cluster:
         if family == "unrestricted":
             return np.diag(signed)
         # With fewer columns than features, the most skewed features get one each.
-        columns = np.empty(len(sd), int)
-        columns[np.argsort(-np.abs(skewness))] = np.arange(len(sd))
-        directions = signed[:, None] * (np.minimum(columns, q - 1)[:, None] == np.arange(q))
-        directions[:, len(sd) :] = 0.1 * signed[:, None] / np.arange(1, 1 + max(0, q - len(sd)))
+        p = len(sd)
+        rank = np.empty(p, int)
+        rank[np.argsort(-np.abs(skewness))] = np.arange(p)
+        column = np.minimum(rank, q - 1)
+        directions = signed[:, None] * (column[:, None] == np.arange(q))
+        n_spare = max(0, q - p)
+        directions[:, p:] = _SPARE_SKEW * signed[:, None] / np.arange(1, n_spare + 1)
         return directions
 
     def principal_skew(self, q: int) -> np.ndarray:
         """Return the q directions in which the rows are most skewed, by power iteration."""
-        rest, found = self._residuals @ self._whitener, []
+        rest = self.whitened  # less its parts along the directions found
+        found = []
         for _ in range(q):
-            direction = self._shares * (rest * rest).sum(1) @ rest
+            direction = _unit(self._shares * (rest * rest).sum(1) @ rest)
             for _ in range(_POWER_STEPS):
-                direction = direction / (np.linalg.norm(direction) or 1.0)
-                direction = self._shares * (rest @ direction) ** 2 @ rest
-            found.append(direction := direction / (np.linalg.norm(direction) or 1.0))
+                direction = _unit(self._shares * (rest @ direction) ** 2 @ rest)
+            found.append(direction)
             rest = rest - np.outer(rest @ direction, direction)
-        return self._root @ np.reshape(found, (q, len(self.mean))).T
+        return self._roots.root @ np.reshape(found, (q, len(self.mean))).T
 
     def random_skew(self, family: str, q: int, rng: np.random.Generator) -> np.ndarray:
         """Return random skewing directions, which tend to be those in which the rows are skewed."""
         p = len(self.mean)
         if family == "unrestricted":
-            return self.axis_skew(family, q) * np.where(rng.random(p) < 1 / 3, -1, 1)
-        tries = rng.choice([1, _ROTATIONS])
-        rotations = np.linalg.qr(rng.normal(size=(tries, max(p, q), q)))[0][:, :p]
-        skewness = np.array([self._skewness(self._whitener @ each) for each in rotations])
+            flipped = rng.random(p) < _FLIPPED_SHARE
+            return self.axis_skew(family, q) * np.where(flipped, -1, 1)
+        root, whitener = self._roots
+        tries = rng.choice([1, _ROTATIONS])  # with one try, the rows have no say
+        rotations = np.linalg.qr(rng.normal(size=(tries, max(p, q), q))).Q[:, :p]
+        skewness = np.array([self._skewness(whitener @ each) for each in rotations])
         best = np.abs(skewness).sum(1).argmax()
         signs = np.copysign(1, skewness[best]) if tries > 1 else rng.choice([-1, 1], q)
-        return self._root @ rotations[best] * signs
+        return root @ rotations[best] * signs
 
-    def component(self, directions: np.ndarray, a: float) -> tuple[np.ndarray, ...]:
+    def component(self, directions: np.ndarray, a: float) -> Component:
         """Return mu, Sigma and Delta with this cluster's mean and, if possible, its covariance."""
+        root, whitener = self._roots
         delta = directions * np.sqrt((1 - a) / _HALF_NORMAL_VARIANCE)
-        whitened = self._whitener @ delta
-        values, vectors = np.linalg.eigh(_HALF_NORMAL_VARIANCE * whitened @ whitened.T)
-        root = self._root @ vectors * np.sqrt(np.maximum(1 - values, _LEAST_SYMMETRIC))
-        return self.mean - HALF_NORMAL_MEAN * delta.sum(1), root @ root.T, delta
+        # Sigma takes the share of the variance that Delta leaves along each axis.
+        whitened = whitener @ delta
+        skew_shares, axes = np.linalg.eigh(_HALF_NORMAL_VARIANCE * whitened @ whitened.T)
+        factor = root @ axes * np.sqrt(np.maximum(1 - skew_shares, _LEAST_SYMMETRIC))
+        mu = self.mean - HALF_NORMAL_MEAN * delta.sum(1)
+        return Component(mu=mu, scale=factor @ factor.T, delta=delta)
 
 
 def make_clusters(
@@ -207,37 +242,57 @@ def make_clusters(
     return [Cluster(values[labels == k], weights[labels == k], floor) for k in range(g)]
 
 
+def _allowed_nu(objective: Objective, nu: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the nearest nu that the model allows: fixed, or within its range and perhaps tied."""
+    structure = objective.structure
+    if not structure.fits_nu:
+        return np.full(len(nu), structure.nu)
+    lowest, highest = objective.nu_range
+    # A prior's density vanishes at the lowest nu, so a start keeps clear of it.
+    raised = lowest if objective.prior is None else 2 * lowest
+    nu = np.minimum(np.where(nu < lowest, raised, nu), highest)
+    if structure.nu == "tied" and np.ptp(nu) > 0:
+        return np.full(len(nu), 1 / np.average(1 / nu, weights=weights))
+    return nu
+
+
 def conform(objective: Objective, parameters: Parameters) -> Parameters:
     """Return the nearest parameters that the model allows."""
-    structure, nu = objective.structure, parameters.nu
-    weights = np.maximum(parameters.weights / parameters.weights.sum(), 1e-12)
-    if not isinstance(structure.nu, str):
-        nu = np.full(len(nu), structure.nu)
-    else:
-        lowest, highest = objective.nu_range
-        nu = np.minimum(
-            np.where(nu < lowest, lowest * (1 + (objective.prior is not None)), nu), highest
-        )
-        if structure.nu == "tied" and np.ptp(nu) > 0:
-            nu = np.full(len(nu), 1 / np.average(1 / nu, weights=weights))
-    scale = objective.constrain_scale(parameters.scale, weights)
-    parameters = replace(parameters, weights=weights / weights.sum(), scale=scale, nu=nu)
-    return (
-        parameters if objective.held is None else parameters.holding(objective.held, structure.free)
+    weights = np.maximum(parameters.weights / parameters.weights.sum(), _LEAST_WEIGHT)
+    allowed = replace(
+        parameters,
+        weights=weights / weights.sum(),
+        scale=objective.constrain_scale(parameters.scale, weights),
+        nu=_allowed_nu(objective, parameters.nu, weights),
+    )
+    if objective.held is None:
+        return allowed
+    return allowed.holding(objective.held, objective.structure.free)
+
+
+def start_value(objective: Objective, start: Parameters) -> float:
+    """Return the objective at a start, under the prior that suits the start."""
+    return objective.adapted(start).evaluate(start).value
+
+
+def _stack(clusters: list[Cluster], components: list[Component], nu: np.ndarray) -> Parameters:
+    """Return the components as a mixture, with their clusters' sizes for weights."""
+    return Parameters(
+        weights=np.array([cluster.size for cluster in clusters]),
+        mu=np.array([component.mu for component in components]),
+        scale=np.array([component.scale for component in components]),
+        delta=np.array([component.delta for component in components]),
+        nu=nu,
     )
 
 
 def _assemble(
-    objective: Objective,
-    clusters: list[Cluster],
-    parts: list[tuple[np.ndarray, ...]],
-    nu: np.ndarray,
+    objective: Objective, clusters: list[Cluster], components: list[Component], nu: np.ndarray
 ) -> Parameters:
-    sizes = np.array([cluster.size for cluster in clusters])
-    mu, scale, delta = (np.array(arrays) for arrays in zip(*parts, strict=True))
-    return conform(
-        objective, Parameters(np.maximum(sizes, 1e-3 * sizes.sum()), mu, scale, delta, nu)
-    )
+    """Return the components as a start that the model allows."""
+    start = _stack(clusters, components, nu)
+    sizes = np.maximum(start.weights, _LEAST_START_WEIGHT * start.weights.sum())
+    return conform(objective, replace(start, weights=sizes))
 
 
 def moment_start(
@@ -247,33 +302,34 @@ def moment_start(
     grid: tuple[float, ...] = LIN_GRID,
 ) -> Parameters:
     """Return Lin's (2010) start, with the best a on the grid."""
-    family, q = objective.structure.family, objective.structure.q
-    directions = [cluster.axis_skew(family, q) for cluster in clusters]
-    pairs = list(zip(clusters, directions, strict=True))
-    parts = ([c.component(d, a) for c, d in pairs] for a in (grid if q else grid[:1]))
-    candidates = [_assemble(objective, clusters, each, nu) for each in parts]
-    if len(candidates) == 1:
-        return candidates[0]
-    return max(
-        candidates, key=lambda candidate: objective.adapted(candidate).evaluate(candidate).value
-    )
+    structure = objective.structure
+    directions = [cluster.axis_skew(structure.family, structure.q) for cluster in clusters]
+
+    def start_with(a: float) -> Parameters:
+        components = [c.component(d, a) for c, d in zip(clusters, directions, strict=True)]
+        return _assemble(objective, clusters, components, nu)
+
+    if structure.q == 0 or len(grid) == 1:  # there is nothing to choose
+        return start_with(grid[0])
+    return max(map(start_with, grid), key=partial(start_value, objective))
 
 
 def skewed_components(clusters: list[Cluster], q: int, nu: float) -> Parameters:
     """Return the clusters' means, covariances and directions of skew, with sizes for weights."""
-    parts = [cluster.component(cluster.principal_skew(q), a=0.5) for cluster in clusters]
-    mu, scale, delta = (np.array(arrays) for arrays in zip(*parts, strict=True))
-    sizes = np.array([cluster.size for cluster in clusters])
-    return Parameters(weights=sizes, mu=mu, scale=scale, delta=delta, nu=np.full(len(sizes), nu))
+    components = [cluster.component(cluster.principal_skew(q), _MIDDLE_A) for cluster in clusters]
+    return _stack(clusters, components, np.full(len(clusters), nu))
 
 
 def random_start(
     objective: Objective, clusters: list[Cluster], nu: np.ndarray, rng: np.random.Generator
 ) -> Parameters:
     """Return a start with the clusters' means and covariances, and random skewness."""
-    family, q = objective.structure.family, objective.structure.q
-    parts = [c.component(c.random_skew(family, q, rng), rng.choice(LIN_GRID[1:])) for c in clusters]
-    return _assemble(objective, clusters, parts, nu)
+    structure = objective.structure
+    components = []
+    for cluster in clusters:
+        directions = cluster.random_skew(structure.family, structure.q, rng)
+        components.append(cluster.component(directions, a=rng.choice(LIN_GRID[1:])))
+    return _assemble(objective, clusters, components, nu)
 
 
 def widen(parameters: Parameters, q: int) -> Parameters:
@@ -286,20 +342,26 @@ def loosen(
     objective: Objective, parameters: Parameters, clusters: list[Cluster], rng: np.random.Generator
 ) -> Parameters:
     """Move a nested family's fit off its boundaries and off Delta = 0, which EM cannot leave."""
-    family, q = objective.structure.family, objective.structure.q
-    wide = widen(parameters, q)
-    directions = np.array([cluster.random_skew(family, q, rng) for cluster in clusters])
-    delta = np.where(wide.delta.any(1, keepdims=True), wide.delta, _NEW_SKEW * directions)
-    mu = wide.center - HALF_NORMAL_MEAN * delta.sum(-1)
-    scale = wide.scale + _LEAST_SYMMETRIC * _HALF_NORMAL_VARIANCE * wide.delta @ wide.delta.mT
-    return conform(
-        objective, Parameters(wide.weights, mu, scale, delta, np.minimum(wide.nu, _LOOSE_NU))
+    structure = objective.structure
+    wide = widen(parameters, structure.q)
+    directions = np.array([c.random_skew(structure.family, structure.q, rng) for c in clusters])
+    in_use = wide.delta.any(1, keepdims=True)
+    delta = np.where(in_use, wide.delta, _NEW_SKEW * directions)
+    loose = Parameters(
+        weights=wide.weights,
+        mu=wide.center - HALF_NORMAL_MEAN * delta.sum(-1),
+        scale=wide.scale + _LEAST_SYMMETRIC * _HALF_NORMAL_VARIANCE * wide.delta @ wide.delta.mT,
+        delta=delta,
+        nu=np.minimum(wide.nu, _LOOSE_NU),
     )
+    return conform(objective, loose)
 
 
-def transplant(objective: Objective, host: Parameters, donor: Parameters, k: int) -> Parameters:
-    """Return `host` with component k taken from `donor`."""
-    arrays = {name: array.copy() for name, array in vars(host).items()}
+def replace_component(
+    objective: Objective, parameters: Parameters, other: Parameters, k: int
+) -> Parameters:
+    """Return `parameters` with component k taken from `other`, but for its weight."""
+    arrays = {name: array.copy() for name, array in vars(parameters).items()}
     for name in ("mu", "scale", "delta", "nu"):
-        arrays[name][k] = getattr(donor, name)[k]
+        arrays[name][k] = getattr(other, name)[k]
     return conform(objective, Parameters(**arrays))
