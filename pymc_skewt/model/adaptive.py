@@ -26,14 +26,32 @@ _VOLUME_ROWS = 3.0  # rows with which a volume is drawn toward the others'
 _SMALLEST_VOLUME = 1e-4
 # Delta's prior has its full width from this squared Mahalanobis length on, a skewness of about 0.5.
 # Below, its variance narrows with the square of the length, down to this share.
-_CLEAR_SKEW, _NARROWEST_SKEW = 1.8, 0.1
+_CLEAR_SKEW = 1.8
+_NARROWEST_SKEW = 0.1
 # The prior yields to a component that is this many times narrower than chance explains. A fitted
 # component chooses its rows, so chance is reckoned for a few more columns than there are.
-_BEYOND_CHANCE, _SPARE_COLUMNS = 1.5, 4
-_POOLING_ROUNDS = 2
-_FEWEST_HEAPS = 5
+_BEYOND_CHANCE = 1.5
+_SPARE_COLUMNS = 4
+_POOLING_ROUNDS = 2  # C and the volumes depend on each other, so they are found in turns
+_FEWEST_HEAPS = 5  # fewer common values than this do not show a step
+_STEP_QUANTILE = 0.25  # of the gaps between values: wider ones have skipped a step
 # A column with no more distinct values than this share of its cells is rounded.
 _ROUNDED_SHARE = 0.8
+
+
+def _rounding_step(column: np.ndarray, weights: np.ndarray) -> float:
+    """Return the step to which a column was rounded, or 0 if it is continuous."""
+    seen = ~np.isnan(column)
+    levels, level = np.unique(column[seen], return_inverse=True)
+    counts = np.bincount(level, weights[seen])
+    if not 1 < len(levels) <= _ROUNDED_SHARE * counts.sum():
+        return 0.0
+    # Where most cells are heaped on round values, it is their step that counts.
+    ranked = np.sort(counts)
+    typical_count = ranked[np.searchsorted(ranked.cumsum(), counts.sum() / 2)]
+    common = levels[counts >= typical_count / 2]
+    gaps = np.diff(common if len(common) >= _FEWEST_HEAPS else levels)
+    return np.quantile(gaps, _STEP_QUANTILE, method="lower")
 
 
 def rounding_variance(sample: Chunk) -> np.ndarray:
@@ -42,85 +60,108 @@ def rounding_variance(sample: Chunk) -> np.ndarray:
     A normal this wide peaks at one over the step, so a component gains nothing by sitting on one
     rounded value. Continuous columns get none.
     """
-    steps = []
-    for column in sample.values.T:
-        seen = ~np.isnan(column)
-        levels, level = np.unique(column[seen], return_inverse=True)
-        counts = np.bincount(level, sample.counted[seen])
-        if not 1 < len(levels) <= _ROUNDED_SHARE * counts.sum():
-            steps.append(0.0)
-            continue
-        # Where most cells are heaped on round values, it is their step that counts.
-        ranked = np.sort(counts)
-        typical = ranked[np.searchsorted(ranked.cumsum(), counts.sum() / 2)]
-        common = levels[counts >= typical / 2]
-        gaps = np.diff(common if len(common) >= _FEWEST_HEAPS else levels)
-        steps.append(np.quantile(gaps, 0.25, method="lower"))
+    weights = sample.counted
+    steps = [_rounding_step(column, weights) for column in sample.values.T]
     return np.square(steps) / (2 * np.pi)
 
 
 def _volumes(matrices: np.ndarray) -> np.ndarray:
-    return np.exp(np.linalg.slogdet(matrices)[1] / matrices.shape[-1])
+    """Return the geometric mean of each matrix's eigenvalues."""
+    return np.exp(np.linalg.slogdet(matrices).logabsdet / matrices.shape[-1])
 
 
-def _moderated(volumes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    logs = np.log(volumes)
-    typical = sizes @ logs / sizes.sum()
-    drawn = (sizes * logs + _VOLUME_ROWS * typical) / (sizes + _VOLUME_ROWS)
-    return np.exp(np.maximum(drawn, typical + np.log(_SMALLEST_VOLUME)))[:, None, None]
-
-
-def _yielding(target: np.ndarray, own: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Narrow each target in the directions where its component is far narrower than by chance.
-
-    By chance, n rows show about (1 - sqrt(p / n))^2 of the true variance in some direction.
-    """
-    root, columns = np.linalg.cholesky(own), own.shape[-1] + _SPARE_COLUMNS
-    ratios, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, target).mT))
-    chance = (1 - np.sqrt(columns / np.maximum(sizes, columns)))[:, None] ** 2
-    excess = np.maximum(ratios * chance / _BEYOND_CHANCE, 1)
-    factor = root @ axes * np.sqrt(np.abs(ratios) / excess)[:, None]
-    return np.where((excess > 1).any(1)[:, None, None], factor @ factor.mT, target)
-
-
-def adapt(
-    base: ResolvedPrior, rounding: np.ndarray, structure: Structure, at: Parameters, n: float
-) -> AdaptedPrior:
-    """Return the prior for parameters that are fitted to n rows. `base` gives the other numbers."""
-    (g, p, _), sizes = structure.shape, at.weights * n
-    covariance, scale = at.covariance + np.diag(rounding), at.scale + np.diag(rounding)
+def _pooled_shape(covariance: np.ndarray, sizes: np.ndarray, n: float) -> np.ndarray:
+    """Return C, the shape of volume 1 that the components' covariances have in common."""
+    p = covariance.shape[-1]
     volumes = _volumes(covariance)
     for _ in range(_POOLING_ROUNDS):
         shape = np.tensordot(sizes / volumes, covariance, 1)
         shape += np.diag(shape.diagonal()) * (_DIAGONAL_ROWS * p / n)
         shape = 0.5 * (shape + shape.T) / _volumes(shape)
         volumes = np.trace(np.linalg.solve(shape, covariance), axis1=1, axis2=2) / p
+    return shape
+
+
+def _shrunk_volumes(matrices: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return each matrix's volume, drawn a little toward the others', with shape (g, 1, 1)."""
+    logs = np.log(_volumes(matrices))
+    typical = sizes @ logs / sizes.sum()
+    drawn = (sizes * logs + _VOLUME_ROWS * typical) / (sizes + _VOLUME_ROWS)
+    return np.exp(np.maximum(drawn, typical + np.log(_SMALLEST_VOLUME)))[:, None, None]
+
+
+def _narrowed(target: np.ndarray, own: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Narrow each target in the directions where its component is far narrower than by chance.
+
+    By chance, n rows show about (1 - sqrt(p / n))^2 of the true variance in some direction.
+    """
+    root = np.linalg.cholesky(own)
+    whitened_target = np.linalg.solve(root, np.linalg.solve(root, target).mT)
+    ratios, axes = np.linalg.eigh(whitened_target)
+    columns = own.shape[-1] + _SPARE_COLUMNS
+    chance = (1 - np.sqrt(columns / np.maximum(sizes, columns)))[:, None] ** 2
+    excess = np.maximum(ratios * chance / _BEYOND_CHANCE, 1)
+    factor = root @ axes * np.sqrt(np.abs(ratios) / excess)[:, None]
+    too_wide = (excess > 1).any(1)
+    return np.where(too_wide[:, None, None], factor @ factor.mT, target)
+
+
+def _scale_psi(
+    structure: Structure, at: Parameters, n: float, shape: np.ndarray, rounding: np.ndarray
+) -> np.ndarray:
+    """Return the inverse Wishart matrices that put the mode of Sigma_k at v_k C, plus rounding."""
+    g, p, _ = structure.shape
+    kind = structure.scale_type
+    sizes = at.weights * n
+    scale = at.scale + np.diag(rounding)
+    mode = _shrunk_volumes(scale, sizes) * shape
+    if kind == "diag":
+        mode = mode * np.eye(p)
+    if kind != "spherical":
+        mode = _narrowed(mode, scale, np.full(g, n) if kind == "tied" else sizes)
+    psi = scale_count(p, structure) * mode + sizes[:, None, None] * np.diag(rounding)
+    # `PriorDensity` shares psi out among the components if tied, and the columns if spherical.
+    if kind == "tied":
+        return np.tile(psi.sum(0), (g, 1, 1))
+    if kind == "spherical":
+        return psi * p
+    return psi
+
+
+def _shrunk_covariance(covariance: np.ndarray, sizes: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """Draw each covariance toward the shape C, which is worth 2 p + 1 rows."""
+    p = len(shape)
     rows = sizes[:, None, None]
-    target = _moderated(_volumes(covariance), sizes) * shape
-    spread = (rows * covariance + (2 * p + 1) * target) / (rows + 2 * p + 1)
-    # dof = p is the weakest inverse Wishart that is proper for any p. Its mode is at the target.
-    mode = _moderated(_volumes(scale), sizes) * shape
-    if (kind := structure.scale_type) != "spherical":
-        mode = mode * np.eye(p) if kind == "diag" else mode
-        mode = _yielding(mode, scale, np.full(g, n) if kind == "tied" else sizes)
-    psi = scale_count(p, structure) * mode + rows * np.diag(rounding)
-    if structure.scale_type == "tied":
-        psi = np.tile(psi.sum(0), (g, 1, 1))
-    elif structure.scale_type == "spherical":
-        psi = psi * p
-    center_sd = np.maximum(base.center_sd[0], np.sqrt(spread.diagonal(0, 1, 2)))
-    strength = (at.delta * np.linalg.solve(covariance, at.delta)).sum(1).max(1, initial=0)
-    spread *= np.clip((strength / _CLEAR_SKEW) ** 2, _NARROWEST_SKEW, 1)[:, None, None]
-    sd = np.sqrt(spread.diagonal(0, 1, 2))
+    target = _shrunk_volumes(covariance, sizes) * shape
+    return (rows * covariance + (2 * p + 1) * target) / (rows + 2 * p + 1)
+
+
+def _skew_share(at: Parameters, covariance: np.ndarray) -> np.ndarray:
+    """Return the share of its full variance that the prior on each component's Delta gets."""
+    strongest = at.skew_lengths(covariance).max(1, initial=0)
+    return np.clip((strongest / _CLEAR_SKEW) ** 2, _NARROWEST_SKEW, 1)
+
+
+def adapt(
+    base: ResolvedPrior, rounding: np.ndarray, structure: Structure, at: Parameters, n: float
+) -> AdaptedPrior:
+    """Return the prior for parameters that are fitted to n rows. `base` gives the other numbers."""
+    g, p, _ = structure.shape
+    sizes = at.weights * n
+    covariance = at.covariance + np.diag(rounding)
+    shape = _pooled_shape(covariance, sizes, n)
+    shrunk = _shrunk_covariance(covariance, sizes, shape)
+    delta_covariance = shrunk * _skew_share(at, covariance)[:, None, None]
+    delta_sd = np.sqrt(delta_covariance.diagonal(0, 1, 2))
     return AdaptedPrior(
         nu_shape=base.nu_shape,
         nu_rate=base.nu_rate,
         nu_lower=base.nu_lower,
         concentration=np.full(g, base.concentration[0]),
         center_mean=at.center,
-        center_sd=center_sd,
-        delta_sd=sd,
-        delta_correlation=spread / sd[:, None] / sd[..., None],
-        scale_dof=float(p),
-        scale_psi=psi,
+        center_sd=np.maximum(base.center_sd[0], np.sqrt(shrunk.diagonal(0, 1, 2))),
+        delta_sd=delta_sd,
+        delta_correlation=delta_covariance / delta_sd[:, None] / delta_sd[..., None],
+        scale_dof=float(p),  # the weakest inverse Wishart that is proper for any p
+        scale_psi=_scale_psi(structure, at, n, shape, rounding),
     )

@@ -12,35 +12,42 @@ from pymc_skewt.model.structure import Structure
 
 # The price of one parameter. AIC's is 1, which a search over many optima overfits, and BIC's is
 # log(n) / 2. Held-out scores are flat from 1.5 to 2 on tables of some hundred rows.
-_LEAST_PRICE, _PRICE_PER_LOG_ROW = 1.5, 0.28
+_LEAST_PRICE = 1.5
+_PRICE_PER_LOG_ROW = 0.28
 _PRIOR_SHARE = 0.5  # of the prior's cost, which the count of parameters partly holds already
 # For each beyond the second: of two fits that tie, the smaller clusters better.
 _COMPONENT_PRICE = 3.0
 _SKEWED = 0.05  # a column of Delta with a smaller squared Mahalanobis length has shrunk to zero
+_NU_SHARE = 0.5  # of a parameter: the prior on nu is worth about as much as a component's rows
 
 
 def skew_columns(at: Parameters) -> np.ndarray:
     """Return the number of columns of each component's Delta that have not shrunk to zero."""
-    return ((at.delta * np.linalg.solve(at.covariance, at.delta)).sum(1) > _SKEWED).sum(1)
+    return (at.skew_lengths(at.covariance) > _SKEWED).sum(1)
 
 
 def effective_parameters(structure: Structure, at: Parameters, n: float) -> float:
     """Count the parameters of a fit to n rows under `prior="auto"`."""
-    (g, p, q), kind = structure.shape, structure.scale_type
+    g, p, q = structure.shape
+    kind = structure.scale_type
+    of_weights_and_mu = g * (p + 1) - 1
     rows = np.array([n / g]) if kind == "tied" else at.weights * n
     entries = p if kind == "diag" else p * (p + 1) / 2
     of_scale = entries * np.sum(rows / (rows + scale_count(p, structure)))
-    # The prior on nu is worth about as much as a component's rows.
-    of_nu = 0.5 * (g if structure.nu == "free" else 1)
-    return float(g * (p + 1) - 1 + of_scale + p * skew_columns(at).sum() + 0.5 * q + of_nu)
+    of_delta = p * skew_columns(at).sum()
+    of_q = 0.5 * q  # of two fits that use the same columns of Delta, the one with fewer spare wins
+    of_nu = _NU_SHARE * (g if structure.nu == "free" else 1)
+    return float(of_weights_and_mu + of_scale + of_delta + of_q + of_nu)
 
 
-def score(
-    structure: Structure, at: Parameters, n: float, likelihood: float, objective: float
-) -> float:
-    """Return the score of a fit with this log-likelihood and this objective; higher is better."""
-    if objective == -np.inf:
+def score(structure: Structure, at: Parameters, n: float, likelihood: float, value: float) -> float:
+    """Return the score of a fit with this log-likelihood and this value of the objective.
+
+    Higher is better.
+    """
+    if value == -np.inf:
         return -np.inf
     price = max(_LEAST_PRICE, _PRICE_PER_LOG_ROW * np.log(n))
-    cost = price * effective_parameters(structure, at, n) + _PRIOR_SHARE * (likelihood - objective)
+    prior_cost = likelihood - value
+    cost = price * effective_parameters(structure, at, n) + _PRIOR_SHARE * prior_cost
     return float(likelihood - cost - _COMPONENT_PRICE * max(0, structure.n_components - 2))

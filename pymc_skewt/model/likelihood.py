@@ -16,6 +16,7 @@ from pymc_skewt.model.parameters import Parameters
 # A normal density underflows even in logarithms far enough out. Such a row has the memberships of
 # one in its direction with this largest cell, whose square is still a double.
 _FAR = 1e100
+_CANNOT_WIN = 0.5  # a component with less than this times a row's largest share is not its label
 
 
 class Totals(NamedTuple):
@@ -87,7 +88,8 @@ def log_odds(
     parameters: Parameters, n_points: int | None, values: np.ndarray, limits: Limits | None = None
 ) -> np.ndarray:
     """Return the log odds of each component against each row's most probable one, (n, g)."""
-    return _joint_within_range(parameters, n_points, values, limits)[0].T
+    odds, _ = _joint_within_range(parameters, n_points, values, limits)
+    return odds.T
 
 
 def probabilities(
@@ -98,14 +100,16 @@ def probabilities(
     negligible: float = 0.0,
 ) -> np.ndarray:
     """Return each row's membership probabilities. One below `negligible` may be given as 0."""
-    return _normalise(parameters, n_points, values, limits, negligible)[0].T
+    shares, _ = _normalise(parameters, n_points, values, limits, negligible)
+    return shares.T
 
 
 def labels(
     parameters: Parameters, n_points: int | None, values: np.ndarray, limits: Limits | None = None
 ) -> np.ndarray:
     """Return each row's most probable component."""
-    return _normalise(parameters, n_points, values, limits, negligible=0.5)[0].argmax(0)
+    shares, _ = _normalise(parameters, n_points, values, limits, _CANNOT_WIN)
+    return shares.argmax(0)
 
 
 def log_densities(
@@ -144,14 +148,20 @@ def imputed(
     clipped, codes = density.classify(values, limits)
     if codes is None:
         return result
-    rows = (codes != density.OBSERVED).any(1)
-    y = clipped[rows]
+    rows = (codes != density.OBSERVED).any(1)  # those with something to impute
+    cells = clipped[rows]
     codes = codes[rows]
-    shares = probabilities(parameters, n_points, y, limits).T[..., None]
-    means, _ = density.conditional_moments(y, codes, components_of(parameters), n_points)
+    shares = probabilities(parameters, n_points, cells, limits).T[..., None]
+    means, _ = density.conditional_moments(cells, codes, components_of(parameters), n_points)
+    # A component with no share of a row adds nothing, even if its own mean does not exist.
     mean = np.where(shares == 0, 0.0, shares * means).sum(0)
-    # The t-CDF's own error must not carry a cell across its limit.
-    lowest = np.where(codes == density.ABOVE, y, -np.inf)
-    highest = np.where(codes == density.BELOW, y, np.inf)
-    result[rows] = np.where(codes == density.OBSERVED, y, np.clip(mean, lowest, highest))
+    mean = _beyond_limits(mean, cells, codes)
+    result[rows] = np.where(codes == density.OBSERVED, cells, mean)
     return result
+
+
+def _beyond_limits(mean: np.ndarray, cells: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Keep the t-CDF's own error from carrying a censored cell's mean across its limit."""
+    lowest = np.where(codes == density.ABOVE, cells, -np.inf)
+    highest = np.where(codes == density.BELOW, cells, np.inf)
+    return np.clip(mean, lowest, highest)

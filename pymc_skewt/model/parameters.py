@@ -11,7 +11,8 @@ from pymc_skewt.density import HALF_NORMAL_MEAN
 
 #: An estimated nu stays in this range. Below it, a few tied rows make the likelihood unbounded;
 #: at its top, a row's log density is within about 1e-6 of the skew-normal's.
-LOWEST_NU, HIGHEST_NU = 0.3, 1e7
+LOWEST_NU = 0.3
+HIGHEST_NU = 1e7
 
 
 @dataclass(frozen=True)
@@ -44,19 +45,25 @@ class Parameters:
         """Each component's covariance if its nu were infinite."""
         return self.scale + (1 - HALF_NORMAL_MEAN**2) * self.delta @ self.delta.mT
 
+    def skew_lengths(self, covariance: np.ndarray) -> np.ndarray:
+        """Return the squared Mahalanobis length of each column of Delta, (g, q)."""
+        return (self.delta * np.linalg.solve(covariance, self.delta)).sum(1)
+
     def holding(self, held: "Parameters", free: dict[str, np.ndarray]) -> "Parameters":
         """Take from `held` what is not `free`. The free weights share what the others leave."""
         arrays = {name: array.copy() for name, array in vars(self).items()}
         for name, mask in free.items():
             if not mask.all():
                 arrays[name][~mask] = getattr(held, name)[~mask]
-        weights, mask = arrays["weights"], free["weights"]
-        weights[mask] *= (1 - weights[~mask].sum()) / (weights[mask].sum() or 1.0)
+        weights = arrays["weights"]
+        is_free = free["weights"]
+        left = 1 - weights[~is_free].sum()
+        weights[is_free] *= left / (weights[is_free].sum() or 1.0)
         return Parameters(**arrays)
 
     def reorder(self, order: np.ndarray) -> "Parameters":
         """Return the components in another order, or some of them."""
-        return Parameters(*(array[order] for array in vars(self).values()))
+        return Parameters(*(array[order] for array in self.arrays))
 
     def reorder_columns(self, order: np.ndarray) -> "Parameters":
         """Return the parameters of the same mixture with its columns in another order."""
@@ -66,7 +73,7 @@ class Parameters:
     @staticmethod
     def join(parts: Sequence["Parameters"]) -> "Parameters":
         """Return the components of all the parts, with their weights as they are."""
-        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        fields = zip(*(part.arrays for part in parts), strict=True)
         return Parameters(*map(np.concatenate, fields))
 
     def standardise(self, units: Units) -> "Parameters":
@@ -78,5 +85,9 @@ class Parameters:
         return self._rescale(self.mu, units.spread, units.shift)
 
     def _rescale(self, mu: np.ndarray, factor: np.ndarray, shift: ArrayLike) -> "Parameters":
-        scale, delta = self.scale * np.outer(factor, factor), self.delta * factor[:, None]
-        return Parameters(self.weights, mu * factor + shift, scale, delta, self.nu)
+        return replace(
+            self,
+            mu=mu * factor + shift,
+            scale=self.scale * np.outer(factor, factor),
+            delta=self.delta * factor[:, None],
+        )

@@ -26,7 +26,7 @@ _MOST_PRIOR_ROWS = 1_000_000
 
 @dataclass(frozen=True)
 class PreparedTable:
-    """Checked data, their units and the model. Only `sample` is standardised."""
+    """A checked table, its units, and the model to fit to it. Only `sample` is standardised."""
 
     source: Source
     survey: surveys.Survey
@@ -68,7 +68,8 @@ class PreparedTable:
     @cached_property
     def exact(self) -> np.ndarray:
         """The sample's values, with NaN for the censored cells too."""
-        values, (lower, upper) = self.sample.values, self.sample_limits or (-np.inf, np.inf)
+        values = self.sample.values
+        lower, upper = self.sample_limits or (-np.inf, np.inf)
         return np.where((values > lower) & (values < upper), values, np.nan)
 
     @cached_property
@@ -111,28 +112,51 @@ def prepare_surveyed(
     counted: str = "n_components",
 ) -> PreparedTable:
     """`prepare` for a table that was surveyed, and whose collinear columns the caller sees to."""
-    source = table.source
-    survey = table.survey
-    limits = None if table.limits is None else Limits(*table.limits)
+    names = table.source.names
+    sample = table.sample
     g = structure.n_components
-    automatic = isinstance(prior, str)
+    is_adaptive = isinstance(prior, str)
     # That prior lends each component the others' shape, so it needs no rows for a matrix.
-    surveys.check_survey(survey, g, source.names, automatic, counted)
-    if (most := np.flatnonzero(survey.censored)[-1]) + structure.q > tcdf.MAX_DIM:
+    surveys.check_survey(table.survey, g, names, is_adaptive, counted)
+    _check_censored_cells(table.survey, structure.q)
+    units = surveys.choose_units(sample, table.survey, structure.scale_type == "spherical", names)
+    surveys.check_distinct(sample, g, counted)
+    return PreparedTable(
+        source=table.source,
+        survey=table.survey,
+        units=units,
+        sample=sample._replace(values=units.standardise(sample.values)),
+        structure=structure,
+        prior=None if prior is None else _resolve_prior(prior, table, g),
+        adaptive=is_adaptive,
+        limits=None if table.limits is None else Limits(*table.limits),
+        held=held,
+    )
+
+
+def _check_censored_cells(survey: surveys.Survey, q: int) -> None:
+    """Refuse a row whose density needs a t-CDF of too many dimensions."""
+    most = np.flatnonzero(survey.censored)[-1]
+    if most + q > tcdf.MAX_DIM:
         raise ValueError(
-            f"A row of X has {most} cells at or beyond lower and upper. With q = {structure.q}, "
+            f"A row of X has {most} cells at or beyond lower and upper. With q = {q}, "
             f"that is above the t-CDF's limit of {tcdf.MAX_DIM} dimensions. Give limits for "
             "fewer columns, or use a smaller q."
         )
-    rows = sample = table.sample
-    units = surveys.choose_units(sample, survey, structure.scale_type == "spherical", source.names)
-    surveys.check_distinct(sample, g, counted)
-    large = surveys.SAMPLE_ROWS < source.n_rows <= _MOST_PRIOR_ROWS
-    if isinstance(source, InMemory) and large and limits is None and not automatic:
+
+
+def _resolve_prior(
+    prior: MixturePrior | ResolvedPrior | str, table: surveys.Surveyed, g: int
+) -> ResolvedPrior:
+    """Fill in a prior's defaults from the sample, or from all rows where those are at hand."""
+    source = table.source
+    rows = table.sample
+    if isinstance(prior, str):
+        prior = MixturePrior()
+    elif (
+        isinstance(source, InMemory)
+        and surveys.SAMPLE_ROWS < source.n_rows <= _MOST_PRIOR_ROWS
+        and table.limits is None
+    ):
         rows = source.rows
-    given = MixturePrior() if isinstance(prior, str) else prior
-    resolved = None if given is None else given.resolve(rows.values, g, rows.weights)
-    sample = sample._replace(values=units.standardise(sample.values))
-    return PreparedTable(
-        source, survey, units, sample, structure, resolved, automatic, limits, held
-    )
+    return prior.resolve(rows.values, g, rows.weights)

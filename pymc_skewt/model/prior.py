@@ -74,12 +74,13 @@ class ResolvedPrior:
 
     def rescaled(self, factor: np.ndarray, shift: np.ndarray) -> Self:
         """Return the prior for the data ``y * factor + shift``."""
+        psi_factor = np.outer(factor, factor) if self.adapted else factor**2
         return replace(
             self,
             center_mean=self.center_mean * factor + shift,
             center_sd=self.center_sd * factor,
             delta_sd=self.delta_sd * factor,
-            scale_psi=self.scale_psi * (np.outer(factor, factor) if self.adapted else factor**2),
+            scale_psi=self.scale_psi * psi_factor,
         )
 
 
@@ -107,7 +108,8 @@ class AdaptedPrior(ResolvedPrior):
 
     def reorder(self, order: NDArray[np.intp]) -> Self:
         """Return the prior for the components in another order."""
-        return replace(self, **{n: v[order] for n, v in vars(self).items() if n not in _SCALARS})
+        arrays = {name: value for name, value in vars(self).items() if name not in _SCALARS}
+        return replace(self, **{name: array[order] for name, array in arrays.items()})
 
 
 @dataclass(frozen=True)
@@ -167,7 +169,8 @@ class MixturePrior:
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
-            if value is not None or field.default is not None:
+            left_to_the_data = value is None and field.default is None
+            if not left_to_the_data:
                 _checked(field.name, value)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
@@ -220,6 +223,7 @@ def _densest_spread(column: NDArray[np.float64], n_components: int) -> float:
 
 
 def _checked(name: str, value: object, signed: bool = False) -> NDArray[np.float64]:
+    """Return one of the prior's numbers as an array. A `signed` one may have any sign."""
     try:
         array = np.asarray(value, dtype=float)
     except (TypeError, ValueError):
@@ -237,11 +241,14 @@ def _checked(name: str, value: object, signed: bool = False) -> NDArray[np.float
 
 
 def _shaped(parts: dict[str, object], n_components: int, n_features: int) -> ResolvedPrior:
+    """Check the prior's numbers, and broadcast them to their full shapes."""
+    adapted = "delta_correlation" in parts
+
     def number(name: str) -> float:
         return float(_checked(name, parts[name]))
 
     def array(name: str, *shape: int) -> NDArray[np.float64]:
-        value = _checked(name, parts[name], signed=len(shape) == 3)
+        value = _checked(name, parts[name], signed=adapted and name in _MATRICES)
         try:
             return np.broadcast_to(value, shape).copy()
         except ValueError:
@@ -255,17 +262,23 @@ def _shaped(parts: dict[str, object], n_components: int, n_features: int) -> Res
             f"The prior's scale_dof must exceed {n_features - 1}, the number of features less "
             f"one, for the prior to be proper; got {parts['scale_dof']!r}."
         )
-    g, p, adapted = n_components, n_features, "delta_correlation" in parts
-    shapes: dict[str, tuple[int, ...]] = {
-        "concentration": (g,),
-        "center_mean": (g, p),
-        "center_sd": (g, p),
-    }
-    shapes |= dict.fromkeys(("delta_sd", "scale_psi"), (p,))
-    if adapted:
-        shapes |= {"delta_sd": (g, p)} | dict.fromkeys(_MATRICES, (g, p, p))
+    shapes = _array_shapes(n_components, n_features, adapted)
     values: dict[str, Any] = {name: array(name, *shape) for name, shape in shapes.items()}
-    for name in _MATRICES if adapted else ():
-        check_scales(values[name], f"The prior's {name}")
+    if adapted:
+        for name in _MATRICES:
+            check_scales(values[name], f"The prior's {name}")
     values |= {name: number(name) for name in _SCALARS}
     return AdaptedPrior(**values) if adapted else ResolvedPrior(**values)
+
+
+def _array_shapes(g: int, p: int, adapted: bool) -> dict[str, tuple[int, ...]]:
+    """Return the shape of each array of a `ResolvedPrior`, or of an `AdaptedPrior`."""
+    common = {"concentration": (g,), "center_mean": (g, p), "center_sd": (g, p)}
+    if adapted:
+        return {
+            **common,
+            "delta_sd": (g, p),
+            "scale_psi": (g, p, p),
+            "delta_correlation": (g, p, p),
+        }
+    return {**common, "delta_sd": (p,), "scale_psi": (p,)}

@@ -1,9 +1,10 @@
 """Which parameters a mixture has: its family, and how scale matrices and nu are shared."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,14 @@ def check_count(name: str, value: Any, lowest: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
         raise ValueError(f"{name} must be an integer of at least {lowest}, got {value!r}.")
     return int(value)
+
+
+class _Layout(NamedTuple):
+    """One parameter's array, for all components."""
+
+    shape: tuple[int, ...]
+    estimated: np.ndarray | bool  # the entries that the model leaves free; it broadcasts to `shape`
+    tied_axes: tuple[int, ...] = ()  # along these, the entries are equal
 
 
 @dataclass(frozen=True)
@@ -60,7 +69,14 @@ class Structure:
                 "Leave q as None, or use family='cfust'."
             )
         tcdf.check_dimension(columns)
-        return cls(n_components, n_features, family, columns, nu, scale_type)
+        return cls(
+            n_components=n_components,
+            n_features=n_features,
+            family=family,
+            q=columns,
+            nu=nu,
+            scale_type=scale_type,
+        )
 
     @cached_property
     def delta_mask(self) -> np.ndarray:
@@ -77,28 +93,52 @@ class Structure:
     @property
     def nested_families(self) -> tuple[str, ...]:
         """The other families that are special cases of this one, smallest first."""
-        if not self.free["delta"].all():
+        if self.family == "symmetric" or not self.free["delta"].all():
             return ()
         if self.family != "cfust":
-            return () if self.family == "symmetric" else ("symmetric",)
-        return ("symmetric", "restricted", "unrestricted")[: 2 + (self.q >= self.n_features)]
+            return ("symmetric",)
+        if self.q < self.n_features:
+            return ("symmetric", "restricted")
+        return ("symmetric", "restricted", "unrestricted")
 
     def with_family(self, family: str) -> "Structure":
         """Return the same structure for a nested family."""
-        g, p = self.n_components, self.n_features
-        nested = Structure.from_options(g, p, family, None, self.nu, self.scale_type)
+        nested = Structure.from_options(
+            self.n_components,
+            self.n_features,
+            family,
+            q=None,
+            nu=self.nu,
+            scale_type=self.scale_type,
+        )
         return replace(nested, held=self.held)
 
     @cached_property
     def free(self) -> dict[str, np.ndarray]:
         """For each parameter, the components in which the user does not hold it."""
         components = range(self.n_components)
-        return {n: np.array([(n, k) not in self.held for k in components]) for n in PARAMETERS}
+        return {
+            name: np.array([(name, k) not in self.held for k in components]) for name in PARAMETERS
+        }
 
     @property
     def fits_nu(self) -> bool:
         """Whether nu is estimated."""
         return isinstance(self.nu, str)
+
+    def _layouts(self) -> dict[str, _Layout]:
+        g, p, q = self.shape
+        last_free_weight = np.flatnonzero(self.free["weights"]).max(initial=0)
+        of_scale = np.tri(p) if self.scale_type in ("full", "tied") else np.eye(p)
+        scale_ties = {"tied": (0,), "spherical": (1, 2)}.get(self.scale_type, ())
+        nu_ties = (0,) if self.nu == "tied" else ()
+        return {
+            "weights": _Layout(shape=(g,), estimated=np.arange(g) < last_free_weight),
+            "mu": _Layout(shape=(g, p), estimated=True),
+            "scale": _Layout(shape=(g, p, p), estimated=of_scale > 0, tied_axes=scale_ties),
+            "delta": _Layout(shape=(g, p, q), estimated=self.delta_mask),
+            "nu": _Layout(shape=(g,), estimated=self.fits_nu, tied_axes=nu_ties),
+        }
 
     @cached_property
     def numbering(self) -> dict[str, np.ndarray]:
@@ -107,26 +147,15 @@ class Structure:
         Entries that are tied together share a number, and fixed ones get -1. `scale` is numbered
         in its lower triangle. The last free weight counts as fixed: the others determine it.
         """
-        g, p = self.n_components, self.n_features
-        lower = np.tri(p) if self.scale_type in ("full", "tied") else np.eye(p)
-        # For each parameter: its shape, its free entries, and the axes along which they are tied.
-        scale_ties = {"tied": (0,), "spherical": (1, 2)}.get(self.scale_type, ())
-        layout: dict[str, tuple[tuple[int, ...], Any, tuple[int, ...]]] = {
-            "weights": (
-                (g,),
-                np.arange(g) < np.flatnonzero(self.free["weights"]).max(initial=0),
-                (),
-            ),
-            "mu": ((g, p), True, ()),
-            "scale": ((g, p, p), lower > 0, scale_ties),
-            "delta": ((g, p, self.q), self.delta_mask, ()),
-            "nu": ((g,), self.fits_nu, (0,) if self.nu == "tied" else ()),
-        }
-        numbering, count = {}, 0
-        for name, (shape, free, ties) in layout.items():
-            labels = np.arange(int(np.prod(shape))).reshape(shape).min(axis=ties, keepdims=True)
-            free = (np.broadcast_to(free, shape).T & self.free[name]).T
-            distinct, rank = np.unique(np.broadcast_to(labels, shape)[free], return_inverse=True)
+        numbering = {}
+        count = 0
+        for name, (shape, estimated, tied_axes) in self._layouts().items():
+            free = np.broadcast_to(estimated, shape).copy()
+            free[~self.free[name]] = False
+            # Entries that are tied together all take the position of the first of them.
+            positions = np.arange(math.prod(shape)).reshape(shape)
+            shared = np.broadcast_to(positions.min(axis=tied_axes, keepdims=True), shape)
+            distinct, rank = np.unique(shared[free], return_inverse=True)
             numbering[name] = np.full(shape, -1)
             numbering[name][free] = count + rank
             count += distinct.size

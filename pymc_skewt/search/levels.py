@@ -135,7 +135,7 @@ class Climb:
             state.parameters,
             n=self.run.objective.rows.total_weight,
             likelihood=state.sums.log_likelihood,
-            objective=state.value,
+            value=state.value,
         )
 
     @property

@@ -90,7 +90,8 @@ def _choose_columns(
     redundancy: Redundancy, matrix: np.ndarray, codes: np.ndarray, wanted: int | None
 ) -> tuple[int, ...]:
     """Return the columns of one row's basis, in rising order."""
-    kept, dropped = redundancy.kept, redundancy.dropped
+    kept = redundancy.kept
+    dropped = redundancy.dropped
     gaps = (codes[kept] == density.MISSING) & redundancy.slopes.any(axis=0)
     # A total beside a censored part may be that of the true value or of the limit.
     ambiguous = redundancy.slopes[:, codes[kept] > density.OBSERVED].any(axis=1)
