@@ -226,7 +226,8 @@ class Unknowns:
         )
 
     def _nu(self) -> TensorVariable:
-        structure, prior = self.structure, self.prior
+        structure = self.structure
+        prior = self.prior
 
         def make(free: Mask) -> TensorVariable:
             if not structure.fits_nu:

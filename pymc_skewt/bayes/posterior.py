@@ -53,7 +53,8 @@ class Posterior:
 
     def compiled(self) -> CompiledPosterior:
         """Return the posterior as a compiled function, whose position zero is the mode."""
-        unknowns, rows = self.specification.unknowns, self.specification.rows
+        unknowns = self.specification.unknowns
+        rows = self.specification.rows
         return CompiledPosterior.of(unknowns, rows, self._negligible)
 
     def model(self, total_scale: bool = True) -> tuple[pm.Model, Quantities]:
@@ -70,7 +71,8 @@ class Posterior:
 
     def as_dataset(self, draws: Parameters, like: xr.Dataset) -> xr.Dataset:
         """Name draws of the parameters, and derive the others. `like` has the chains and draws."""
-        structure, coords = self.specification.unknowns.structure, self.specification.coords
+        structure = self.specification.unknowns.structure
+        coords = self.specification.coords
         arrays = quantities(draws, structure) | {"mean": component_means(draws)}
         result = xr.Dataset(attrs=like.attrs)
         for name in dict.fromkeys([*DIMS, "mean", *free_variables(structure).values()]):
@@ -90,7 +92,8 @@ class Posterior:
 
     def interchangeable(self) -> list[int]:
         """Return the components that nothing but the data tells apart."""
-        unknowns, rows = self.specification.unknowns, self.specification.rows
+        unknowns = self.specification.unknowns
+        rows = self.specification.rows
         if not (unknowns.prior.exchangeable or unknowns.prior.adapted):
             return []
         # Components that are held at the same values can still swap.
@@ -125,7 +128,8 @@ class Posterior:
         posterior = self.relabelled(compat.get_group(idata, "posterior"))
         idata = compat.with_group(idata, "posterior", posterior)
         if log_likelihood:
-            rows, obs = self.specification.rows, self.specification.coords[OBS]
+            rows = self.specification.rows
+            obs = self.specification.coords[OBS]
             by_row = pointwise.log_likelihood(posterior, rows, obs)
             idata = compat.with_group(idata, "log_likelihood", by_row)
         return self.record.add_to(idata)

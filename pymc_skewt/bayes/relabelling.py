@@ -169,7 +169,8 @@ def _best_order(draws: xr.Dataset, pivot: xr.Dataset, names: list[Any], dim: str
 def _align(features: NDArray[np.float64], pivot: NDArray[np.float64]) -> NDArray[np.intp]:
     """Alternate between matching each (labels, features) draw to a target and updating that."""
     finite = np.isfinite(features).all(axis=(0, 1))
-    features, pivot = features[..., finite], pivot[..., finite]
+    features = features[..., finite]
+    pivot = pivot[..., finite]
     given = np.isfinite(pivot).all(axis=0)
     if not given.any():
         pivot = features[0]

@@ -150,7 +150,8 @@ def _sample_built_in(target: Posterior, options: dict[str, Any], log_likelihood:
 def _sample_own_model(
     target: Posterior, model: pm.Model, options: dict[str, Any], log_likelihood: bool
 ) -> Any:
-    unknowns, rows = target.specification.unknowns, target.specification.rows
+    unknowns = target.specification.unknowns
+    rows = target.specification.rows
     _check_limits(model, rows)
     if options.get("tune") is None:  # the user's variables do not start at their mode
         options = options | {"tune": chains.MOST_TUNING_DRAWS}

@@ -40,7 +40,9 @@ ROUGH_SKEWNESS = 0.3
 
 def parameters_of(fit: SkewTMixture) -> Parameters:
     """Return a fit's estimates."""
-    return Parameters(fit.weights_, fit.mu_, fit.scale_, fit.delta_, fit.nu_)
+    return Parameters(
+        weights=fit.weights_, mu=fit.mu_, scale=fit.scale_, delta=fit.delta_, nu=fit.nu_
+    )
 
 
 def structure_of(fit: SkewTMixture, n_features: int) -> tuple[Structure, Parameters | None]:

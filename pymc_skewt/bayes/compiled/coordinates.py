@@ -72,7 +72,9 @@ class CompiledPosterior:
 
 
 def _layout(unknowns: Unknowns) -> Layout:
-    structure, start, free = unknowns.structure, unknowns.start, unknowns.structure.free
+    structure = unknowns.structure
+    start = unknowns.start
+    free = structure.free
     numbering = structure.numbering
     estimated_nu = numbering["nu"] >= 0
     nu_floor = np.where(estimated_nu, unknowns.prior.nu_lower, start.nu)
@@ -109,7 +111,8 @@ def _spreads(matrices: Array) -> Array:
 
 
 def _scale_and_delta(unknowns: Unknowns) -> tuple[_Part, _Part]:
-    structure, start = unknowns.structure, unknowns.start
+    structure = unknowns.structure
+    start = unknowns.start
     g, p, q = structure.shape
     rows, columns = np.tril_indices(p)
     on_diagonal = rows == columns
@@ -118,14 +121,14 @@ def _scale_and_delta(unknowns: Unknowns) -> tuple[_Part, _Part]:
     if unknowns.has_total_scale:
         factor, skew = to_coordinates(start.scale, start.delta, np.ones((g, p)))
         unit = np.where(on_diagonal, 1.0, _spreads(start.omega)[:, rows])
-        return _Part(factor, of_scale, unit), _Part(skew, of_delta)
+        return _Part(factor, of_scale, unit=unit), _Part(skew, of_delta)
 
     factor = np.linalg.cholesky(start.scale)[:, rows, columns]
     factor[:, on_diagonal] = np.log(factor[:, on_diagonal])
     unit = np.where(on_diagonal, 1.0, _spreads(start.scale)[:, rows])
     slope = on_diagonal * _cholesky_powers(structure)[rows]
     return (
-        _Part(factor, of_scale, unit, slope),
+        _Part(factor, of_scale, unit=unit, jacobian_slope=slope),
         _Part(start.delta[..., :q], of_delta, unit=_spreads(start.omega)[..., None]),
     )
 
@@ -139,7 +142,8 @@ def _cholesky_powers(structure: Structure) -> Array:
 
 
 def _prior_terms(unknowns: Unknowns) -> PriorTerms:
-    prior, structure = unknowns.prior, unknowns.structure
+    prior = unknowns.prior
+    structure = unknowns.structure
     density = PriorDensity(prior, structure)
     nu_share = (structure.numbering["nu"] >= 0).astype(float)
     if structure.nu == "tied":

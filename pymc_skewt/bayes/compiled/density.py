@@ -83,12 +83,13 @@ def as_target(fields: tuple) -> Target:
 def _split(table: Array, g: int, p: int, q: int) -> Raw:
     factors = g + g * p
     skews = factors + g * p * (p + 1) // 2
+    nus = skews + g * p * q
     return Raw(
-        table[:g],
-        table[g:factors].reshape(g, p),
-        table[factors:skews].reshape(g, p * (p + 1) // 2),
-        table[skews : skews + g * p * q].reshape(g, p, q),
-        table[skews + g * p * q :],
+        logit=table[:g],
+        center=table[g:factors].reshape(g, p),
+        factor=table[factors:skews].reshape(g, p * (p + 1) // 2),
+        skew=table[skews:nus].reshape(g, p, q),
+        log_nu=table[nus:],
     )
 
 
@@ -104,8 +105,14 @@ def _raw_values(layout: Layout, position: Array, p: int) -> Raw:
 
 @compiled
 def _zeros(g: int, p: int, q: int, values: Array) -> Inputs:
-    weights, mu = np.zeros((1, g)), np.zeros((1, g, p))
-    return Inputs(weights, mu, np.zeros((g, p, p)), np.zeros((g, p, q)), np.zeros(g), values)
+    return Inputs(
+        weights=np.zeros((1, g)),
+        mu=np.zeros((1, g, p)),
+        scale=np.zeros((g, p, p)),
+        delta=np.zeros((g, p, q)),
+        nu=np.zeros(g),
+        values=values,
+    )
 
 
 @inlined
@@ -240,7 +247,8 @@ def _delta_prior(delta: Array, precision: Array, slopes: Array) -> float:
 @inlined
 def _weights_term(target: Target, at: Inputs, at_bar: Inputs, raw_bar: Raw) -> float:
     """Return the weights' log prior and log Jacobian, and write the derivatives in the logits."""
-    concentration, weights = target.prior.concentration, at.weights[0]
+    concentration = target.prior.concentration
+    weights = at.weights[0]
     result = total = 0.0
     for k in range(len(weights)):
         if not target.layout.held_weights[k]:
@@ -285,7 +293,8 @@ def log_posterior_into(target: Target, position: Array, result: Array) -> None:
     """Write the gradient, and after it the value, which is -inf for invalid parameters."""
     layout, prior, values, known = target
     n, p = values.shape
-    g, q = len(layout.nu_floor), layout.q
+    g = len(layout.nu_floor)
+    q = layout.q
     raw = _raw_values(layout, position, p)
     at = _zeros(g, p, q, values)
     value = _constrain(layout, raw, at)
@@ -330,5 +339,12 @@ def parameter_rows(fields: tuple, positions: Array, stacks: tuple) -> None:
     weights, mu, scale, delta, nu = stacks
     for i in range(len(positions)):
         raw = _raw_values(target.layout, positions[i], target.values.shape[1])
-        at = Inputs(weights[i : i + 1], mu[i : i + 1], scale[i], delta[i], nu[i], target.values)
+        at = Inputs(
+            weights=weights[i : i + 1],
+            mu=mu[i : i + 1],
+            scale=scale[i],
+            delta=delta[i],
+            nu=nu[i],
+            values=target.values,
+        )
         _constrain(target.layout, raw, at)

@@ -34,7 +34,8 @@ class CompiledNUTS(InterruptibleNUTS):
 
     def advance(self, q0: RaveledVars) -> tuple[RaveledVars, list[dict[str, Any]]]:
         """Make one transition."""
-        started, cpu_started = time.perf_counter(), time.process_time()
+        started = time.perf_counter()
+        cpu_started = time.process_time()
         if not np.array_equal(q0.data, self.position):
             self._move_to(q0.data)
         adapting = self.tune and self.adapt_step_size

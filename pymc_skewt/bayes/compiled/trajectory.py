@@ -108,7 +108,8 @@ def _ends_approach(path: Path, first: int, last: int) -> bool:
 @inlined
 def _turns(path: Path, one_end: int, other_end: int) -> bool:
     """Test a stretch, and each of its halves with the nearest state of the other."""
-    first, last = min(one_end, other_end), max(one_end, other_end)
+    first = min(one_end, other_end)
+    last = max(one_end, other_end)
     middle = (first + last) // 2
     return (
         _ends_approach(path, first, last)
@@ -137,7 +138,8 @@ def _choose(energies: Array, uniform: float) -> tuple[int, float]:
     total = 0.0
     for energy in energies:
         total += math.exp(lowest - energy)
-    place, left = 0, uniform * total - math.exp(lowest - energies[0])
+    place = 0
+    left = uniform * total - math.exp(lowest - energies[0])
     while left > 0.0 and place + 1 < len(energies):
         place += 1
         left -= math.exp(lowest - energies[place])
@@ -147,14 +149,15 @@ def _choose(energies: Array, uniform: float) -> tuple[int, float]:
 @compiled
 def _begin(position: Array, slopes: Array, momentum: Array, root: Array, uniforms: Array) -> tuple:
     """Return a path with one state, and its place, which leaves room for each doubling."""
-    d, length = len(position), 1 << len(uniforms)
+    d = len(position)
+    length = 1 << len(uniforms)
     path = Path(
-        np.empty((length, d)),
-        np.empty((length, d + 1)),
-        np.empty((length, d)),
-        np.empty((length, d)),
-        np.empty((length + 1, d)),
-        np.empty(length),
+        positions=np.empty((length, d)),
+        slopes=np.empty((length, d + 1)),
+        momenta=np.empty((length, d)),
+        forces=np.empty((length, d)),
+        sums=np.empty((length + 1, d)),
+        energies=np.empty(length),
     )
     start = 0
     for depth in range(len(uniforms)):
@@ -223,7 +226,8 @@ def transition(
             if math.log(uniforms[depth, SWITCH]) < log_new - log_total:
                 chosen = begin + place
             log_total = np.logaddexp(log_total, log_new)
-            first, last = min(first, end), max(last, end)
+            first = min(first, end)
+            last = max(last, end)
             turned = _turns(path, first, last)
         depth += 1
 

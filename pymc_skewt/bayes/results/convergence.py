@@ -53,7 +53,8 @@ class Worst(NamedTuple):
 
 def find_worst(posterior: xr.Dataset, names: Sequence[str]) -> Worst | None:
     """Diagnose those entries of some variables that vary, if there are any, and draws enough."""
-    n_chains, n_draws = posterior.sizes["chain"], posterior.sizes["draw"]
+    n_chains = posterior.sizes["chain"]
+    n_draws = posterior.sizes["draw"]
     if n_chains < 2 or n_draws < FEWEST_DRAWS:
         return None
     entries: list[str] = []

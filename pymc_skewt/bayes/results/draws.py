@@ -120,7 +120,10 @@ def pair_with_draws(
     else:
         class_of = np.arange(g)
         known = number_labels(labels, len(values), g, record.label_names)
-    draws = (Draw(each, cells, codes, known, class_of) for each in components_by_draw(posterior))
+    draws = (
+        Draw(components=each, values=cells, codes=codes, labels=known, class_of=class_of)
+        for each in components_by_draw(posterior)
+    )
     return RowsAndDraws(values=values, draws=draws, features=features)
 
 
@@ -154,9 +157,12 @@ def _own_draw(given: MixtureArguments, values: Array, class_of: NDArray) -> Draw
         return np.broadcast_to(array, (n, *array.shape[array.ndim - core :]))
 
     limits = Limits(by_row(given.lower, 1), by_row(given.upper, 1))
-    weights, mu = by_row(given.w, 1), by_row(given.mu, 2)
+    weights = by_row(given.w, 1)
+    mu = by_row(given.mu, 2)
     components = Components.of(weights, mu, given.scale, given.delta, given.nu)
-    return Draw(components, *density.classify(values, limits), by_row(given.labels, 0), class_of)
+    cells, codes = density.classify(values, limits)
+    labels = by_row(given.labels, 0)
+    return Draw(components=components, values=cells, codes=codes, labels=labels, class_of=class_of)
 
 
 def components_by_draw(posterior: xr.Dataset) -> Iterator[Components]:

@@ -224,10 +224,12 @@ def _relabelled_draw(
     """Return the free variables of one draw, under the new labels."""
     values = []
     for name, value in draws.items():
-        components, columns = orders.components[at], orders.columns[at]
+        components = orders.components[at]
+        columns = orders.columns[at]
         if _is_ours(name) and name.endswith(FREE):  # it has only some of the components
             free = np.flatnonzero(structure.free[name.split("_")[0]])
-            components, columns = np.searchsorted(free, components[free]), columns[free]
+            components = np.searchsorted(free, components[free])
+            columns = columns[free]
         values.append(_permuted(value[at], axes[name], components, columns))
     return values
 
