@@ -31,6 +31,14 @@ def _is_frame(value: Any) -> bool:
     return dask.is_dask_collection(value) and hasattr(value, "map_partitions")
 
 
+def _is_series(value: Any) -> bool:
+    return _is_frame(value) and value.ndim == 1
+
+
+def _is_scalar(value: Any) -> bool:
+    return not dask.is_dask_collection(value) and np.ndim(value) == 0
+
+
 def shuffles_of(value: Any) -> set[str]:
     """Return the tasks behind a collection that order its rows anew each time."""
     if not dask.is_dask_collection(value):
@@ -141,20 +149,27 @@ class OnDask:
         self._joined = self._join()
 
     def _join(self) -> Any:
-        """Return X, with the extras as columns if that is what keeps them on their rows."""
+        """Return X, with the extras as columns if that is what keeps them on their rows.
+
+        Such an extra is replaced in `_extras` by its column's name.
+        """
         joined = self._X
         for name, value in self._extras.items():
             shuffles = shuffles_of(value)
-            scalar = not dask.is_dask_collection(value) and np.ndim(value) == 0
-            if not (shuffles or self._shuffles) or (scalar and not _is_frame(joined)):
-                continue
-            together = shuffles == self._shuffles and not (_is_frame(joined) or _is_frame(value))
-            if _is_frame(joined) and (scalar or (_is_frame(value) and value.ndim == 1)):
-                self._extras[name] = f"{name} (pymc-skewt)"
-                joined = joined.assign(**{self._extras[name]: value})
-                counts = {len(self._shuffles), len(shuffles_of(joined))}
-                together = scalar or counts == {len(shuffles)}
-            if not together:
+            if not (shuffles or self._shuffles):
+                continue  # the rows of both keep their order
+            if not _is_frame(joined):
+                matched = _is_scalar(value) or (shuffles == self._shuffles and not _is_frame(value))
+            elif _is_scalar(value) or _is_series(value):
+                column = f"{name} (pymc-skewt)"
+                joined = joined.assign(**{column: value})
+                self._extras[name] = column
+                # If the two come from one shuffled frame, joining them adds no shuffle to either.
+                same_shuffles = len(shuffles_of(joined)) == len(self._shuffles) == len(shuffles)
+                matched = _is_scalar(value) or same_shuffles
+            else:
+                matched = False
+            if not matched:
                 raise ValueError(
                     f"X's rows cannot be matched with {name}: a Dask shuffle (set_index, "
                     "sort_values, merge) orders them anew each time. Take both from the columns "
@@ -168,8 +183,12 @@ class OnDask:
         X = self._joined
         if self._shuffles and _is_frame(X) and _has_cluster():
             X = X.persist()  # a cluster cannot run one shuffle twice in quick succession
-        blocks = list(X.to_delayed() if _is_frame(X) else X.to_delayed().ravel())
-        lengths = dask.compute(*map(_task(len), blocks)) if _is_frame(X) else X.chunks[0]
+        if _is_frame(X):
+            blocks = list(X.to_delayed())
+            lengths = dask.compute(*map(_task(len), blocks))
+        else:
+            blocks = list(X.to_delayed().ravel())
+            lengths = X.chunks[0]
         if sum(lengths) == 0 or self.n_features == 0:
             raise ValueError(f"X is empty, with shape {(sum(lengths), self.n_features)}.")
         return blocks, [int(length) for length in lengths]
@@ -177,7 +196,8 @@ class OnDask:
     @property
     def n_rows(self) -> int:
         """The number of rows, which a frame must be read to find."""
-        return sum(self._parts[1])
+        _, lengths = self._parts
+        return sum(lengths)
 
     def _for_each_row(self, name: str, value: Any) -> Any:
         """Return an extra as a Dask array with an entry for each row, unless it names a column."""

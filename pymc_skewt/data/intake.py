@@ -51,7 +51,7 @@ def open_source(
             sample_weight = _weights_beside_dask(sample_weight)
         given = {"sample_weight": sample_weight, "labels": labels}
         extras = {name: value for name, value in given.items() if value is not None}
-        return OnDask(X, extras, n_labels, reused)
+        return OnDask(X, extras, g=n_labels, reused=reused)
     check_paired(X, sample_weight=sample_weight, labels=labels)
     table = read_table(X)
     n_rows = len(table.values)

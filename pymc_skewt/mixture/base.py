@@ -144,14 +144,12 @@ class TableEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             # A lazy result is that of the fit as it is now, whatever is done to it later.
             scorer = copy.deepcopy(self._scorer()) if is_lazy(X) else self._scorer()
             function: Callable[[np.ndarray], np.ndarray] = partial(method, scorer)
-            if ignores is not Ignores.NOTHING and not scorer.screen.passes_all:
-                if is_lazy(X):
-                    warn = partial(
-                        warn_in_task, scorer.screen, source.names, ignores is Ignores.ALL
-                    )
-                    function = partial(_after_warning, warn, function)
-                else:
-                    warn_of_ignored(scorer.screen, source, ignores)
+            may_ignore = ignores is not Ignores.NOTHING and not scorer.screen.passes_all
+            if may_ignore and is_lazy(X):  # each task warns, when its rows are read
+                warn = partial(warn_in_task, scorer.screen, source.names, ignores is Ignores.ALL)
+                function = partial(_after_warning, warn, function)
+            elif may_ignore:
+                warn_of_ignored(scorer.screen, source, ignores)
             return source.rowwise(function, scorer.chunk_rows, cells)
 
     def predict_proba(self, X: Any) -> Any:
@@ -213,7 +211,8 @@ class TableEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             value clipped to the column's limits, and a censored cell is left as it is.
         """
         _check_recorded(recorded)
-        return like(X, self._rowwise(partial(Scorer.imputed, recorded=recorded), X, cells=True))
+        imputed = self._rowwise(partial(Scorer.imputed, recorded=recorded), X, cells=True)
+        return like(X, imputed)
 
     def impute_draws(
         self, X: Any, n_draws: int, recorded: bool = False, random_state: Any = None

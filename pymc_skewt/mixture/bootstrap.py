@@ -36,27 +36,36 @@ def _template(name: str, model: Any, seed: int) -> SkewTMixture:
 
 def _unwrap_both(smaller: Any, larger: Any, X: Any) -> tuple[Any, Any, Any]:
     """Return the two mixtures, and X without what either automatic fit has set aside."""
-    smaller, first = unwrap(smaller, X)
-    larger, second = unwrap(larger, X)
-    if first is X or second is X:
-        return smaller, larger, second if first is X else first
+    smaller, for_smaller = unwrap(smaller, X)
+    larger, for_larger = unwrap(larger, X)
+    if for_smaller is X:  # it has set nothing aside
+        return smaller, larger, for_larger
+    if for_larger is X:
+        return smaller, larger, for_smaller
+    return smaller, larger, _common_cells(for_smaller, for_larger)
+
+
+def _common_cells(first: Any, second: Any) -> pd.DataFrame:
+    """Return the cells that both of two screened copies of a table have kept."""
     values, names = read_table(first)
     other_values, other_names = read_table(second)
     if names != other_names:
         raise ValueError("smaller and larger must have set the same columns of X aside.")
     values = np.where(np.isnan(other_values), np.nan, values)
-    return smaller, larger, pd.DataFrame(values, columns=names)
+    return pd.DataFrame(values, columns=names)
 
 
 def _fit_both(models: list[SkewTMixture], X: Any, quiet: bool) -> list[SkewTMixture]:
     fits = []
     for model in models:
         with warnings.catch_warnings(record=True, action="always") as caught:
-            fits.append(clone(model).fit(X))
-        if fits[-1].interrupted_:
+            fit = clone(model).fit(X)
+        if fit.interrupted_:
             raise KeyboardInterrupt
-        for warning in () if quiet else caught:
-            warnings.warn(warning.message, stacklevel=3)
+        if not quiet:
+            for warning in caught:
+                warnings.warn(warning.message, stacklevel=3)
+        fits.append(fit)
     return fits
 
 

@@ -38,6 +38,13 @@ from pymc_skewt.search.progress import progress_bar
 _SECONDS_AFTER_INTERRUPT = 0.5  # the most that scoring an interrupted fit may take
 
 
+def _describe_interruption(log_likelihood: float) -> str:
+    message = "The fit was interrupted, and holds the best estimate so far."
+    if np.isnan(log_likelihood):
+        return f"{message} log_likelihood_ is NaN; call score(X)."
+    return message
+
+
 class SkewTMixture(MixtureBase, saved=True):
     """A finite mixture of multivariate skew-t distributions, fitted by accelerated EM.
 
@@ -234,7 +241,10 @@ class SkewTMixture(MixtureBase, saved=True):
             self._check_columns(source)
         structure, held = read_fixed(self.fixed, structure)
         limits = read_limits(self.lower, self.upper, source.n_features, source.names)
-        return prepare(source, structure, self.prior, options.run.seed, limits, held), options
+        prepared = prepare(
+            source, structure, self.prior, seed=options.run.seed, limits=limits, held=held
+        )
+        return prepared, options
 
     def _check_affordable(self, prepared: PreparedTable, options: FitOptions) -> None:
         warning = costs.check_affordable(
@@ -257,32 +267,30 @@ class SkewTMixture(MixtureBase, saved=True):
             self.label_names_ = names
 
     def _report(self, outcome: Outcome, prepared: PreparedTable, workers: Workers) -> None:
-        log_likelihood = self._score_outcome(outcome, prepared, workers)
-        for message in self._troubles(outcome, log_likelihood):
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        self._adopt(outcome, log_likelihood, prepared)
-
-    def _score_outcome(self, outcome: Outcome, prepared: PreparedTable, workers: Workers) -> float:
-        seconds = prepared.n_rows * costs.row_seconds(
-            prepared.structure.shape, self.n_points, prepared.censored
-        )
-        if outcome.interrupted and seconds > _SECONDS_AFTER_INTERRUPT:
-            return np.nan
+        """Score the fit, warn of its troubles, and set the fitted attributes."""
+        interrupted = outcome.interrupted
         try:
-            return total_scores(
-                prepared.source, Scorer(outcome.parameters, self.n_points, prepared.limits)
-            ).log_likelihood
+            log_likelihood = self._score_outcome(outcome, prepared)
         except KeyboardInterrupt:
             workers.stop()
+            log_likelihood = np.nan
+            interrupted = True
+        messages = [_describe_interruption(log_likelihood)] if interrupted else outcome.troubles
+        for message in messages:
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        self._adopt(outcome, prepared, log_likelihood=log_likelihood, interrupted=interrupted)
+
+    def _score_outcome(self, outcome: Outcome, prepared: PreparedTable) -> float:
+        """Return the log-likelihood, or NaN if it would keep the user waiting after Ctrl-C."""
+        row_seconds = costs.row_seconds(prepared.structure.shape, self.n_points, prepared.censored)
+        if outcome.interrupted and prepared.n_rows * row_seconds > _SECONDS_AFTER_INTERRUPT:
             return np.nan
+        scorer = Scorer(outcome.parameters, n_points=self.n_points, limits=prepared.limits)
+        return total_scores(prepared.source, scorer).log_likelihood
 
-    def _troubles(self, outcome: Outcome, log_likelihood: float) -> list[str]:
-        unscored = " log_likelihood_ is NaN; call score(X)." if np.isnan(log_likelihood) else ""
-        if outcome.interrupted or unscored:
-            return [f"The fit was interrupted, and holds the best estimate so far.{unscored}"]
-        return outcome.troubles
-
-    def _adopt(self, outcome: Outcome, log_likelihood: float, prepared: PreparedTable) -> None:
+    def _adopt(
+        self, outcome: Outcome, prepared: PreparedTable, *, log_likelihood: float, interrupted: bool
+    ) -> None:
         self.weights_ = outcome.parameters.weights
         self.mu_ = outcome.parameters.mu
         self.scale_ = outcome.parameters.scale
@@ -293,7 +301,7 @@ class SkewTMixture(MixtureBase, saved=True):
         self.nu_history_ = outcome.nu_history
         self.n_iter_ = len(outcome.history)
         self.converged_ = bool(outcome.converged)
-        self.interrupted_ = bool(outcome.interrupted or np.isnan(log_likelihood))
+        self.interrupted_ = interrupted
         self.prior_ = outcome.prior
         self.scale_floor_ = outcome.floor
         self.lower_, self.upper_ = limit_arrays(prepared.limits, prepared.source.n_features)
@@ -306,7 +314,8 @@ class SkewTMixture(MixtureBase, saved=True):
         structure = Structure.from_options(
             self.n_components, self.n_features_in_, self.family, self.q, self.nu, self.scale_type
         )
-        return read_fixed(self.fixed, structure)[0]
+        structure, _ = read_fixed(self.fixed, structure)
+        return structure
 
     def standard_errors(self, X: Any, sample_weight: Any = None, *, labels: Any = None) -> Bunch:
         """Return standard errors from the observed information of the data that were fitted.
@@ -320,20 +329,20 @@ class SkewTMixture(MixtureBase, saved=True):
         """
         with Workers(self.n_jobs) as workers:
             n_components = self._fitted_structure().n_components
-            return self._standard_errors(
-                self._open(X, sample_weight, workers, labels, n_components)
-            )
+            source = self._open(X, sample_weight, workers, labels=labels, n_labels=n_components)
+            return self._standard_errors(source)
 
     def _standard_errors(self, source: Source) -> Bunch:
         structure = self._fitted_structure()
+        penalty = per_component(
+            "nu_penalty", self.nu_penalty, structure.n_components, positive=False
+        )
         errors = curvature.standard_errors(
             source,
             structure,
             self._parameters(),
             floor=self.scale_floor_,
-            penalty=per_component(
-                "nu_penalty", self.nu_penalty, structure.n_components, positive=False
-            ),
+            penalty=penalty,
             prior=self.prior_,
             limits=self._limits(),
         )
@@ -349,16 +358,19 @@ class SkewTMixture(MixtureBase, saved=True):
 
     def _parameters(self) -> Parameters:
         check_is_fitted(self)
-        return Parameters(self.weights_, self.mu_, self.scale_, self.delta_, self.nu_)
+        return Parameters(
+            weights=self.weights_, mu=self.mu_, scale=self.scale_, delta=self.delta_, nu=self.nu_
+        )
 
     def _limits(self) -> Limits | None:
-        limits = getattr(self, "lower_", None), getattr(self, "upper_", None)
-        return read_limits(*limits, self.n_features_in_, None)
+        lower = getattr(self, "lower_", None)
+        upper = getattr(self, "upper_", None)
+        return read_limits(lower, upper, self.n_features_in_, names=None)
 
     def _scorer(self) -> Scorer:
         parameters = self._parameters()
-        edges = find_edges(parameters, self.scale_floor_, self.prior_ is not None)
-        return Scorer(parameters, self.n_points, self._limits(), edges)
+        edges = find_edges(parameters, self.scale_floor_, has_prior=self.prior_ is not None)
+        return Scorer(parameters, n_points=self.n_points, limits=self._limits(), edges=edges)
 
     def _rows_per_scale(self) -> np.ndarray:
         shares = np.ones_like(self.weights_) if self.scale_type == "tied" else self.weights_

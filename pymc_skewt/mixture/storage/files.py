@@ -72,7 +72,8 @@ def load(cls: type[Estimator], path: str | os.PathLike[str]) -> Estimator:
             f"{path} has format version {version}, from a newer pymc-skewt; this one reads up to "
             f"version {VERSION}. Upgrade pymc-skewt to load it."
         )
-    if (held := document.get("class", "SkewTMixture")) != class_name(cls):
+    held = document.get("class", "SkewTMixture")
+    if held != class_name(cls):
         raise ValueError(f"{path} holds a fit of {held!s:.40}. Read it with that class's load.")
     try:
         estimator = _restore(cls, document)
