@@ -186,15 +186,3 @@ class Climb:
         if run.ended or len(run.trace) >= self.level.max_iter:
             return False
         return run.n_steps % _STEPS_BETWEEN_CHECKS != 0 or not self._has_collapsed()
-
-
-def subsample(sample: Chunk, n: int, seed: int) -> Chunk:
-    """Choose n rows of a sample. Labelled ones come first, up to half of them."""
-    if n >= len(sample.values):
-        return sample
-    order = np.random.default_rng(seed).permutation(len(sample.values))
-    if sample.labels is not None:
-        labelled = sample.labels[order] >= 0
-        preferred = labelled & (labelled.cumsum() <= n // 2)
-        order = order[np.argsort(~preferred, kind="stable")]
-    return sample.take(np.sort(order[:n]))

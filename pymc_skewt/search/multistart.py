@@ -18,9 +18,10 @@ from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.model.structure import FAMILIES
 from pymc_skewt.search import starts
 from pymc_skewt.search.engine import Engine, Round, merit
-from pymc_skewt.search.levels import Candidate, Climb, Level, subsample
+from pymc_skewt.search.levels import Candidate, Climb, Level
 from pymc_skewt.search.options import FitOptions
 from pymc_skewt.search.proposals import Partition, Proposals, most_starts
+from pymc_skewt.search.subsampling import subsample
 from pymc_skewt.search.tuning import TUNING
 
 _LOWEST_LOG_DENSITY = -1e100  # in place of -inf, which a sum or an assignment cannot take
@@ -259,7 +260,14 @@ class Multistart:
         return [self._round(levels.sample, steps, entrants) for entrants, steps in rounds]
 
     def _round(self, level: Level, steps: int, entrants: int) -> Round:
-        return Round(level, steps, entrants, same=TUNING.same_optimum)
+        return Round(
+            level,
+            steps,
+            entrants,
+            same=TUNING.same_optimum,
+            margin=TUNING.race_margin,
+            catch_up=TUNING.race_catch_up,
+        )
 
     @cached_property
     def _winner(self) -> Climb | None:

@@ -23,6 +23,8 @@ class Tuning:
     screen_rounds: tuple[tuple[float, int], ...] = ((1, 15), (0.5, 15), (0.25, 30))
     #: In each later round, on the whole sample, so many of them take so many steps.
     sample_rounds: tuple[tuple[int, int], ...] = ((4, 15), (2, 30), (1, 200))
+    race_margin: float = 1e9
+    race_catch_up: float = 0.0
     #: From this dimension on, the exact t-CDF costs ten times as much, and screening is sequential.
     rough_dimension: int = 4
     #: That flatters some starts, so after it more of them get exact steps.
