@@ -23,7 +23,7 @@ PIECE_SECONDS = 0.1
 MOST_ROWS = 8192  # bounds a piece's working memory
 
 # Rough costs for one component. They come from a formula, so that pieces are repeatable.
-_SECONDS_BY_DIMENSION = (0.0, 3e-8, 7e-7, 3e-6)  # of one t-CDF
+_SECONDS_BY_DIMENSION = (0.0, 3e-8, 2e-7, 6e-7)  # of one t-CDF
 _SECONDS_PER_POINT = 1.5e-8  # above those, for each dimension of each lattice point
 _TYPICAL_POINTS = 1024
 _SECONDS_PER_ROW, _SECONDS_PER_ENTRY = 1e-8, 2e-10  # the second for each of p^2

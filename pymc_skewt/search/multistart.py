@@ -238,36 +238,52 @@ class Multistart:
     def _leaders(self) -> list[Climb]:
         """The climbs that are left after the race, best first."""
         nested = [search._leaders[0].parameters for search in self._nested if search._leaders]
-        proposals, n_starts = self._screen_proposals, most_starts(self._structure)
-        n_fresh = n_starts - proposals.mutants_among(n_starts)
-        leaders = self._screen(proposals.first(n_fresh, nested))
-        if leaders and n_fresh < n_starts:
-            parent = leaders[0].parameters
-            mutants = [proposals.mutant(number, parent) for number in range(n_fresh, n_starts)]
-            leaders = sorted(leaders + self._screen(mutants), key=merit, reverse=True)
+        proposals = self._screen_proposals
+        n_starts = most_starts(self._structure)
+        n_mutants = proposals.mutants_among(n_starts)
+        leaders = self._screen(proposals.first(n_starts - n_mutants, nested))
+        if leaders and n_mutants:
+            leaders = self._with_mutants(leaders, range(n_starts - n_mutants, n_starts))
         return self._engine.race(leaders, self._later_rounds())
 
+    def _with_mutants(self, leaders: list[Climb], numbers: range) -> list[Climb]:
+        """Add variants of the leader. Where starts are cheap, a new leader gets its own."""
+        for _ in range(TUNING.mutant_waves if self._starts_are_cheap else 1):
+            parent = leaders[0]
+            mutants = [self._screen_proposals.mutant(n, parent.parameters) for n in numbers]
+            leaders = sorted(leaders + self._screen(mutants), key=merit, reverse=True)
+            if leaders[0].height < parent.height + TUNING.same_optimum:
+                break
+            numbers = range(numbers.stop, numbers.stop + len(numbers))
+        return leaders
+
+    @cached_property
+    def _starts_are_cheap(self) -> bool:
+        """Whether the family asked for can afford to run every start about to its end."""
+        table = self._prepared
+        step = costs.step_seconds(self._structure, table.n_rows, 0, table.censored)
+        return step * most_starts(self._structure) < TUNING.cheap_seconds and not self._is_nested
+
     def _screen(self, proposed: list[Parameters]) -> list[Climb]:
+        shares = TUNING.patient_rounds if self._starts_are_cheap else TUNING.screen_rounds
         rounds = [
             self._round(self._levels.screen, steps, max(1, round(share * len(proposed))))
-            for share, steps in TUNING.screen_rounds
+            for share, steps in shares
         ]
         return self._engine.race(map(self._candidate, proposed), rounds)
 
     def _later_rounds(self) -> list[Round]:
         levels = self._levels
         rounds = TUNING.rounds_after_rough if levels.is_rough else TUNING.sample_rounds
+        if self._is_nested:
+            rounds = TUNING.nested_rounds
         return [self._round(levels.sample, steps, entrants) for entrants, steps in rounds]
 
     def _round(self, level: Level, steps: int, entrants: int) -> Round:
-        return Round(
-            level,
-            steps,
-            entrants,
-            same=TUNING.same_optimum,
-            margin=TUNING.race_margin,
-            catch_up=TUNING.race_catch_up,
-        )
+        rules = Round(level, steps, entrants, same=TUNING.same_optimum)
+        if level.rough_from or level.rows is not self._prepared.sample:
+            return rules  # here a start may trail by noise alone
+        return replace(rules, margin=TUNING.race_margin, catch_up=TUNING.race_catch_up)
 
     @cached_property
     def _winner(self) -> Climb | None:

@@ -18,19 +18,34 @@ class Tuning:
     #: but on no fewer than these, or noise would rank them,
     screen_rows: int = 1200
     #: and on between so many rows for each parameter. More would not rank them better.
-    screen_rows_per_parameter: tuple[int, int] = (10, 150)
+    screen_rows_per_parameter: tuple[int, int] = (10, 75)
     #: In each round of screening, this share of the starts takes so many steps.
     screen_rounds: tuple[tuple[float, int], ...] = ((1, 15), (0.5, 15), (0.25, 30))
-    #: In each later round, on the whole sample, so many of them take so many steps.
+    #: Starts are cheap if one step of each takes under this long in all. On so few rows the best
+    #: optima have hard edges, which show late, so every start that has a hope goes on.
+    cheap_seconds: float = 7e-3
+    patient_rounds: tuple[tuple[float, int], ...] = ((1, 14), (1, 14), (1, 20), (1, 40))
+    #: A new leader then gets variants of its own, up to this many times in all.
+    mutant_waves: int = 3
+    #: In each later round, on the whole sample, so many of the starts take so many steps.
     sample_rounds: tuple[tuple[int, int], ...] = ((4, 15), (2, 30), (1, 200))
-    race_margin: float = 1e9
-    race_catch_up: float = 0.0
+    #: A nested family's leader has only to be a good start.
+    nested_rounds: tuple[tuple[int, int], ...] = ((2, 8), (1, 16))
+    #: A start has no hope once it trails by this much, and by so many times its latest gain.
+    race_margin: float = 4.0
+    race_catch_up: float = 10.0
     #: From this dimension on, the exact t-CDF costs ten times as much, and screening is sequential.
     rough_dimension: int = 4
     #: That flatters some starts, so after it more of them get exact steps.
-    rounds_after_rough: tuple[tuple[int, int], ...] = ((8, 20), (4, 30), (2, 40), (1, 200))
+    rounds_after_rough: tuple[tuple[int, int], ...] = (
+        (12, 10),
+        (8, 14),
+        (4, 30),
+        (2, 40),
+        (1, 200),
+    )
     #: A climb that only has to rank its start ends with this tolerance.
-    ranking_tol: float = 0.1
+    ranking_tol: float = 0.03
     #: Climbs that end this close have found the same optimum.
     same_optimum: float = 1e-2
     #: The most that a race's leader is taken to have left to gain.
