@@ -6,9 +6,10 @@ groups apart, and 1 for equal ones. Groups that overlap are one cluster, unless 
 valley between their peaks: wide tails would otherwise chain clear clusters together.
 
 Overlap says nothing about groups that are all apart. To bring those down to a given number, the
-pair merges whose centres are nearest for their own spread, and small groups before large ones.
+pair merges whose centres are nearest for their spread, and small groups before large ones.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,8 +29,8 @@ _TOUCHING = 0.01  # components that overlap less have a valley between them
 # The last two stay apart up to this: one skew-t was tried in their place, and lost.
 _LAST_OVERLAP = 0.7
 # Ward's rule multiplies the squared distance by the pair's size, and so swallows rare populations.
-# The distance alone spends clusters on debris. This power of the size lies between them.
-_SIZE_POWER = 0.4
+# The distance alone spends clusters on debris. So the size counts only up to about this share.
+_AMPLE_SHARE = 0.02
 _FEWEST_ROWS = 5.0  # a smaller component holds stray rows, and is no cluster
 # Nor is a background: a component with under this share of the rows,
 _BACKGROUND_SHARE = 0.1
@@ -86,7 +87,12 @@ def _log_density(at: Parameters, points: np.ndarray) -> np.ndarray:
 
 
 def _peaks_and_passes(at: Parameters, touching: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the log density at each component's peak, and its lowest on the line between two."""
+    """Return the log density at each component's peak, and its lowest on the line between two.
+
+    The tails are taken as normal. In many columns a t has a sharp spire at its centre, where no
+    row lies, and there would be a valley between any two.
+    """
+    at = replace(at, nu=np.full_like(at.nu, np.inf))
     along = np.linspace(0, 1, _PATH_POINTS)[:, None, None]
     ridges = at.mu + along * (at.center - at.mu)  # a skewed component peaks between these two
     heights = _log_density(at, ridges)
@@ -113,6 +119,7 @@ class _Groups:
         self._sizes = at.weights.copy()
         self._centers = at.center
         self._covariances = at.covariance
+        self._pooled = np.average(at.covariance, axis=0, weights=at.weights)
         self.overlaps = np.zeros((g, g))
         self.costs = np.zeros((g, g))
         for k in range(g):
@@ -138,10 +145,12 @@ class _Groups:
 
     def _compare(self, k: int) -> None:
         self.overlaps[k] = self.overlaps[:, k] = overlaps_with(k, self.shares, self._weights)
-        common = 0.5 * (self._covariances + self._covariances[k])
-        distances = squared_distances(self._centers - self._centers[k], common)
+        of_pairs = 0.5 * (self._covariances + self._covariances[k])
+        # By their own spread alone, groups of debris and groups grown by merging are near to all.
+        spread = 0.5 * (of_pairs + self._pooled)
+        distances = squared_distances(self._centers - self._centers[k], spread)
         pair_sizes = self._sizes * self._sizes[k] / (self._sizes + self._sizes[k])
-        self.costs[k] = self.costs[:, k] = distances * pair_sizes**_SIZE_POWER
+        self.costs[k] = self.costs[:, k] = distances * pair_sizes / (pair_sizes + _AMPLE_SHARE)
 
     def closest_pair(self, among: np.ndarray) -> tuple[int, int]:
         """Return the pair that overlaps most, or if none does, the one that costs least."""

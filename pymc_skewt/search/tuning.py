@@ -97,6 +97,8 @@ class Tuning:
     pile_width: float = 0.1
     #: Its floor is this share of the variance within pieces. Gates are found alike from 0.1 to 1.
     pile_floor: float = 0.4
+    #: Clusters are judged with this share more, which hides a gap of two such deviations or so.
+    pile_blur: float = 1.0
     #: A column is all piles if its step is this many standard deviations within pieces.
     coarse_step: float = 2.0
     #: Its floor is this share of what the prior adds for rounding, and so binds only in a runaway.
@@ -143,7 +145,7 @@ class Tuning:
     #: A size within this of the best score, for each thousand rows, may try a larger q.
     contender_margin: float = 30.0
     #: A larger q is not tried if a run, or a pass over a million rows, would take longer.
-    widening_run_seconds: float = 2.0
+    widening_run_seconds: float = 0.7
     widening_pass_seconds: float = 4.0
 
     # --- The vote for a given number of clusters (automatic/voting.py) ---

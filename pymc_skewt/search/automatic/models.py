@@ -274,19 +274,25 @@ class ModelSearch:
 
     def refine(self) -> None:
         """Try a larger q at the best size and at close smaller ones, and then one nu for all."""
-        margin = TUNING.contender_margin * max(1, self.moves.weights.sum() / 1000)
         g = _size(self._leader())
         self._widen(g)
-        while self._is_thorough_at(g) and self.sized(max(g - 1, self._fewest), g - 1):
-            if g != _size(self._leader()):
-                break
+        while g == _size(self._leader()) and self._is_a_contender(g - 1):
             g -= 1
-            if self.best(g, g).height > self._leader().height - margin:
-                self._widen(g)
+            self._widen(g)
         leader = self._leader()
         if _size(leader) > 1 and not self.is_large:
             tied = replace(leader.structure, nu="tied")
             self.run([Candidate(tied, leader.parameters, leader.class_of)])
+
+    def _is_a_contender(self, g: int) -> bool:
+        """Tell whether a size below the leader's could win with more directions of skew."""
+        if g < self._fewest or not self._is_thorough_at(g + 1) or not self.sized(g, g):
+            return False
+        leader = self._leader()
+        if leader.structure.q > max(1, self.best(g, g).structure.q):
+            return True
+        margin = TUNING.contender_margin * max(1, self.moves.weights.sum() / 1000)
+        return self.best(g, g).height > leader.height - margin
 
     def _leader(self) -> Climb:
         return self.best(self._fewest, self._most)
@@ -317,13 +323,19 @@ class ModelSearch:
         return run < TUNING.widening_run_seconds and full_pass < TUNING.widening_pass_seconds
 
     def cluster(self, fit: Candidate | Climb, n_clusters: int | None) -> clusters.Clustering:
-        """Merge a fit's components into clusters, by the sample's rows."""
+        """Merge a fit's components into clusters, by the sample's rows.
+
+        If the number is free, piles are blurred first: a pile and its tail are one cluster.
+        """
         prepared = self.prepared
+        at = fit.parameters
+        if n_clusters is None:
+            at = replace(at, scale=at.scale + np.diag(TUNING.pile_blur * self.moves.pile_variances))
         shares = likelihood.probabilities(
-            fit.parameters, costs.SCREEN_POINTS, prepared.sample.values, prepared.sample_limits
+            at, costs.SCREEN_POINTS, prepared.sample.values, prepared.sample_limits
         )
         return clusters.merge(
-            fit.parameters,
+            at,
             shares,
             self.moves.weights,
             n_clusters,

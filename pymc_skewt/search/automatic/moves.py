@@ -99,9 +99,13 @@ class Moves:
         self.n_classes = n_classes
         self._labels = prepared.sample.labels
         self._rounding = prepared.rounding
-        exact = prepared.sample._replace(values=prepared.exact)
+        #: The variance within pieces of each column whose pile is widened, and 0 for the others.
+        self.pile_variances = np.zeros(len(self._rounding))
+        if widen_piles:
+            exact = prepared.sample._replace(values=prepared.exact)
+            self.pile_variances = piles.pile_variances(exact, self.within, self._rounding)
         #: Under Sigma, as in `Objective`.
-        self.floor = piles.choose_floor(exact, self.within, self._rounding, widen_piles)
+        self.floor = piles.choose_floor(self.pile_variances, self.within, self._rounding)
 
     def on(self, rows: Chunk, limits: Limits | None) -> "Moves":
         """Return the moves on more rows of the same table."""

@@ -28,17 +28,25 @@ def _end_width(column: np.ndarray, weights: np.ndarray) -> float:
     return min(ends[1] - ends[0], ends[3] - ends[2])
 
 
-def choose_floor(
-    rows: Chunk, within: np.ndarray, rounding: np.ndarray, widen_piles: bool
-) -> float | np.ndarray:
-    """Return the floor, given each column's spread within pieces and its variance of rounding.
+def _steps(rounding: np.ndarray) -> np.ndarray:
+    return np.sqrt(2 * np.pi * rounding)
 
+
+def pile_variances(rows: Chunk, within: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+    """Return the variance within pieces of each column that has a pile, and 0 for the others.
+
+    `within` is each column's spread within pieces, and `rounding` its variance of rounding.
     Censored cells must be NaN: their pile is no part of a density.
     """
-    steps = np.sqrt(2 * np.pi * rounding)
-    floor = np.where(steps > TUNING.coarse_step * within, TUNING.rounding_floor * rounding, 0)
-    if widen_piles:
-        widths = [_end_width(column, rows.counted) for column in rows.values.T]
-        piled = np.maximum(widths, steps) < TUNING.pile_width * within
-        floor[piled] = TUNING.pile_floor * within[piled] ** 2
+    widths = [_end_width(column, rows.counted) for column in rows.values.T]
+    piled = np.maximum(widths, _steps(rounding)) < TUNING.pile_width * within
+    return np.where(piled, within**2, 0)
+
+
+def choose_floor(
+    of_piles: np.ndarray, within: np.ndarray, rounding: np.ndarray
+) -> float | np.ndarray:
+    """Return the floor, given the `pile_variances` and their arguments."""
+    coarse = _steps(rounding) > TUNING.coarse_step * within
+    floor = TUNING.pile_floor * of_piles + np.where(coarse, TUNING.rounding_floor * rounding, 0)
     return np.maximum(floor, _BESIDE_PILES * within**2 + FLOOR) if floor.any() else FLOOR
