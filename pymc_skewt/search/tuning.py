@@ -97,8 +97,8 @@ class Tuning:
     pile_width: float = 0.1
     #: Its floor is this share of the variance within pieces. Gates are found alike from 0.1 to 1.
     pile_floor: float = 0.4
-    #: Clusters are judged with this share more, which hides a gap of two such deviations or so.
-    pile_blur: float = 1.0
+    #: Clusters are counted with this much more, so that a pile and its tail overlap.
+    pile_blur: float = 2.5
     #: A column is all piles if its step is this many standard deviations within pieces.
     coarse_step: float = 2.0
     #: Its floor is this share of what the prior adds for rounding, and so binds only in a runaway.
