@@ -25,6 +25,7 @@ _STEP_FACTOR = 4  # by which a trial step grows, or shrinks when it is to leave 
 _SHORTEST_SHARE = 0.1  # a parabola through a far worse point would shrink the step to nothing
 _SHARE_SOUGHT = 0.2  # of a worthwhile rise: a line search gives up on steps that promise less
 _SHARE_LEFT = 5e-3  # of the tolerance: on a flat ridge the predicted rise is far too small
+_SMALL_STEPS = 3  # one small step is often followed by a large one
 _LONGEST_STEP = 1.0  # in units of a component's own spread
 _DENSE_UP_TO = 1500  # parameters; above, limited-memory updates
 _MEMORY = 40  # the steps that those updates remember
@@ -143,10 +144,12 @@ class Ascent:
     def climb(self, tolerance: float, least_rise: float = 0.0) -> Iterator[State]:
         """Step until no step rises, or the rise that seems left is far below `tolerance`.
 
-        A rise that is under `least_rise` is not worth a step, whatever the tolerance.
+        A rise that is under `least_rise` is not worth a step, whatever the tolerance. A few such
+        steps in a row end the climb too, whatever was predicted.
         """
         worthwhile = max(least_rise, _SHARE_LEFT * tolerance)
-        while True:
+        small_steps = 0
+        while small_steps < _SMALL_STEPS:
             direction = self._direction()
             predicted_rise = 0.5 * self._here.gradient @ direction
             if not predicted_rise > worthwhile:
@@ -155,6 +158,8 @@ class Ascent:
             if point is None:
                 return
             self._learn(point.position - self._here.position, self._here.gradient - point.gradient)
+            rise = point.state.value - self.state.value
+            small_steps = small_steps + 1 if rise < least_rise else 0
             self._here = point
             yield point.state
 

@@ -108,13 +108,20 @@ class _Groups:
     """Groups of components. A group has the number of its first component."""
 
     def __init__(
-        self, at: Parameters, shares: np.ndarray, weights: np.ndarray, n: float, classes: np.ndarray
+        self,
+        at: Parameters,
+        shares: np.ndarray,
+        weights: np.ndarray,
+        n: float,
+        classes: np.ndarray,
+        by_fit: bool,
     ) -> None:
         g = len(at.weights)
         self.group_of = np.arange(g)
         self.shares = shares.copy()
         self.stray = find_strays(at, n) & (classes == NO_CLASS)
         self.classes = classes.copy()
+        self._by_fit = by_fit
         self._weights = weights / weights.sum()
         self._sizes = at.weights.copy()
         self._centers = at.center
@@ -145,12 +152,30 @@ class _Groups:
 
     def _compare(self, k: int) -> None:
         self.overlaps[k] = self.overlaps[:, k] = overlaps_with(k, self.shares, self._weights)
+        cost = self._loss_of_fit if self._by_fit else self._separation
+        self.costs[k] = self.costs[:, k] = cost(k)
+
+    def _separation(self, k: int) -> np.ndarray:
+        """Return the squared distance of each group from group k, or less if either is small."""
         of_pairs = 0.5 * (self._covariances + self._covariances[k])
         # By their own spread alone, groups of debris and groups grown by merging are near to all.
         spread = 0.5 * (of_pairs + self._pooled)
         distances = squared_distances(self._centers - self._centers[k], spread)
         pair_sizes = self._sizes * self._sizes[k] / (self._sizes + self._sizes[k])
-        self.costs[k] = self.costs[:, k] = distances * pair_sizes / (pair_sizes + _AMPLE_SHARE)
+        return distances * pair_sizes / (pair_sizes + _AMPLE_SHARE)
+
+    def _loss_of_fit(self, k: int) -> np.ndarray:
+        """Return what one normal loses in place of group k and each other (Runnalls 2007)."""
+        own = self._sizes * np.linalg.slogdet(self._covariances)[1]
+        united = (self._sizes + self._sizes[k]) * np.linalg.slogdet(self._united(k))[1]
+        return united - own - own[k]
+
+    def _united(self, k: int) -> np.ndarray:
+        """Return the covariance of group k together with each group."""
+        part = (self._sizes / (self._sizes + self._sizes[k]))[:, None, None]
+        offsets = self._centers - self._centers[k]
+        within = part * self._covariances + (1 - part) * self._covariances[k]
+        return within + part * (1 - part) * offsets[:, None] * offsets[:, :, None]
 
     def closest_pair(self, among: np.ndarray) -> tuple[int, int]:
         """Return the pair that overlaps most, or if none does, the one that costs least."""
@@ -165,10 +190,8 @@ class _Groups:
     def merge(self, k: int, other: int) -> None:
         """Let group k take in another, with the mean and covariance of the two together."""
         part = self._sizes[other] / (self._sizes[k] + self._sizes[other])
-        offset = self._centers[other] - self._centers[k]
-        self._covariances[k] += part * (self._covariances[other] - self._covariances[k])
-        self._covariances[k] += part * (1 - part) * np.outer(offset, offset)
-        self._centers[k] += part * offset
+        self._covariances[k] = self._united(k)[other]
+        self._centers[k] += part * (self._centers[other] - self._centers[k])
         self._sizes[k] += self._sizes[other]
         self._peaks[k] = max(self._peaks[k], self._peaks[other])
         self._passes[k] = self._passes[:, k] = np.maximum(self._passes[k], self._passes[other])
@@ -220,6 +243,7 @@ def merge(
     n_clusters: int | None,
     n: float | None = None,
     class_of: tuple[int, ...] | None = None,
+    by_fit: bool = False,
 ) -> Clustering:
     """Merge to `n_clusters`, or until the groups stand apart.
 
@@ -227,7 +251,7 @@ def merge(
     fitted. The components of one class are one cluster, which no other class shares.
     """
     classes = np.full(len(at.weights), NO_CLASS) if class_of is None else np.array(class_of)
-    groups = _Groups(at, shares, weights, n or weights.sum(), classes)
+    groups = _Groups(at, shares, weights, n or weights.sum(), classes, by_fit)
     while (pairs := _next_pairs(groups, n_clusters)).any():
         groups.merge(*groups.closest_pair(among=pairs))
     return groups.clustering()

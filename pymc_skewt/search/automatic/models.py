@@ -6,7 +6,7 @@ judged with the exact t-CDF.
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import inf
 
 import numpy as np
@@ -334,7 +334,8 @@ class ModelSearch:
         shares = likelihood.probabilities(
             at, costs.SCREEN_POINTS, prepared.sample.values, prepared.sample_limits
         )
-        return clusters.merge(
+        merge = partial(
+            clusters.merge,
             at,
             shares,
             self.moves.weights,
@@ -342,3 +343,6 @@ class ModelSearch:
             n=prepared.survey.total_weight,
             class_of=fit.class_of,
         )
+        if n_clusters is None or self.is_large:
+            return merge()
+        return max(merge(), merge(by_fit=True), key=lambda clustering: clustering.information)
