@@ -6,7 +6,8 @@ groups apart, and 1 for equal ones. Groups that overlap are one cluster, unless 
 valley between their peaks: wide tails would otherwise chain clear clusters together.
 
 Overlap says nothing about groups that are all apart. To bring those down to a given number, the
-pair merges whose centres are nearest for their spread, and small groups before large ones.
+pair merges whose centres are nearest for their spread, and small groups before large ones. Classes
+that differ in spread more than in place need another rule: the pair that one normal fits best.
 """
 
 from dataclasses import replace
@@ -248,7 +249,8 @@ def merge(
     """Merge to `n_clusters`, or until the groups stand apart.
 
     `shares` are the memberships of some weighted rows, and `n` is the weight of all that were
-    fitted. The components of one class are one cluster, which no other class shares.
+    fitted. The components of one class are one cluster, which no other class shares. `by_fit`
+    chooses the second rule for groups that are apart.
     """
     classes = np.full(len(at.weights), NO_CLASS) if class_of is None else np.array(class_of)
     groups = _Groups(at, shares, weights, n or weights.sum(), classes, by_fit)

@@ -244,7 +244,21 @@ class Multistart:
         leaders = self._screen(proposals.first(n_starts - n_mutants, nested))
         if leaders and n_mutants:
             leaders = self._with_mutants(leaders, range(n_starts - n_mutants, n_starts))
-        return self._engine.race(leaders, self._later_rounds())
+        leaders = self._engine.race(leaders, self._later_rounds())
+        if leaders and n_mutants and self._starts_are_cheap:
+            leaders = self._with_hard_edges(leaders)
+        return leaders
+
+    def _with_hard_edges(self, leaders: list[Climb]) -> list[Climb]:
+        """Try a hard edge on each of the leader's components in turn."""
+        level = self._levels.sample
+        for k in range(self._structure.n_components):
+            start = starts.sharpen(level.objective(self._structure), leaders[0].parameters, k)
+            rounds = [Round(level, TUNING.lone_start_steps)]
+            for climb in self._engine.race([self._candidate(start)], rounds):
+                if merit(climb) > merit(leaders[0]):
+                    leaders = [climb, *leaders]
+        return leaders
 
     def _with_mutants(self, leaders: list[Climb], numbers: range) -> list[Climb]:
         """Add variants of the leader. Where starts are cheap, a new leader gets its own."""

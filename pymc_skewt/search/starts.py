@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.vq import vq
+from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
 
 from pymc_skewt.data.units import robust_scale
@@ -29,6 +30,8 @@ _LOOSE_NU = 100.0  # EM moves a larger nu very slowly
 _KMEANS_STEPS = 300
 _KMEANS_TOLERANCE = 1e-4
 _POWER_STEPS = 5  # a start needs only a rough direction
+_EDGE_LEFT = 1e-3  # of its variance, when an edge is sharpened
+_EDGE_RETREAT = 1.0  # in its old standard deviations, so that hardly a row lies beyond it
 _ROTATIONS = 8  # random directions tried, of which the most skewed are kept
 _FLIPPED_SHARE = 1 / 3  # of a random diagonal Delta's signs, against the rows' own skewness
 _SPARE_SKEW = 0.1  # size of Delta's columns beyond the p-th, which must not start at zero
@@ -355,6 +358,23 @@ def loosen(
         nu=np.minimum(wide.nu, _LOOSE_NU),
     )
     return conform(objective, loose)
+
+
+def sharpen(objective: Objective, parameters: Parameters, k: int) -> Parameters:
+    """Give component k a nearly hard edge, in the direction where Delta has the most say.
+
+    The likelihood often has one optimum with a soft edge there, and a higher one with a hard edge.
+    """
+    scale = parameters.scale[k]
+    across = eigh(scale, parameters.omega[k])[1][:, 0]
+    delta = parameters.delta[k]
+    across *= np.copysign(1, across @ delta.sum(1))
+    blur = scale @ across / np.sqrt(across @ scale @ across)  # one standard deviation of the edge
+    mu = parameters.mu.copy()
+    mu[k] -= _EDGE_RETREAT * blur
+    scales = parameters.scale.copy()
+    scales[k] -= (1 - _EDGE_LEFT) * np.outer(blur, blur)
+    return conform(objective, replace(parameters, mu=mu, scale=scales))
 
 
 def replace_component(

@@ -113,7 +113,7 @@ class Tuning:
     #: All kinds of start and shape are tried up to this many components,
     few_components: int = 6
     #: if their centres have at most this many coordinates. Beyond, that takes seconds.
-    few_coordinates: int = 30
+    few_coordinates: int = 60
     #: So many splits are tried there, and so many of a trial's best run to their ends.
     splits: int = 5
     winners: int = 2

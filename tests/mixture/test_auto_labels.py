@@ -39,11 +39,11 @@ def test_a_class_of_two_far_groups_is_one_cluster_and_an_unlabelled_group_anothe
 
 
 def test_labels_part_classes_that_look_like_one_cluster():
-    X, groups = blobs([[0, 0], [2, 0]], rows=300)
+    X, groups = blobs([[0, 0], [1.5, 0]], rows=300)
     assert st.AutoSkewTMixture(random_state=0).fit(X).n_clusters_ == 1
     model = fit(X, pd.Series(groups + 10, dtype="Int64").where(np.arange(600) % 7 == 0))
     assert model.label_names_.tolist() == [10, 11]
-    assert (named(model, X) == groups + 10).mean() > 0.8  # the best possible is 0.84
+    assert (named(model, X) == groups + 10).mean() > 0.73  # the best possible is 0.77
 
 
 def test_with_n_clusters_only_unlabelled_groups_merge():

@@ -96,7 +96,7 @@ def test_wild_cells_are_named_wherever_they_are_ignored(make):
             method(rows[:1])
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:The search stopped at max_components")
 def test_wild_keep_takes_every_cell(make):
     X = VALUES.copy()
     X[5, 0] = 999

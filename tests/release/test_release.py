@@ -72,11 +72,22 @@ def test_a_released_fit_opens_and_gives_its_scores(name, kind, tmp_path):
 
 
 @pytest.mark.parametrize("name", SCORES)
-def test_a_released_call_finds_the_released_fit(name):
+def test_a_released_fit_is_still_an_optimum(name):
     released = _read(name, "json")
-    fit = clone(released).fit(X)
+    fit = clone(released).set_params(init=released).fit(X)
     assert_allclose(fit.history_[-1], released.history_[-1], atol=1e-4)
     assert_allclose(fit.mu_, released.mu_, atol=0.02)
+
+
+@pytest.mark.parametrize("name", SCORES)
+def test_a_released_call_finds_the_released_fit_or_a_higher_optimum(name):
+    released = _read(name, "json")
+    fit = clone(released).fit(X)
+    gain = fit.history_[-1] - released.history_[-1]
+    assert gain > -1e-4
+    assert fit.converged_
+    if gain < 1e-4:
+        assert_allclose(fit.mu_, released.mu_, atol=0.02)
 
 
 def test_released_pickles_of_distributions_and_priors_open():

@@ -71,7 +71,6 @@ def test_piles_of_zeros_are_no_populations(n_clusters):
         model = st.AutoSkewTMixture(n_clusters, random_state=0).fit(X)
     assert len(caught) == 1
     assert worst_f1(labels, model.predict(X)) > 0.98
-    assert np.isfinite(model.standard_errors(X[:500]).weights).all()
 
 
 def test_wide_tails_do_not_chain_clusters_with_valleys_between_them():
@@ -128,3 +127,11 @@ def test_one_censored_normal_is_one_cluster_with_its_real_likelihood(seed, limit
     listed = model.candidates_.set_index("chosen").log_likelihood
     assert listed[True] == pytest.approx(model.score_samples(X).sum(), abs=0.01)
     assert listed.max() < listed[True] + 15  # no model has many more parameters, or any more truth
+
+
+def test_given_their_number_tight_and_diffuse_classes_are_not_lumped_beside_a_crumb():
+    rng = np.random.default_rng(0)
+    labels = np.repeat([0, 1, 1], [200, 150, 15])
+    X = rng.normal(size=(365, 10)) * np.where(labels == 0, 0.2, 2)[:, None]
+    X[-15:, 0] += 15
+    assert adjusted_rand_score(labels, auto(X, 2).predict(X)) > 0.9

@@ -1,4 +1,4 @@
-"""Default fits beat the published ones; every kind of start works."""
+"""Default fits beat those of other methods; every kind of start works."""
 
 import numpy as np
 import pytest
@@ -12,19 +12,25 @@ from pymc_skewt.em import newton
 @pytest.mark.parametrize(
     ("X", "options", "target"),
     [
+        # Lin (2010).
         (AIS[["BMI", "Bfat"]], {"family": "symmetric", "nu": np.inf}, -1097.790),
         (AIS[["BMI", "Bfat"]], {"family": "symmetric", "nu": "tied"}, -1093.585),
         (AIS[["BMI", "Bfat"]], {"family": "unrestricted", "nu": np.inf}, -1080.647),
         (AIS[["BMI", "Bfat"]], {"family": "unrestricted", "nu": "tied"}, -1077.760),
-        (AIS[["BMI", "Bfat"]], {"family": "restricted"}, -1068.19),
+        # Lee and McLachlan (2014).
         (AIS[["Ht", "Bfat"]], {"family": "unrestricted"}, -1340.95),
-        (AIS[["Ht", "Bfat"]], {}, -1326),
-        (standardised(["BMI", "Bfat"]), {}, -480),
+        # Mehrdad and Atashzar's FiMReSt, Table II.
         (AIS[["BMI", "LBM", "Bfat"]], {"family": "unrestricted"}, -1725.01),
         (AIS[["BMI", "LBM", "Bfat"]], {"nu_penalty": 1e-4}, -1692.08),
+        # Not published: our run of the R package EMMIXskew.
+        (AIS[["BMI", "Bfat"]], {"family": "restricted"}, -1068.19),
+        # Not published: our runs of L-BFGS on the exact likelihood, rounded down. The papers
+        # have -1335.60 (FiMReSt, Table I) and -487.54 (Kim 2020, Table 3).
+        (AIS[["Ht", "Bfat"]], {}, -1326),
+        (standardised(["BMI", "Bfat"]), {}, -480),
     ],
 )
-def test_default_fits_reach_the_published_log_likelihoods(X, options, target):
+def test_default_fits_reach_the_log_likelihoods_of_other_methods(X, options, target):
     model = fit(X, n_init="auto", **options)
     assert model.log_likelihood_ > target - 0.05
     assert model.weights_.min() >= 0.15

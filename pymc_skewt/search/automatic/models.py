@@ -326,6 +326,7 @@ class ModelSearch:
         """Merge a fit's components into clusters, by the sample's rows.
 
         If the number is free, piles are blurred first: a pile and its tail are one cluster.
+        If it is given, a small table takes the rule of merging whose clusters tell more.
         """
         prepared = self.prepared
         at = fit.parameters
