@@ -30,8 +30,8 @@ from pymc_skewt.model.preparation import PreparedTable, prepare
 from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
 from pymc_skewt.model.scorer import Scorer
 from pymc_skewt.model.structure import Structure, check_count
-from pymc_skewt.search.fitting import find_best
-from pymc_skewt.search.options import FitOptions
+from pymc_skewt.search.named.fitting import find_best
+from pymc_skewt.search.named.options import FitOptions
 from pymc_skewt.search.outcome import Outcome
 from pymc_skewt.search.progress import progress_bar
 

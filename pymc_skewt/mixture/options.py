@@ -12,7 +12,7 @@ from pymc_skewt.data.labels import read_classes
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
 from pymc_skewt.model.structure import FAMILIES, PARAMETERS, Structure, check_choice, check_count
-from pymc_skewt.search.options import METHODS, NU_UPDATES, FitOptions, RunOptions
+from pymc_skewt.search.named.options import METHODS, NU_UPDATES, FitOptions, RunOptions
 
 INITS = ("auto", "kmeans", "random", *FAMILIES[1:])
 

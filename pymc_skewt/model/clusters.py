@@ -166,7 +166,7 @@ class _Groups:
         return distances * pair_sizes / (pair_sizes + _AMPLE_SHARE)
 
     def _loss_of_fit(self, k: int) -> np.ndarray:
-        """Return what one normal loses in place of group k and each other (Runnalls 2007)."""
+        """Return what one normal loses in place of group k and each other."""
         own = self._sizes * np.linalg.slogdet(self._covariances)[1]
         united = (self._sizes + self._sizes[k]) * np.linalg.slogdet(self._united(k))[1]
         return united - own - own[k]
@@ -244,16 +244,25 @@ def merge(
     n_clusters: int | None,
     n: float | None = None,
     class_of: tuple[int, ...] | None = None,
-    by_fit: bool = False,
+    keep_rare: bool = False,
 ) -> Clustering:
     """Merge to `n_clusters`, or until the groups stand apart.
 
     `shares` are the memberships of some weighted rows, and `n` is the weight of all that were
-    fitted. The components of one class are one cluster, which no other class shares. `by_fit`
-    chooses the second rule for groups that are apart.
+    fitted. The components of one class are one cluster, which no other class shares.
+
+    Of the two rules for groups that are apart, the one whose clusters tell more about the rows is
+    taken. That favours equal sizes, so with `keep_rare` it is always the first.
     """
     classes = np.full(len(at.weights), NO_CLASS) if class_of is None else np.array(class_of)
-    groups = _Groups(at, shares, weights, n or weights.sum(), classes, by_fit)
-    while (pairs := _next_pairs(groups, n_clusters)).any():
-        groups.merge(*groups.closest_pair(among=pairs))
-    return groups.clustering()
+
+    def merged(by_fit: bool) -> Clustering:
+        groups = _Groups(at, shares, weights, n or weights.sum(), classes, by_fit)
+        while (pairs := _next_pairs(groups, n_clusters)).any():
+            groups.merge(*groups.closest_pair(among=pairs))
+        return groups.clustering()
+
+    by_separation = merged(by_fit=False)
+    if n_clusters is None or keep_rare:
+        return by_separation
+    return max(by_separation, merged(by_fit=True), key=lambda clustering: clustering.information)

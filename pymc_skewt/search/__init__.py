@@ -1,1 +1,1 @@
-"""Which starts and models to try. mixture/ takes `options`, `fitting`, `progress`, `automatic`."""
+"""The search engine, and what its strategies share. Those are in named/ and automatic/."""

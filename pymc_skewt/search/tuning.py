@@ -11,7 +11,7 @@ from dataclasses import dataclass
 class Tuning:
     """The searches read one instance, `TUNING`."""
 
-    # --- Many starts for a named model (multistart.py) ---
+    # --- Many starts for a named model (named/multistart.py) ---
 
     #: Starts are screened on as many rows as an E-step covers in this time,
     screen_seconds: float = 5e-4

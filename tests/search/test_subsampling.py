@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pymc_skewt.data.sources import Chunk
-from pymc_skewt.search.subsampling import subsample
+from pymc_skewt.search.named.subsampling import subsample
 
 RNG = np.random.default_rng(0)
 ROWS = Chunk(RNG.standard_t(5, size=(5000, 2)), RNG.integers(1, 4, 5000).astype(float))

@@ -6,7 +6,7 @@ judged with the exact t-CDF.
 """
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from math import inf
 
 import numpy as np
@@ -326,7 +326,6 @@ class ModelSearch:
         """Merge a fit's components into clusters, by the sample's rows.
 
         If the number is free, piles are blurred first: a pile and its tail are one cluster.
-        If it is given, a small table takes the rule of merging whose clusters tell more.
         """
         prepared = self.prepared
         at = fit.parameters
@@ -335,15 +334,12 @@ class ModelSearch:
         shares = likelihood.probabilities(
             at, costs.SCREEN_POINTS, prepared.sample.values, prepared.sample_limits
         )
-        merge = partial(
-            clusters.merge,
+        return clusters.merge(
             at,
             shares,
             self.moves.weights,
             n_clusters,
             n=prepared.survey.total_weight,
             class_of=fit.class_of,
+            keep_rare=self.is_large,
         )
-        if n_clusters is None or self.is_large:
-            return merge()
-        return max(merge(), merge(by_fit=True), key=lambda clustering: clustering.information)

@@ -1,7 +1,7 @@
 """Find a table's groups without EM: cut the rows into far too many pieces, and join them again.
 
 Cutting is k-means, started by halving pieces across their longest axes. Joining is agglomerative,
-by the marginal likelihood of normal groups (as in Fraley 1998, with a conjugate prior). Neither
+by the marginal likelihood of normal groups under a conjugate prior. Neither
 draws a random number, and neither depends on the columns' units.
 """
 

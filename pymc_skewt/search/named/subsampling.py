@@ -1,9 +1,9 @@
 """Choose a few weighted rows whose log-likelihood stays close to that of many.
 
-Optima of a mixture often differ by a thousandth a row, which the noise of a uniform subsample hides.
-So the rows are lined up with neighbours side by side, and taken at even steps along that line. The
-steps are short where rows are sparse, because the tails decide skewness and nu. Each row then
-stands for those that it was chosen from, so the sum is unbiased (Horvitz and Thompson 1952).
+Optima of a mixture often differ by a thousandth a row, which the noise of a uniform subsample
+hides. So the rows are lined up with neighbours side by side, and taken at even steps along that
+line. The steps are short where rows are sparse, because the tails decide skewness and nu. Each row
+is weighted by one over its chance of being taken, so the sum is unbiased.
 """
 
 import numpy as np
@@ -29,13 +29,14 @@ def _capped_chances(importance: np.ndarray, n: int) -> np.ndarray:
 
 
 def _importance(points: np.ndarray, rows: Chunk) -> np.ndarray:
-    """Return how much each of some lined-up rows matters. Labelled ones matter as much as all."""
+    """Return how much each of some lined-up rows matters. Labelled ones get half the total."""
     gaps = np.linalg.norm(np.diff(points, axis=0, append=points[-1:]), axis=1)
     sparsity = uniform_filter1d(gaps, _NEIGHBOURS)
     sparsity /= sparsity.mean() or 1.0
     importance = rows.counted * (_EVEN_SHARE + (1 - _EVEN_SHARE) * sparsity)
     if rows.labels is not None and (labelled := rows.labels >= 0).any():
-        importance[labelled] *= max(1.0, importance[~labelled].sum() / importance[labelled].sum())
+        even_share = importance[~labelled].sum() / labelled.sum()
+        importance[labelled] = np.maximum(importance[labelled], even_share)
     return importance
 
 

@@ -12,7 +12,7 @@ from pymc_skewt.model.likelihood import log_joint
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.structure import FAMILIES, Structure
 from pymc_skewt.search import starts
-from pymc_skewt.search.options import FitOptions
+from pymc_skewt.search.named.options import FitOptions
 
 Partition = list[starts.Cluster] | None  # from labels that the user gave
 

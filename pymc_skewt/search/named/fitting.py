@@ -13,10 +13,10 @@ from pymc_skewt.model.prior_density import check_has_mode
 from pymc_skewt.search import degeneracy, starts
 from pymc_skewt.search.engine import Engine, Status
 from pymc_skewt.search.levels import Climb
-from pymc_skewt.search.multistart import Multistart
-from pymc_skewt.search.options import FitOptions
+from pymc_skewt.search.named.multistart import Multistart
+from pymc_skewt.search.named.options import FitOptions
+from pymc_skewt.search.named.proposals import Partition
 from pymc_skewt.search.outcome import Outcome, make_outcome
-from pymc_skewt.search.proposals import Partition
 
 
 def find_best(

@@ -19,9 +19,9 @@ from pymc_skewt.model.structure import FAMILIES
 from pymc_skewt.search import starts
 from pymc_skewt.search.engine import Engine, Round, merit
 from pymc_skewt.search.levels import Candidate, Climb, Level
-from pymc_skewt.search.options import FitOptions
-from pymc_skewt.search.proposals import Partition, Proposals, most_starts
-from pymc_skewt.search.subsampling import subsample
+from pymc_skewt.search.named.options import FitOptions
+from pymc_skewt.search.named.proposals import Partition, Proposals, most_starts
+from pymc_skewt.search.named.subsampling import subsample
 from pymc_skewt.search.tuning import TUNING
 
 _LOWEST_LOG_DENSITY = -1e100  # in place of -inf, which a sum or an assignment cannot take
