@@ -64,7 +64,13 @@ def tolerance(objective: Objective, state: State, tol: float) -> float:
 def _e_step(objective: Objective, options: RunOptions, iteration: int) -> EStep:
     draws = min(_FIRST_DRAWS + iteration, _MOST_DRAWS)
     seed = (options.seed, iteration)
-    return EStep(method=options.method, n_points=objective.n_points, draws=draws, seed=seed)
+    return EStep(
+        method=options.method,
+        n_points=objective.n_points,
+        draws=draws,
+        seed=seed,
+        class_of=objective.class_of,
+    )
 
 
 def _em_step(objective: Objective, state: State, options: RunOptions, iteration: int) -> State:
