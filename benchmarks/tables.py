@@ -1,8 +1,9 @@
 """The automatic estimator and the classifier beside mclust and scikit-learn, on labelled tables.
 
-Run as `python -m benchmarks.tables {clusters,classes,gates} FOLDER`. Each CSV file in the folder
-has numeric columns, a `label`, and except for `gates` a `fold`. No clustering sees the labels. The
-peers' figures are read from the folder's peers.csv if it has one, and are otherwise measured.
+Run as `python -m benchmarks.tables {clusters,classes,few_labels,gates} FOLDER`. Each CSV file in
+the folder has numeric columns, a `label`, and except for `gates` a `fold`. No clustering sees the
+labels. The peers' figures are read from the folder's peers.csv if it has one, and are otherwise
+measured.
 """
 
 import argparse
@@ -22,6 +23,7 @@ from benchmarks.peers import PeerUnavailable, r_mclust
 # A column with more than this share of its cells at its minimum has a floor there.
 FLOOR_SHARE = 0.01
 SMALLEST_PROBABILITY = 1e-15
+LABELLED_EVERY = 8
 MOST_COMPONENTS = 9  # mclust's default
 
 
@@ -84,6 +86,19 @@ def classes(path, with_peers):
     return found | (mclust("classes", *table) if with_peers else {})
 
 
+def few_labels(path, with_peers):
+    """Return the shares of the unlabelled rows that are named rightly, given every eighth label."""
+    X, truth, _ = read(path)
+    known = np.arange(len(X)) % LABELLED_EVERY == 0
+    steered = st.AutoSkewTMixture(random_state=0, progressbar=False)
+    steered.fit(X, labels=np.where(known, truth, -1))
+    classifier = st.SkewTClassifier(random_state=0).fit(X[known], truth[known])
+    return {
+        "automatic": np.mean(steered.label_names_[steered.predict(X[~known])] == truth[~known]),
+        "classifier": classifier.score(X[~known], truth[~known]),
+    }
+
+
 def f_measure(gates, found):
     """FlowCAP's: the mean over cells of their gate's best F1 with any cluster."""
     both = pd.crosstab(gates, found).to_numpy()
@@ -106,7 +121,7 @@ def gates(path, with_peers):
 
 
 def main():
-    tasks = {task.__name__: task for task in (clusters, classes, gates)}
+    tasks = {task.__name__: task for task in (clusters, classes, few_labels, gates)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.tables", description=__doc__)
     parser.add_argument("task", choices=tasks)
     parser.add_argument("folder", type=Path)
