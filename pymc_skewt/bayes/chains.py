@@ -22,6 +22,9 @@ from pymc_skewt.model.structure import check_choice
 SAMPLERS = ("pymc", "nutpie", "numpyro")
 # R-hat needs about this many chains, however few cores there are.
 DEFAULT_CHAINS = 4
+DEFAULT_DRAWS = 1000  # PyMC's
+# Chains that mix slowly are run again, this many times as long. R-hat's excess falls as much.
+THINNING = 5
 # The posterior narrows where a component's scale is small: under `MixturePrior`, even 0.9 leaves up
 # to 1% of a CFUST mixture's draws divergent. The adaptive prior keeps scales away from zero.
 TARGET_ACCEPT = 0.95
@@ -78,6 +81,15 @@ def sample_compiled(target: Posterior, options: dict[str, Any]) -> Chains:
     return Chains(compat.with_group(idata, "observed_data", target.observed_data()), interrupted)
 
 
+def sample_compiled_thinly(target: Posterior, options: dict[str, Any]) -> Chains:
+    """Run longer chains, and keep as many of their draws as a default run has."""
+    idata, interrupted = sample_compiled(target, options | {"draws": THINNING * DEFAULT_DRAWS})
+    for name in ("posterior", "sample_stats"):
+        kept = compat.get_group(idata, name).isel(draw=slice(None, None, THINNING))
+        idata = compat.with_group(idata, name, kept.assign_coords(draw=range(kept.sizes["draw"])))
+    return Chains(idata, interrupted)
+
+
 def sample_graph(model: pm.Model, start: Quantities, options: dict[str, Any]) -> Chains:
     """Sample a model from ``start``, without jitter."""
     options = dict(options)
@@ -92,7 +104,7 @@ def sample_graph(model: pm.Model, start: Quantities, options: dict[str, Any]) ->
     with plain_interrupts():
         if options["nuts_sampler"] == "nutpie":
             idata = compat.sample_with_nutpie(model, initvals, settings, options)
-            return _without_padding(idata, model, options.get("draws", 1000))
+            return _without_padding(idata, model, options.get("draws", DEFAULT_DRAWS))
         if options["nuts_sampler"] == "numpyro":
             mass = {"dense_mass": True, "inverse_mass_matrix": jax_covariance(model, first)}
             idata = compat.sample_with_numpyro(model, initvals, mass, settings, options)

@@ -1,5 +1,6 @@
 """Sample a mixture's posterior, starting from its fit."""
 
+import logging
 import warnings
 from typing import Any
 
@@ -13,11 +14,13 @@ from pymc_skewt.bayes.parameters import COMPONENT, FEATURE
 from pymc_skewt.bayes.posterior import Posterior
 from pymc_skewt.bayes.results import own_model
 from pymc_skewt.bayes.results.clusters import CLUSTER_VARIABLES, with_clusters
-from pymc_skewt.bayes.results.convergence import check_convergence
+from pymc_skewt.bayes.results.convergence import check_convergence, mixes_slowly
 from pymc_skewt.bayes.results.draws import OWN_MODEL
 from pymc_skewt.bayes.starts import start_by_name
 from pymc_skewt.density import OBSERVED, classify
 from pymc_skewt.mixture.estimator import SkewTMixture
+
+_log = logging.getLogger("pymc")  # where the sampler's other notes go
 
 
 def sample_posterior(
@@ -35,7 +38,9 @@ def sample_posterior(
 
     The fit is first moved to the nearest mode of the posterior (a copy is; ``fit`` does not
     change). Chains start there without jitter, and adapt a dense mass matrix. Afterwards switches
-    of components and of Delta's columns are undone, and only then is convergence checked.
+    of components and of Delta's columns are undone, and only then is convergence checked. If the
+    default sampler mixes slowly and ``draws`` is not given, it runs once more, five times as long,
+    and every fifth draw is kept.
 
     Parameters
     ----------
@@ -98,7 +103,7 @@ def sample_posterior(
 
     if model is None:
         _check_names(var_names, target.variable_names())
-        idata = _sample_built_in(target, options, log_likelihood)
+        idata = _sample_built_in(target, options, log_likelihood, may_lengthen=wants_checks)
     else:
         _check_names(var_names, [*(v.name for v in model.unobserved_RVs), *CLUSTER_VARIABLES])
         idata = _sample_own_model(target, model, options, log_likelihood)
@@ -134,7 +139,9 @@ def _check_model(model: Any, prior: Prior, method: str) -> None:
         )
 
 
-def _sample_built_in(target: Posterior, options: dict[str, Any], log_likelihood: bool) -> Any:
+def _sample_built_in(
+    target: Posterior, options: dict[str, Any], log_likelihood: bool, may_lengthen: bool
+) -> Any:
     if chains.needs_a_graph(options):
         # These two speak of the free variables, so scale and delta must be among those.
         log_prior = (options["idata_kwargs"] or {}).get("log_prior")
@@ -142,9 +149,25 @@ def _sample_built_in(target: Posterior, options: dict[str, Any], log_likelihood:
         idata, interrupted = chains.sample_graph(*target.model(total_scale=not by_name), options)
     else:
         idata, interrupted = chains.sample_compiled(target, options)
+        if may_lengthen and not interrupted and "draws" not in options:
+            idata = _longer_if_slow(target, options, idata)
     if interrupted:
         _warn_of_interruption(idata, log_likelihood)
     return target.finish(idata, log_likelihood and not interrupted)
+
+
+def _longer_if_slow(target: Posterior, options: dict[str, Any], idata: Any) -> Any:
+    """Return thinned longer chains in place of slow ones. Ctrl-C keeps the slow ones."""
+    if not mixes_slowly(target.finish(idata.copy(), False)):
+        return idata
+    _log.info(
+        "The chains mix slowly. Running them %d times as long, and thinning.", chains.THINNING
+    )
+    try:
+        longer, interrupted = chains.sample_compiled_thinly(target, options)
+    except KeyboardInterrupt:
+        return idata
+    return idata if interrupted else longer
 
 
 def _sample_own_model(

@@ -91,7 +91,8 @@ def test_labels_of_an_automatic_fit_name_its_clusters(iris):
     expected = np.log(np.where(labels == "large", 0, terms[0]) + terms[1] + terms[2])
     np.testing.assert_allclose(idata.log_likelihood["y"][0, 0], expected)
     shares = st.bayes.membership(idata, X, labels=labels, by="cluster")
-    np.testing.assert_allclose(shares[:2], [[1, 0], [0, 1]], atol=1e-6)
+    of_setosa = terms[0][1] / sum(term[1] for term in terms)  # row 1 has no label
+    np.testing.assert_allclose(shares[:2], [[1, 0], [1 - of_setosa, of_setosa]], atol=1e-9)
 
 
 def test_the_prior_holds_up_a_scale_that_the_fits_floor_held(iris):
@@ -103,6 +104,22 @@ def test_the_prior_holds_up_a_scale_that_the_fits_floor_held(iris):
     auto.mixture_.scale_[0, 3] = auto.mixture_.scale_[0, :, 3] = floor * [0, 0, 0, 1]
     variances = st.sample_posterior(auto, piled, **SHORT).posterior["scale"][..., 0, 3, 3]
     assert variances.median() == pytest.approx(0.013, abs=0.004)
+
+
+@pytest.mark.filterwarnings("ignore:The chains")
+def test_slow_chains_run_longer_and_are_thinned_unless_draws_are_given(iris):
+    auto, X, _ = iris
+    # Three short steps a draw make any chain slow.
+    options = {"max_treedepth": 2, "target_accept": 0.95, "cores": 1, "random_seed": 0}
+    given = st.sample_posterior(auto, X, draws=1000, log_likelihood=False, **options)
+    default = st.sample_posterior(auto, X, **options)
+    assert default.posterior["draw"].values.tolist() == list(range(1000))
+    assert default.log_likelihood.sizes["draw"] == default.sample_stats.sizes["draw"] == 1000
+    ess = [
+        az.ess(each, var_names=["cluster_mean"])["cluster_mean"].min() for each in (given, default)
+    ]
+    assert ess[0] < 400
+    assert ess[1] > 2.5 * ess[0]
 
 
 def trace_of(draws):

@@ -97,6 +97,13 @@ def reported_names(posterior: xr.Dataset) -> list[str]:
     return [name for name in headline if name in posterior] + own
 
 
+def mixes_slowly(idata: Any) -> bool:
+    """Tell whether what is identified has not converged, but would in longer chains."""
+    posterior = compat.get_group(idata, "posterior")
+    worst = find_worst(posterior, reported_names(posterior))
+    return worst is not None and not worst.passes and worst.rhat <= APART_RHAT
+
+
 def check_convergence(idata: Any, free_names: Sequence[str], fitted_weights: np.ndarray) -> None:
     """Warn of chains that disagree, and then log PyMC's own notes on the sampler.
 
