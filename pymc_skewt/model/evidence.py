@@ -18,6 +18,9 @@ _PRIOR_SHARE = 0.5  # of the prior's cost, which the count of parameters partly 
 # For each beyond the second: of two fits that tie, the smaller clusters better.
 _COMPONENT_PRICE = 3.0
 _SKEWED = 0.05  # a column of Delta with a smaller squared Mahalanobis length has shrunk to zero
+# With fewer rows than this for each column, a plane parts almost any two sets of rows (Cover 1965),
+# and Sigma narrows across it. A further centre then gains by chance, and so counts for more.
+_ROWS_A_COLUMN = 2.0
 _NU_SHARE = 0.5  # of a parameter: the prior on nu is worth about as much as a component's rows
 
 
@@ -30,7 +33,8 @@ def effective_parameters(structure: Structure, at: Parameters, n: float) -> floa
     """Count the parameters of a fit to n rows under `prior="auto"`."""
     g, p, q = structure.shape
     kind = structure.scale_type
-    of_weights_and_mu = g * (p + 1) - 1
+    crowding = max(1.0, _ROWS_A_COLUMN * p / n)
+    of_weights_and_mu = p + (g - 1) * (p + 1) * crowding
     rows = np.array([n / g]) if kind == "tied" else at.weights * n
     entries = p if kind == "diag" else p * (p + 1) / 2
     of_scale = entries * np.sum(rows / (rows + scale_count(p, structure)))
