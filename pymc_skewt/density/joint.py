@@ -6,9 +6,9 @@ from pymc_skewt import tcdf
 
 from .cells import OBSERVED
 from .evaluation import ClassOf, Components, evaluate, label_rows
-from .pairs import write_screened
+from .pairs import write_pruned
 from .pieces import cut
-from .screening import could_pay, make_screen
+from .pruning import could_pay, make_pruner
 
 
 def log_joint(
@@ -46,13 +46,13 @@ def log_joint(
         return every_pair(slice(None))
     complete = np.ones(len(y), bool) if codes is None else (codes == OBSERVED).all(axis=1)
     places = np.flatnonzero(complete)
-    screen = make_screen(components, len(places), negligible, class_of)
-    if screen is None:
+    pruner = make_pruner(components, len(places), negligible, class_of)
+    if pruner is None:
         return every_pair(slice(None))
 
     result = np.full((shape[0], len(y)), -np.inf)
     rows = slice(None) if codes is None else places
-    write_screened(y[rows], labels_of(rows), components, screen, negligible, result, places)
+    write_pruned(y[rows], labels_of(rows), components, pruner, negligible, result, places)
     if len(places) < len(y):
         result[:, ~complete] = every_pair(~complete)
     return result

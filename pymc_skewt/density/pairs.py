@@ -1,4 +1,4 @@
-"""The density and the sums of complete rows, over the pairs that `screening` leaves standing.
+"""The density and the sums of complete rows, over the pairs that `pruning` leaves standing.
 
 Each component has a list of rows. They are packed in batches, and go through the same `evaluation`
 and `sums` as any others, as a mixture of that one component. What stands depends on the row alone.
@@ -32,8 +32,8 @@ from .cells import OBSERVED
 from .evaluation import COMPONENTS, Components, Evaluated, allows, complete_into
 from .pieces import MOST_ROWS, PIECE_SECONDS, UNLABELLED, Packed, pair_seconds
 from .products import CHAINS, products
+from .pruning import Pruner
 from .pullback import count_fields
-from .screening import Screen
 from .sums import LOG_LIKELIHOOD, accumulate_into, no_totals
 from .terms import Terms
 
@@ -61,7 +61,7 @@ class Batch(NamedTuple):
 
 
 _INTEGERS, _MATRIX = types.int64[::1], types.float64[:, ::1]
-_SCREEN = numba_type(Screen, 2, 2, 1, 3, 2, 3, 3, 1, _INTEGERS)
+_PRUNER = numba_type(Pruner, 2, 2, 1, 3, 2, 3, 3, 1, _INTEGERS)
 _PAIRS = numba_type(Pairs, _INTEGERS, types.int64[:, ::1], 2)
 
 
@@ -85,7 +85,7 @@ def _evaluate_batch(
     labels: np.ndarray,
     rows: np.ndarray,
     components: Components,
-    screen: Screen,
+    pruner: Pruner,
     k: int,
     derivatives: bool,
 ) -> Batch:
@@ -109,8 +109,8 @@ def _evaluate_batch(
     weights, mu, scale, delta, nu = components
     component = Components(weights[own], mu[own], scale[own], delta[own], nu[own])
     terms = Terms(
-        screen.transform[own],
-        screen.conditional[own],
+        pruner.transform[own],
+        pruner.conditional[own],
         np.empty(1),
         np.empty((vectors, p, LANES)),
         np.empty((vectors, q, LANES)),
@@ -118,8 +118,8 @@ def _evaluate_batch(
         np.empty((vectors, LANES)),
     )
     slopes = np.empty((vectors * derivatives, count_fields(q), LANES))
-    found = Evaluated(terms, np.empty((vectors, LANES)), slopes, screen.constants[own])
-    complete_into(packed, component, screen.classes[own], tcdf.PATHWISE, 0, 0.0, found)
+    found = Evaluated(terms, np.empty((vectors, LANES)), slopes, pruner.constants[own])
+    complete_into(packed, component, pruner.classes[own], tcdf.PATHWISE, 0, 0.0, found)
     return Batch(packed, component, found)
 
 
@@ -131,7 +131,7 @@ def _append(pairs: Pairs, k: int, row: int) -> None:
 
 @inlined
 def _guess(
-    values: np.ndarray, labels: np.ndarray, screen: Screen, cells: np.ndarray, pairs: Pairs
+    values: np.ndarray, labels: np.ndarray, pruner: Pruner, cells: np.ndarray, pairs: Pairs
 ) -> None:
     """List each row under the component that it most likely belongs to, of those that it may."""
     n, p = values.shape
@@ -143,11 +143,11 @@ def _guess(
         highest = broadcast(-math.inf)
         best = broadcast(0.0)
         for block in range(0, g, CHAINS):
-            scores = products(screen.discriminants, block, g, cells, 0, 1, p)
+            scores = products(pruner.discriminants, block, g, cells, 0, 1, p)
             for chain in range(CHAINS):
                 k = min(block + chain, g - 1)
-                score = scores[chain] + screen.intercepts[k]
-                score = where(allows(label, screen.classes[k]), score, -math.inf)
+                score = scores[chain] + pruner.intercepts[k]
+                score = where(allows(label, pruner.classes[k]), score, -math.inf)
                 best = where(score > highest, k, best)
                 highest = where(score > highest, score, highest)
         store(cells, 0, best)
@@ -156,20 +156,20 @@ def _guess(
 
 
 @inlined
-def _upper_bound(screen: Screen, nu: float, k: int, length: Real) -> Real:
+def _upper_bound(pruner: Pruner, nu: float, k: int, length: Real) -> Real:
     """Bound log(weight * density) for rows whose Mahalanobis distances are at least `length`."""
     square = minimum(_LARGEST_SQUARE, length * length)
     if nu == math.inf:
-        return screen.constants[k] - 0.5 * square
-    p = screen.centers.shape[1]
-    return screen.constants[k] - 0.5 * (nu + p) * log1p(square * (1.0 / nu))
+        return pruner.constants[k] - 0.5 * square
+    p = pruner.centers.shape[1]
+    return pruner.constants[k] - 0.5 * (nu + p) * log1p(square * (1.0 / nu))
 
 
 @inlined
 def _add_rivals(
     batch: Batch,
     rows: np.ndarray,
-    screen: Screen,
+    pruner: Pruner,
     nu: np.ndarray,
     j: int,
     margin: float,
@@ -177,19 +177,19 @@ def _add_rivals(
 ) -> None:
     """List rows that were guessed to be j's under each other component that passes the bound."""
     cells = batch.rows.values
-    g, p = screen.centers.shape
-    directions = screen.directions[j]
+    g, p = pruner.centers.shape
+    directions = pruner.directions[j]
     for v in range(len(cells)):
         floor = load(batch.found.log_joint, v) - margin
         label = load(batch.rows.labels, v)
         filled = (1 << min(LANES, len(rows) - v * LANES)) - 1
         for i in range(p):
-            store(cells, v * p + i, load(cells, v * p + i) - screen.centers[j, i])
+            store(cells, v * p + i, load(cells, v * p + i) - pruner.centers[j, i])
         for block in range(0, g, CHAINS):
             shifts = products(directions, block, g, cells, v * p, 1, p)
             for k in range(block, min(block + CHAINS, g)):
-                bound = _upper_bound(screen, nu[k], k, screen.separations[j, k] + shifts[k - block])
-                allowed = filled & lane_flags(allows(label, screen.classes[k]))
+                bound = _upper_bound(pruner, nu[k], k, pruner.separations[j, k] + shifts[k - block])
+                allowed = filled & lane_flags(allows(label, pruner.classes[k]))
                 standing = allowed & ~lane_flags(bound < floor)
                 if standing and k != j:
                     for lane in range(LANES):
@@ -197,23 +197,23 @@ def _add_rivals(
                             _append(pairs, k, rows[v * LANES + lane])
 
 
-@separate(_MATRIX, types.float64[::1], COMPONENTS, _SCREEN, types.float64, _PAIRS)
+@separate(_MATRIX, types.float64[::1], COMPONENTS, _PRUNER, types.float64, _PAIRS)
 def _find_pairs(
     values: np.ndarray,
     labels: np.ndarray,
     components: Components,
-    screen: Screen,
+    pruner: Pruner,
     negligible: float,
     pairs: Pairs,
 ) -> None:
     """List and evaluate every pair that may have `negligible` times its row's best likelihood."""
-    g, p = screen.centers.shape
+    g, p = pruner.centers.shape
     margin = -math.log(negligible)
     size = _batch_rows(p)
     done, due = np.empty(g, np.int64), np.empty(g, np.int64)
     for k in range(g):
         pairs.counts[k] = due[k] = 0
-    _guess(values, labels, screen, aligned(p * LANES), pairs)
+    _guess(values, labels, pruner, aligned(p * LANES), pairs)
     for turn in range(2):  # the guesses, and then their rivals
         for k in range(g):
             done[k], due[k] = due[k], pairs.counts[k]
@@ -221,12 +221,12 @@ def _find_pairs(
             for first in range(done[k], due[k], size):
                 rows = pairs.rows[k][first : min(first + size, due[k])]
                 batch = _evaluate_batch(
-                    values, labels, rows, components, screen, k, np.bool_(False)
+                    values, labels, rows, components, pruner, k, np.bool_(False)
                 )
                 for at in range(len(rows)):
                     pairs.log_joint[k, first + at] = batch.found.log_joint[at // LANES, at % LANES]
                 if turn == 0:
-                    _add_rivals(batch, rows, screen, components.nu, k, margin, pairs)
+                    _add_rivals(batch, rows, pruner, components.nu, k, margin, pairs)
 
 
 @compiled
@@ -275,16 +275,16 @@ def _accumulate(
 ) -> None:
     values, labels, weights = data
     components = Components(*parameters)
-    screen = Screen(*bound)
+    pruner = Pruner(*bound)
     n, p = values.shape
     pairs = _make_pairs(len(totals), n)
     size = _batch_rows(p)
-    _find_pairs(values, labels, components, screen, negligible, pairs)
+    _find_pairs(values, labels, components, pruner, negligible, pairs)
     log_likelihood = _weigh_pairs(pairs, weights, negligible, np.empty(n), np.empty(n))
     for k in range(len(totals)):
         for first in range(0, pairs.counts[k], size):
             rows = pairs.rows[k][first : min(first + size, pairs.counts[k])]
-            batch = _evaluate_batch(values, labels, rows, components, screen, k, np.bool_(True))
+            batch = _evaluate_batch(values, labels, rows, components, pruner, k, np.bool_(True))
             masses = np.empty(batch.rows.labels.shape)
             for at in range(masses.size):
                 mass = pairs.log_joint[k, first + at] if at < len(rows) else 0.0
@@ -300,14 +300,14 @@ def _write_log_joint(
 ) -> None:
     values, labels, places = data
     pairs = _make_pairs(len(result), len(values))
-    _find_pairs(values, labels, Components(*parameters), Screen(*bound), negligible, pairs)
+    _find_pairs(values, labels, Components(*parameters), Pruner(*bound), negligible, pairs)
     for k in range(len(result)):
         for at in range(pairs.counts[k]):
             result[k, places[pairs.rows[k, at]]] = pairs.log_joint[k, at]
 
 
-def screened_rows(shape: tuple[int, ...]) -> int:
-    """Return the most rows to screen in one call, for Deltas stacked in `shape` (g, p, q)."""
+def pruned_rows(shape: tuple[int, ...]) -> int:
+    """Return the most rows to prune in one call, for Deltas stacked in `shape` (g, p, q)."""
     g, p, q = shape
     return min(MOST_ROWS, math.ceil(_PATIENCE * PIECE_SECONDS / (g * pair_seconds(p, q))))
 
@@ -318,35 +318,35 @@ def _as_labels(labels: np.ndarray | None, n: int) -> np.ndarray:
     return np.maximum(labels, UNLABELLED, dtype=float)
 
 
-def screened_totals(
+def pruned_totals(
     values: np.ndarray,
     weights: np.ndarray,
     labels: np.ndarray | None,
     components: Components,
-    screen: Screen,
+    pruner: Pruner,
     negligible: float,
 ) -> np.ndarray:
     """Return the totals of complete rows with positive weights, for `sums.unpack`."""
     totals = no_totals(components)
     labels = _as_labels(labels, len(values))
     data = tcdf.as_doubles(values), labels, tcdf.as_doubles(weights)
-    _accumulate(data, components[:], screen[:], float(negligible), totals)
+    _accumulate(data, components[:], pruner[:], float(negligible), totals)
     return totals
 
 
-def write_screened(
+def write_pruned(
     values: np.ndarray,
     labels: np.ndarray | None,
     components: Components,
-    screen: Screen,
+    pruner: Pruner,
     negligible: float,
     result: np.ndarray,
     places: np.ndarray,
 ) -> None:
     """Write log(weight * density) of the pairs that stand to result[component, places[row]]."""
     labels = _as_labels(labels, len(values))
-    size = screened_rows(components.delta.shape)
+    size = pruned_rows(components.delta.shape)
     for first in range(0, len(values), size):
         rows = slice(first, first + size)
         data = tcdf.as_doubles(values[rows]), labels[rows], places[rows]
-        _write_log_joint(data, components[:], screen[:], float(negligible), result)
+        _write_log_joint(data, components[:], pruner[:], float(negligible), result)

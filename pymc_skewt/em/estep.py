@@ -1,4 +1,4 @@
-"""The E-step on one task: a piece of rows, or complete rows whose pairs are screened."""
+"""The E-step on one task: a piece of rows, or complete rows whose pairs are pruned."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -12,9 +12,9 @@ from pymc_skewt.data.sources import Chunk
 from pymc_skewt.data.units import Units
 from pymc_skewt.density import NEGLIGIBLE, OBSERVED, Components, Limits, classify
 from pymc_skewt.density.evaluation import TERMS_ONLY, evaluate, label_rows
-from pymc_skewt.density.pairs import screened_rows, screened_totals
+from pymc_skewt.density.pairs import pruned_rows, pruned_totals
 from pymc_skewt.density.pieces import Piece, cut
-from pymc_skewt.density.screening import Screen
+from pymc_skewt.density.pruning import Pruner
 from pymc_skewt.density.sums import accumulate, evaluate_and_accumulate
 from pymc_skewt.em.approximations import add_monte_carlo_moments, add_sequential_moments
 from pymc_skewt.tcdf.block import SEQUENTIAL
@@ -55,7 +55,7 @@ class PieceTask(NamedTuple):
     number: int
 
 
-#: A `Chunk` holds complete rows, for a screen.
+#: A `Chunk` holds complete rows, for a pruner.
 Task = PieceTask | Chunk
 
 
@@ -87,7 +87,7 @@ def piece_tasks(
         number += int(np.count_nonzero(lane_weights))
 
 
-def screened_tasks(
+def pruned_tasks(
     table: Table, most_rows: int, shape: tuple[int, ...], n_points: int
 ) -> Iterator[Task]:
     """Yield a table's complete rows in chunks of equal size, and its other rows in pieces."""
@@ -98,7 +98,7 @@ def screened_tasks(
         yield from piece_tasks(others, most_rows, shape, n_points)
         rows = rows.take(complete)
     n = len(rows.values)
-    count = math.ceil(n / screened_rows(shape))
+    count = math.ceil(n / pruned_rows(shape))
     for index in range(count):
         yield rows.take(slice(n * index // count, n * (index + 1) // count))
 
@@ -117,16 +117,14 @@ def add_up(parts: Iterable[np.ndarray | None]) -> np.ndarray | None:
 
 
 def task_totals(
-    components: Components, options: EStep, screen: Screen | None, task: Task
+    components: Components, options: EStep, pruner: Pruner | None, task: Task
 ) -> np.ndarray:
     """Return a task's totals, for `sums.unpack`."""
     if isinstance(task, PieceTask):
         return _piece_totals(components, options, task)
-    assert screen is not None
+    assert pruner is not None
     weights = _row_weights(task)
-    return screened_totals(
-        task.values, weights, task.labels, components, screen, options.negligible
-    )
+    return pruned_totals(task.values, weights, task.labels, components, pruner, options.negligible)
 
 
 def _piece_totals(components: Components, options: EStep, task: PieceTask) -> np.ndarray:

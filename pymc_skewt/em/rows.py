@@ -10,8 +10,8 @@ from pymc_skewt.data.sources import Chunk, InMemory, Source
 from pymc_skewt.data.units import Units
 from pymc_skewt.data.workers import raise_if_stopped
 from pymc_skewt.density import Components, Limits
-from pymc_skewt.density.pairs import screened_rows
-from pymc_skewt.density.screening import Screen, make_screen
+from pymc_skewt.density.pairs import pruned_rows
+from pymc_skewt.density.pruning import Pruner, make_pruner
 from pymc_skewt.density.sums import Sums, unpack
 from pymc_skewt.em.estep import (
     EStep,
@@ -19,7 +19,7 @@ from pymc_skewt.em.estep import (
     add_up,
     make_table,
     piece_tasks,
-    screened_tasks,
+    pruned_tasks,
     task_totals,
 )
 from pymc_skewt.model.parameters import Parameters
@@ -40,25 +40,25 @@ class _Cutter:
     most_rows: int  # of a piece
 
     def tasks(
-        self, rows: Chunk, shape: tuple[int, ...], n_points: int, screened: bool
+        self, rows: Chunk, shape: tuple[int, ...], n_points: int, pruned: bool
     ) -> Iterator[Task]:
         table = make_table(rows, self.units, self.limits)
-        make_tasks = screened_tasks if screened else piece_tasks
+        make_tasks = pruned_tasks if pruned else piece_tasks
         return make_tasks(table, self.most_rows, shape, n_points)
 
     def task_list(
-        self, rows: Chunk, shape: tuple[int, ...], n_points: int, screened: bool
+        self, rows: Chunk, shape: tuple[int, ...], n_points: int, pruned: bool
     ) -> list[Task]:
-        return list(self.tasks(rows, shape, n_points, screened))
+        return list(self.tasks(rows, shape, n_points, pruned))
 
     def totals(
-        self, components: Components, options: EStep, screen: Screen | None, chunk: Chunk
+        self, components: Components, options: EStep, pruner: Pruner | None, chunk: Chunk
     ) -> np.ndarray | None:
         def run(task: Task) -> np.ndarray:
             raise_if_stopped()
-            return task_totals(components, options, screen, task)
+            return task_totals(components, options, pruner, task)
 
-        tasks = self.tasks(chunk, components.delta.shape, options.n_points, screen is not None)
+        tasks = self.tasks(chunk, components.delta.shape, options.n_points, pruner is not None)
         return add_up(map(run, tasks))
 
 
@@ -84,18 +84,18 @@ class Standardised:
         """Run the E-step over all rows."""
         components = Components.of(*parameters.arrays)
         shape = components.delta.shape
-        screen = None
+        pruner = None
         if options.method == "exact":
             n_rows = self.source.n_rows
-            screen = make_screen(components, n_rows, options.negligible, options.class_of)
+            pruner = make_pruner(components, n_rows, options.negligible, options.class_of)
 
         if self._kept_tasks is None:
-            size = self.chunk_rows if screen is None else screened_rows(shape)
-            function = partial(self._cutter.totals, components, options, screen)
+            size = self.chunk_rows if pruner is None else pruned_rows(shape)
+            function = partial(self._cutter.totals, components, options, pruner)
             totals = self.source.reduce(function, add_up, size)
         else:
-            tasks = self._kept_tasks(shape, options.n_points, screen is not None)
-            run = partial(task_totals, components, options, screen)
+            tasks = self._kept_tasks(shape, options.n_points, pruner is not None)
+            run = partial(task_totals, components, options, pruner)
             totals = add_up(self._workers.gather(run, tasks))
         assert totals is not None  # the data were checked to have rows
         return unpack(totals, components)

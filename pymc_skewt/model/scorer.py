@@ -12,8 +12,8 @@ from pymc_skewt import stats
 from pymc_skewt.data.screening import Screen
 from pymc_skewt.data.sources import Chunk
 from pymc_skewt.density import NEGLIGIBLE, Limits
-from pymc_skewt.density.pairs import screened_rows
-from pymc_skewt.density.screening import could_pay
+from pymc_skewt.density.pairs import pruned_rows
+from pymc_skewt.density.pruning import could_pay
 from pymc_skewt.model import costs, likelihood
 from pymc_skewt.model.edges import Edges, warn_beyond
 from pymc_skewt.model.imputation import Imputer
@@ -88,9 +88,9 @@ class Scorer:
         shape = self.parameters.delta.shape
         rows = costs.chunk_rows(shape, self.n_points)
         # In a long enough chunk of a wide mixture, the density skips most components of each row.
-        screened = screened_rows(shape)
-        if self.limits is None and could_pay(shape, screened, NEGLIGIBLE):
-            return max(rows, screened)
+        when_pruned = pruned_rows(shape)
+        if self.limits is None and could_pay(shape, when_pruned, NEGLIGIBLE):
+            return max(rows, when_pruned)
         return rows
 
     @property

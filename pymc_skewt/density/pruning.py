@@ -24,16 +24,16 @@ from .terms import HALF_NORMAL_MEAN
 
 # A pair that stands is evaluated twice in an E-step, which a t-CDF of more dimensions cannot repay.
 _LARGEST_Q = 1
-# With fewer of any of these, evaluating every pair is about as quick as screening it.
+# With fewer of any of these, evaluating every pair is about as quick as pruning it.
 _FEWEST_COMPONENTS = 6
 _FEWEST_COLUMNS = LANES  # `pairs` also packs this many at a time
 _FEWEST_ROWS = 1000
-_MOST_STANDING = 0.4  # the share of the pairs above which screening costs more than it saves
+_MOST_STANDING = 0.4  # the share of the pairs above which pruning costs more than it saves
 _MOST_ENTRIES = 1 << 24  # of the g x g x p directions
 
 
-class Screen(NamedTuple):
-    """What screening needs of g components, for any rows."""
+class Pruner(NamedTuple):
+    """What pruning needs of g components, for any rows."""
 
     centers: np.ndarray  # (g, p)
     discriminants: np.ndarray  # (g, p): the guess maximises these times y, plus the intercepts
@@ -48,29 +48,29 @@ class Screen(NamedTuple):
 
 
 def could_pay(shape: tuple[int, ...], n_rows: int, negligible: float) -> bool:
-    """Tell whether the size of a problem allows screening to save time."""
+    """Tell whether the size of a problem allows pruning to save time."""
     g, p, q = shape
     wide = g >= _FEWEST_COMPONENTS and p >= _FEWEST_COLUMNS and q <= _LARGEST_Q
     return negligible > 0 and wide and n_rows >= _FEWEST_ROWS and g * g * p <= _MOST_ENTRIES
 
 
-def _share_standing(screen: Screen, components: Components, negligible: float) -> float:
+def _share_standing(pruner: Pruner, components: Components, negligible: float) -> float:
     """Estimate the share of the pairs that pass the bound, for rows drawn from the mixture."""
-    p = screen.centers.shape[1]
+    p = pruner.centers.shape[1]
     nu = np.minimum(components.nu, 1e10)  # as good as infinite here
 
     def log_density(distance: np.ndarray | float) -> np.ndarray:
-        return screen.constants - 0.5 * (nu + p) * np.log1p(distance / nu)
+        return pruner.constants - 0.5 * (nu + p) * np.log1p(distance / nu)
 
     floors = log_density(p) + math.log(negligible)
-    stands = log_density(screen.separations**2) > floors[:, None]
+    stands = log_density(pruner.separations**2) > floors[:, None]
     return float(np.average(stands.mean(axis=1), weights=components.weights))
 
 
-def make_screen(
+def make_pruner(
     components: Components, n_rows: int, negligible: float, class_of: ClassOf = None
-) -> Screen | None:
-    """Return the screen, or None if it is quicker to evaluate every pair."""
+) -> Pruner | None:
+    """Return the pruner, or None if it is quicker to evaluate every pair."""
     shape = components.delta.shape
     if not could_pay(shape, n_rows, negligible) or not (components.weights > 0).all():
         return None
@@ -86,7 +86,7 @@ def make_screen(
         gaps /= np.where(separations > 0, separations, 1.0)[..., None]
         directions = gaps @ whitening
         discriminants, intercepts = _linear_discriminant(components, centers)
-        screen = Screen(
+        pruner = Pruner(
             centers=centers,
             discriminants=discriminants,
             intercepts=intercepts,
@@ -98,9 +98,9 @@ def make_screen(
             classes=class_array(components, class_of),
         )
         # Invalid parameters must reach the density, which answers them with NaN.
-        if not np.isfinite(screen.constants.sum() + separations.sum() + intercepts.sum()):
+        if not np.isfinite(pruner.constants.sum() + separations.sum() + intercepts.sum()):
             return None
-        return screen if _share_standing(screen, components, negligible) < _MOST_STANDING else None
+        return pruner if _share_standing(pruner, components, negligible) < _MOST_STANDING else None
 
 
 def _linear_discriminant(

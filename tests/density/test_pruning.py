@@ -1,4 +1,4 @@
-"""Screening drops most pairs of a row and a component, and never one that matters."""
+"""Pruning drops most pairs of a row and a component, and never one that matters."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from pymc_skewt import density
 from pymc_skewt.density import Components, Limits
-from pymc_skewt.density.screening import make_screen
+from pymc_skewt.density.pruning import make_pruner
 from pymc_skewt.em import rows as rows_module
 from pymc_skewt.em.estep import EStep
 from pymc_skewt.model.parameters import Parameters
@@ -95,7 +95,7 @@ def test_the_sums_are_those_of_all_pairs_on_any_number_of_threads(q, kept, monke
     def sums(options, n_jobs=1):
         return standardised(rows, limits, weights, labels, 256, n_jobs).sums(parameters, options)
 
-    assert make_screen(components_of(parameters), N, EStep().negligible) is not None
+    assert make_pruner(components_of(parameters), N, EStep().negligible) is not None
     found = sums(EStep())
     for part, threaded, expected in zip(
         found, sums(EStep(), n_jobs=2), sums(EStep(negligible=0)), strict=True
@@ -104,14 +104,14 @@ def test_the_sums_are_those_of_all_pairs_on_any_number_of_threads(q, kept, monke
         assert_allclose(part, expected, rtol=0, atol=1e-12 * np.abs(expected).max(initial=1))
 
 
-def test_a_sigma_that_is_not_positive_definite_is_not_screened_out():
+def test_a_sigma_that_is_not_positive_definite_is_not_pruned_out():
     parameters, rows = separated(1, [30.0])
     parameters.scale[5, 0, 0] = -1.0
     sums = standardised(rows, size=1024).sums(parameters, EStep(negligible=1e-4))
     assert not np.isfinite(sums.log_likelihood)
 
 
-@pytest.mark.parametrize("negligible", [0.0, 1e-14], ids=["every pair", "screened"])
+@pytest.mark.parametrize("negligible", [0.0, 1e-14], ids=["every pair", "pruned"])
 def test_a_labelled_row_is_shared_among_the_components_of_its_class(negligible):
     parameters, rows = separated(0, [60.0])
     class_of = np.array([0, 0, 0, -1, 1, 2, 1, -1, 2, 2, 0, 1, 1])
@@ -121,7 +121,7 @@ def test_a_labelled_row_is_shared_among_the_components_of_its_class(negligible):
     joint[(labels >= 0) & (labels != class_of[:, None])] = -np.inf
 
     components = components_of(parameters)
-    assert (make_screen(components, N, negligible) is None) == (negligible == 0)
+    assert (make_pruner(components, N, negligible) is None) == (negligible == 0)
     options = EStep(negligible=negligible, class_of=tuple(class_of))
     sums = standardised(rows, labels=labels, size=512).sums(parameters, options)
     assert_allclose(sums.log_likelihood, special.logsumexp(joint, axis=0).sum(), rtol=1e-12)
