@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import Any
 
 import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
 
 from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.model.structure import FAMILIES, check_choice, check_count
@@ -82,8 +83,15 @@ def compare_mixtures(
     rows = []
     for family, count in product(families, counts):
         fit = SkewTMixture(count, family=family, q=q if family == "cfust" else None, **options)
-        _fit_with_named_warnings(fit, X, sample_weight)
-        rows.append(_row(fit, X, sample_weight))
+        try:
+            _fit_with_named_warnings(fit, X, sample_weight)
+            rows.append(_row(fit, X, sample_weight))
+        except KeyboardInterrupt:  # outside a search, which would have kept its best so far
+            if not rows:
+                raise
+            message = f"The comparison was interrupted after {len(rows)} model(s)."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            break
         if fit.interrupted_:
             break
     return pd.DataFrame(rows).sort_values(criterion, ignore_index=True)

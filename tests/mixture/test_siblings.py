@@ -172,6 +172,19 @@ def test_a_column_called_interrupted_is_not_ctrl_c():
     assert len(table) == 2
 
 
+def test_ctrl_c_between_two_searches_keeps_the_comparison_so_far(monkeypatch):
+    def press_in_the_second(source, structure, *others, **options):
+        if structure.n_components == 2:
+            raise KeyboardInterrupt
+        return prepare(source, structure, *others, **options)
+
+    prepare = estimator.prepare
+    monkeypatch.setattr(estimator, "prepare", press_in_the_second)
+    with pytest.warns(Warning, match="interrupted after 1 model"):
+        table = st.compare_mixtures(X, [1, 2], "symmetric")
+    assert table.n_components.tolist() == [1]
+
+
 def test_ctrl_c_ends_a_comparison_and_a_test(monkeypatch):
     def press(stage):
         raise KeyboardInterrupt
