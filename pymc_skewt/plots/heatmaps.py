@@ -64,6 +64,7 @@ def heatmap(
     named = zip(table.group_names, shares, strict=True)
     ax.set_yticks(range(count), [f"{name} ({percent(share)})" for name, share in named])
     ax.tick_params(length=0)
+    assert ax.figure is not None
     ax.figure.colorbar(image, ax=ax, label="scaled median" if scaled else "median")
     return ax
 

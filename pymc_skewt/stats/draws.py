@@ -140,7 +140,8 @@ def _joint_roots(scale: np.ndarray, delta: np.ndarray, order: np.ndarray) -> np.
     root[:, :p, :p] = np.linalg.cholesky(scale)
     root[:, :p, p:] = delta
     root[:, p:, p:] = np.eye(q)
-    return np.linalg.qr(root[np.arange(n)[:, None], order].mT, mode="r").mT
+    reordered = root[np.arange(n)[:, None], order]
+    return np.asarray(np.linalg.qr(reordered.mT, mode="r")).mT
 
 
 def _given_observed(
