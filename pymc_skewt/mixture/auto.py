@@ -22,8 +22,9 @@ from pymc_skewt.mixture.screened import ScreenedEstimator
 from pymc_skewt.mixture.summary import Captioned
 from pymc_skewt.model.preparation import PreparedTable, prepare_surveyed
 from pymc_skewt.model.scorer import Scorer
-from pymc_skewt.model.structure import Structure, check_count
+from pymc_skewt.model.structure import check_count
 from pymc_skewt.search.automatic.choice import Choice, Request, choose
+from pymc_skewt.search.automatic.models import SYMMETRIC
 from pymc_skewt.search.progress import progress_bar
 
 
@@ -70,8 +71,11 @@ def _with_classes(request: Request, classes: Classes | None, table: Surveyed) ->
 
 
 def _prepare(table: Surveyed, request: Request) -> PreparedTable:
-    """Check that the table can hold the smallest model, and choose its units and its prior."""
-    smallest = Structure(request.fewest, table.source.n_features, "symmetric", 0, "free", "full")
+    """Check that the table can hold the smallest model, and choose its units and its prior.
+
+    That model stands in as the table's `structure` until the search has chosen one.
+    """
+    smallest = SYMMETRIC.structure(request.fewest, table.source.n_features)
     counted = "n_classes" if request.n_clusters is None and request.n_classes else "n_clusters"
     return prepare_surveyed(table, smallest, "auto", counted=counted)
 
@@ -188,7 +192,7 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
             with progress_bar(self.progressbar) as report:
                 choice = choose(prepared, request, workers, report)
             mixture = self._chosen_mixture(choice, screen, request.seed)
-            mixture._report(choice.outcome, choice.prepared, workers)
+            mixture._conclude(choice.outcome, choice.prepared, workers)
         self._adopt_choice(choice, mixture, classes)
         self._adopt_screen(screen, source)
         return self

@@ -226,7 +226,7 @@ class SkewTMixture(MixtureBase, saved=True):
             self._check_affordable(prepared, options)
             with progress_bar(self.progressbar) as report:
                 outcome = find_best(prepared, options, workers, report)
-            self._report(outcome, prepared, workers)
+            self._conclude(outcome, prepared, workers)
         self._adopt_label_names(labels)
         return self
 
@@ -266,7 +266,7 @@ class SkewTMixture(MixtureBase, saved=True):
         if names is not None:
             self.label_names_ = names
 
-    def _report(self, outcome: Outcome, prepared: PreparedTable, workers: Workers) -> None:
+    def _conclude(self, outcome: Outcome, prepared: PreparedTable, workers: Workers) -> None:
         """Score the fit, warn of its troubles, and set the fitted attributes."""
         interrupted = outcome.interrupted
         try:

@@ -12,10 +12,11 @@ from pymc_skewt.data.screening import (
     screen_table,
 )
 from pymc_skewt.data.sources import Source
-from pymc_skewt.data.survey import Surveyed
+from pymc_skewt.data.survey import SAMPLE_ROWS, Surveyed
 from pymc_skewt.data.tables import column_label
 from pymc_skewt.mixture.base import TableEstimator
 from pymc_skewt.mixture.knowns import bounds_if_any, limit_arrays, read_limits
+from pymc_skewt.model import costs
 from pymc_skewt.model.structure import check_choice
 
 _WILD_RULES = ("auto", "keep")
@@ -60,6 +61,8 @@ class ScreenedEstimator(TableEstimator):
         """Return what to set aside and the rest of the table, and warn of the former."""
         check_choice("wild", self.wild, _WILD_RULES)
         limits = read_limits(self.lower, self.upper, source.n_features, source.names)
+        if slow := costs.describe_width(min(source.n_rows, SAMPLE_ROWS), source.n_features):
+            warnings.warn(slow, UserWarning, stacklevel=3)
         screen, table = screen_table(source, seed, limits, keep_wild=self.wild == "keep")
         messages = [_describe_weights(table), *describe_ignored(screen, source)]
         if screen.redundancy is not None:

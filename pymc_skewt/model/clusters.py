@@ -49,6 +49,11 @@ class Clustering(NamedTuple):
     overlap: float  # the largest that is left
     strays: int  # clusters that are only stray rows or background
 
+    @property
+    def n_clusters(self) -> int:
+        """The number of clusters, with the strays."""
+        return int(self.cluster_of.max()) + 1
+
 
 def find_strays(at: Parameters, n: float) -> np.ndarray:
     """Tell which components hold stray rows or a background, in a fit to n rows."""
@@ -84,7 +89,7 @@ def overlaps_with(k: int, shares: np.ndarray, weights: np.ndarray) -> np.ndarray
 
 def _log_density(at: Parameters, points: np.ndarray) -> np.ndarray:
     rows = points.reshape(-1, points.shape[-1])
-    return likelihood.log_densities(at, costs.SCREEN_POINTS, rows).reshape(points.shape[:-1])
+    return likelihood.log_densities(at, costs.COARSE_POINTS, rows).reshape(points.shape[:-1])
 
 
 def _peaks_and_passes(at: Parameters, touching: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

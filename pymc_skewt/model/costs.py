@@ -6,23 +6,32 @@ They come from a formula, not a clock, so that a fit does not depend on the mach
 from pymc_skewt.density import pair_seconds
 from pymc_skewt.model.structure import Structure
 
-#: Lattice points while starts are screened, and afterwards. A fixed number is smoother than
-#: the kernel's own choice row by row.
-SCREEN_POINTS, FIT_POINTS = 128, 512
+#: The t-CDF's points from four dimensions on: while fits are compared, and in a last run. A fixed
+#: number is smoother than the kernel's own choice row by row.
+COARSE_POINTS = 128
+FIT_POINTS = 512
 
 _FIRST_COARSE = 4  # the dimension from which those points make the t-CDF's rule a coarse one
 _FIRST_LATTICE = 6  # and from which the kernel's own rule is a lattice
 #: A run on this many times a sample's rows first measures its curvature on the sample.
 GUIDED_ROWS_RATIO = 5
 _SECONDS_PER_ENTRY = 2e-10  # of a p x p matrix, for one row
+_SECONDS_PER_CUBE = 1e-9  # of p, to factorise a component's matrix
 _SECONDS_PER_STEP = 2e-4  # spent in Python, whatever the rows
 _SECONDS_PER_COMPONENT = 2e-5  # spent on a component of few columns, whatever the rows
-_STEPS, _STEPS_PER_PARAMETER = 30, 3  # E-steps that a quasi-Newton run takes
+# A quasi-Newton run takes so many E-steps, and so many more for each parameter.
+_STEPS = 30
+_STEPS_PER_PARAMETER = 3
+_SHORTEST_SEARCH_STEPS = 500  # of one component, in an automatic fit that finds a single cluster
 
-_WARN_MINUTES, _REFUSE_MINUTES = 2, 10  # for one run; a search takes a few times as long
+# For one run; a search takes a few times as long.
+_WARN_MINUTES = 2
+_REFUSE_MINUTES = 10
 
 # A chunk fits the processor's cache, and ends soon enough for Ctrl-C to be seen.
-_MOST_CHUNK_ROWS, _FEWEST_CHUNK_ROWS, _CHUNK_SECONDS = 4096, 8, 0.05
+_MOST_CHUNK_ROWS = 4096
+_FEWEST_CHUNK_ROWS = 8
+_CHUNK_SECONDS = 0.05
 
 
 #: The shares of the rows that have 0, 1, ... censored cells.
@@ -65,7 +74,23 @@ def step_seconds(structure: Structure, n_rows: int, n_points: int, censored: Cen
     """Estimate the time of one E-step, with the quasi-Newton step that follows it."""
     g, p, q = structure.shape
     pair = sum(share * pair_seconds(p, size, n_points) for size, share in enumerate(censored, q))
-    return _SECONDS_PER_STEP + g * (_SECONDS_PER_COMPONENT * (1 + p * p / 100) + n_rows * pair)
+    matrices = _SECONDS_PER_COMPONENT * (1 + p * p / 100) + _SECONDS_PER_CUBE * p**3
+    return _SECONDS_PER_STEP + g * (matrices + n_rows * pair)
+
+
+def describe_width(n_rows: int, p: int) -> str | None:
+    """Return a warning if the columns alone make an automatic search on these rows long."""
+    one_component = Structure.from_options(
+        n_components=1, n_features=p, family="symmetric", q=None, nu="free", scale_type="full"
+    )
+    step = step_seconds(one_component, n_rows, n_points=0, censored=(1,))
+    minutes = _SHORTEST_SEARCH_STEPS * step / 60
+    if minutes < _WARN_MINUTES:
+        return None
+    return (
+        f"X has {p} columns, and each component has a {p} x {p} matrix, so the fit may take "
+        f"{minutes:.0f} minutes or more. Select columns, or reduce them with PCA."
+    )
 
 
 def check_affordable(

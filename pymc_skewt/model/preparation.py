@@ -39,7 +39,7 @@ class PreparedTable:
     held: Parameters | None  # the values of `structure.held`
 
     @property
-    def complete(self) -> bool:
+    def sample_is_whole(self) -> bool:
         """Whether the sample can stand in for all rows."""
         return isinstance(self.source, InMemory) and self.survey.n_rows <= surveys.SAMPLE_ROWS
 
@@ -51,7 +51,7 @@ class PreparedTable:
     @property
     def n_rows(self) -> int:
         """The number of rows in one pass."""
-        return len(self.sample.values) if self.complete else self.survey.n_rows
+        return len(self.sample.values) if self.sample_is_whole else self.survey.n_rows
 
     @cached_property
     def censored(self) -> tuple[float, ...]:

@@ -5,8 +5,8 @@
     finish    the winner runs to its end, once, at the final level
     status    `Engine.search` says how it all ended
 
-A `Level` is where a candidate is judged, such as a subsample with a rough kernel. Heights are only
-ever compared within one level.
+A `Level` is where a candidate is judged, such as a subsample with a rough kernel. Heights can be
+compared only on the same rows, with the same kernel.
 """
 
 from collections.abc import Callable, Iterable, Sequence

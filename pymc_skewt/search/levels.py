@@ -48,7 +48,7 @@ class Level:
     n_points: int = 0  # of the t-CDF's coarse rule; 0 leaves the rule to the kernel
     rough_from: int = 0  # as in `Objective`
     negligible: float = NEGLIGIBLE  # as in `EStep`
-    by_evidence: bool = False  # rank by the score that compares models, not by the objective
+    ranks_by_score: bool = False  # rank by the score that compares models, not by the objective
     _objectives: dict[Structure, Objective] = field(default_factory=dict, init=False)
 
     @property
@@ -128,7 +128,7 @@ class Climb:
     def height(self) -> float:
         """The objective, or the score by which models are chosen."""
         state = self.run.state
-        if not self.level.by_evidence:
+        if not self.level.ranks_by_score:
             return state.value
         return evidence.score(
             self.structure,
@@ -142,7 +142,7 @@ class Climb:
     def sound(self) -> bool:
         """Whether each component has rows enough. The score has its own price for small ones."""
         return (
-            self.level.by_evidence
+            self.level.ranks_by_score
             or not degeneracy.too_small(self.run.objective, self.parameters).any()
         )
 
@@ -175,7 +175,7 @@ class Climb:
     @property
     def stage(self) -> str:
         """What a progress bar says meanwhile."""
-        if self.level.by_evidence:
+        if self.level.ranks_by_score:
             return f"{self.structure.n_components} component(s): {self.level.name}"
         return f"{self.structure.family}: {self.level.name}"
 

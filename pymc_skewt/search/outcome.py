@@ -54,7 +54,7 @@ def make_outcome(
     order = np.arange(prepared.structure.n_components)
     if not given_start and _components_are_alike(prepared, winner.run):
         order = np.argsort(winner.parameters.center[:, 0], kind="stable")
-    parameters = starts.widen(winner.parameters, max(1, prepared.structure.q)).reorder(order)
+    parameters = starts.pad_delta(winner.parameters, max(1, prepared.structure.q)).reorder(order)
     if not given_start:
         parameters = _longest_skew_first(prepared, parameters)
 

@@ -335,7 +335,7 @@ def random_start(
     return _assemble(objective, clusters, components, nu)
 
 
-def widen(parameters: Parameters, q: int) -> Parameters:
+def pad_delta(parameters: Parameters, q: int) -> Parameters:
     """Write a nested family's parameters with q columns of Delta; the density is unchanged."""
     missing = q - parameters.delta.shape[-1]
     return replace(parameters, delta=np.pad(parameters.delta, [(0, 0), (0, 0), (0, missing)]))
@@ -346,7 +346,7 @@ def loosen(
 ) -> Parameters:
     """Move a nested family's fit off its boundaries and off Delta = 0, which EM cannot leave."""
     structure = objective.structure
-    wide = widen(parameters, structure.q)
+    wide = pad_delta(parameters, structure.q)
     directions = np.array([c.random_skew(structure.family, structure.q, rng) for c in clusters])
     in_use = wide.delta.any(1, keepdims=True)
     delta = np.where(in_use, wide.delta, _NEW_SKEW * directions)

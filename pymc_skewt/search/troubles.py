@@ -84,7 +84,7 @@ def _any_ties(columns: Iterable[_Column]) -> bool:
 def _memberships(prepared: PreparedTable, parameters: Parameters) -> np.ndarray:
     """Return how many rows each row of the sample adds to each component."""
     shares = likelihood.probabilities(
-        parameters, costs.SCREEN_POINTS, prepared.sample.values, limits=prepared.sample_limits
+        parameters, costs.COARSE_POINTS, prepared.sample.values, limits=prepared.sample_limits
     )
     labels = prepared.sample.labels
     if labels is not None:
@@ -130,8 +130,8 @@ def _gaps(prepared: PreparedTable, unseen: np.ndarray) -> Iterator[str]:
         yield (
             f"X's {column_label(names, i)} and {column_label(names, j)} are never observed "
             f"together in component {k}, so their entry of its scale is not identified, and comes "
-            f"from {source}. summary() marks all such entries. Drop one column, or use "
-            "scale_type='diag'."
+            f"from {source}. summary() marks all such entries. Drop one column, or fit a "
+            "SkewTMixture with scale_type='diag'."
         )
 
 
@@ -296,7 +296,7 @@ def of_convergence(prepared: PreparedTable, winner: Climb, given_start: bool) ->
     """Return why the winner's last run did not pass the test of the optimum, if it did not."""
     if winner.status is Status.CONVERGED:
         return []
-    if winner.level.by_evidence:  # the automatic fit, which has none of the options below
+    if winner.level.ranks_by_score:  # the automatic fit, which has none of the options below
         advice = "Its clusters may still be right: compare them with those of another sample."
     elif winner.status is Status.OUT_OF_ITERATIONS:
         faster = "" if winner.level.run_options.accelerate else ", or use accelerate=True"

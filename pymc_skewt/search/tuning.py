@@ -109,6 +109,7 @@ class Tuning:
     #: The budget at `effort=1`.
     budget_seconds: float = 60.0
     #: A sample with more cells is large: runs are costly, and one start is about as good as many.
+    #: "A large table" below is one with such a sample.
     large_cells: int = 25_000
     #: All kinds of start and shape are tried up to this many components,
     few_components: int = 6
@@ -165,6 +166,8 @@ class Tuning:
     wider_rows: int = 100_000
     #: This share, the worst explained, holds a rare population and many more outliers.
     worst_share: float = 0.04
+    #: The fit climbs on those rows first, if the table has over this many times as many.
+    wider_climb_ratio: float = 2.0
     #: So many of each component's rows show whether it spans two populations.
     rows_per_component: int = 100
     #: A new component is at least this squared Mahalanobis distance, and chance, from the others,

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import ConvergenceWarning
 
 import pymc_skewt as st
 
@@ -50,6 +51,13 @@ def test_with_n_clusters_only_unlabelled_groups_merge():
     X, groups = blobs([[0, 0], [6, 0], [30, 0]])
     model = fit(X, every_seventh(np.array(["a", "b", None])[groups]), n_clusters=2)
     assert (named(model, X) == np.array(["a", "b", "b"])[groups]).mean() > 0.98
+
+
+def test_more_clusters_than_the_labels_leave_room_for_get_a_warning():
+    X, groups = blobs([[0, 0], [6, 6]])
+    with pytest.warns(ConvergenceWarning, match="2 clusters, not n_clusters=3"):
+        model = fit(X, groups, n_clusters=3)
+    assert model.label_names_.tolist() == [0, 1]
 
 
 def test_a_class_with_one_label_survives_the_sampling_of_dask_rows():

@@ -1,6 +1,7 @@
 """The automatic search finds many clusters in many columns, alike each time, or says why not."""
 
 import warnings
+from dataclasses import replace
 
 import dask.array as da
 import numpy as np
@@ -12,6 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 import pymc_skewt as st
+from pymc_skewt.search.automatic import choice
 
 
 def auto(X, n_clusters=None, random_state=0, **options):
@@ -135,3 +137,47 @@ def test_given_their_number_tight_and_diffuse_classes_are_not_lumped_beside_a_cr
     X = rng.normal(size=(365, 10)) * np.where(labels == 0, 0.2, 2)[:, None]
     X[-15:, 0] += 15
     assert adjusted_rand_score(labels, auto(X, 2).predict(X)) > 0.9
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("levels", "p", "n_clusters"), [(2, 1, None), (2, 2, 2), (3, 2, 4)])
+def test_a_long_table_of_very_few_distinct_rows(levels, p, n_clusters):
+    X = np.random.default_rng(0).integers(levels, size=(20_000, p))
+    model = st.AutoSkewTMixture(n_clusters, random_state=0).fit(X)
+    assert n_clusters in (None, model.n_clusters_)
+    assert_allclose(model.sample(20_000)[0].mean(0), X.mean(0), atol=0.05)
+
+
+@pytest.mark.parametrize(("n_groups", "seed"), [(1, 0), (1, 1), (3, 0)])
+def test_more_columns_than_rows_make_no_clusters_of_noise_and_get_a_warning(n_groups, seed):
+    rng = np.random.default_rng(seed)
+    noise = rng.normal(size=(30, 50))
+    groups = np.arange(30) % n_groups
+    X = noise + 4 * (rng.random((n_groups, 50)) < 0.3)[groups]
+    with pytest.warns(ConvergenceWarning, match="30 rows for 50 columns"):
+        model = st.AutoSkewTMixture(random_state=0).fit(X)
+    assert adjusted_rand_score(groups, model.predict(X)) == 1
+
+
+@pytest.mark.parametrize("estimator", [st.AutoSkewTMixture(), st.SkewTClassifier()])
+def test_thousands_of_columns_get_a_warning_before_the_wait(estimator):
+    X = np.random.default_rng(0).normal(size=(40, 2000))
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="2000 columns"):
+        estimator.fit(X, np.arange(40) % 2)
+
+
+def test_ctrl_c_keeps_the_rare_populations_found_so_far(monkeypatch):
+    X, labels = populations([60_000, 30_000, 8000, 2000, 100, 30, 20], 16)
+    monkeypatch.setattr(
+        choice, "TUNING", replace(choice.TUNING, wider_rows=99_000, wider_climb_ratio=1)
+    )
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(choice._AutomaticSearch, "_climb_on", interrupt)
+    with pytest.warns(ConvergenceWarning, match="interrupted"):
+        model = st.AutoSkewTMixture(random_state=0).fit(X)
+    clusters = model.predict(X)
+    commonest = {np.bincount(clusters[labels == k]).argmax() for k in range(7)}
+    assert len(commonest) == 7

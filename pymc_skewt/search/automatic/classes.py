@@ -61,7 +61,7 @@ def _average(members: list[_Member], n_classes: int) -> Classes:
     parts: list[Parameters] = []
     class_of: list[int] = []
     for member in members:
-        at = starts.widen(member.fit.parameters, 1)
+        at = starts.pad_delta(member.fit.parameters, 1)
         if member.own_class is None:
             parts.append(replace(at, weights=np.full(n_classes, member.share)))
             class_of += range(n_classes)
@@ -115,7 +115,7 @@ class _ClassSearch:
         )
 
     def _log_joint(self, at: Parameters, values: np.ndarray) -> np.ndarray:
-        return likelihood.log_joint(values, at, costs.SCREEN_POINTS, self._prepared.sample_limits)
+        return likelihood.log_joint(values, at, costs.COARSE_POINTS, self._prepared.sample_limits)
 
     def one_component_a_class(self) -> list[_Member]:
         """Fit each shape to all classes at once, and share the vote by score."""

@@ -1,8 +1,9 @@
 """The search over models on the sample: their number of components, and their shape.
 
 Cutting and joining says roughly how many components there are. From there the search walks down, by
-merging two components, and up, by splitting one, until neither raises the score. Every candidate is
-judged with the exact t-CDF.
+merging two components, and up, by splitting one, until neither raises the score. No candidate is
+judged with the sequential t-CDF. Rows whose censored cells take it to four dimensions or more get
+the exact method's coarse rule.
 """
 
 from dataclasses import replace
@@ -32,8 +33,8 @@ _UP = 1
 _DOWN = -1
 
 
-def is_large(prepared: PreparedTable) -> bool:
-    """Tell whether a table is so large that a run is costly, and chance matters little."""
+def has_large_sample(prepared: PreparedTable) -> bool:
+    """Tell whether the sample has so many cells that a run is costly, and chance matters little."""
     return prepared.sample.values.size > TUNING.large_cells
 
 
@@ -58,7 +59,7 @@ class ModelSearch:
     ) -> None:
         self.prepared = prepared
         self.moves = moves
-        self.is_large = is_large(prepared)
+        self.sample_is_large = has_large_sample(prepared)
         self.fits: dict[Structure, Climb] = {}
         self._engine = engine
         self._thorough = thorough
@@ -77,9 +78,9 @@ class ModelSearch:
         run_options = RunOptions(
             tol=TUNING.candidate_tol,
             confirm=False,
-            warm_up=TUNING.wide_warm_up if wide or self.is_large else 0,
+            warm_up=TUNING.wide_warm_up if wide or self.sample_is_large else 0,
         )
-        if self.is_large:
+        if self.sample_is_large:
             least_rise = TUNING.sample_rise_a_row * self.moves.weights.sum()
             run_options = replace(run_options, adaptations=1, least_rise=least_rise)
         return Level(
@@ -90,16 +91,16 @@ class ModelSearch:
             run_options=run_options,
             max_iter=TUNING.run_steps,
             floor=self.moves.floor,
-            n_points=costs.SCREEN_POINTS,
+            n_points=costs.COARSE_POINTS,
             negligible=TUNING.negligible,
-            by_evidence=True,
+            ranks_by_score=True,
         )
 
     def _is_thorough_at(self, g: int) -> bool:
         """Tell whether a size is cheap and doubtful enough for all kinds of start and shape."""
         p = self.prepared.structure.n_features
         small = g <= TUNING.few_components and g * p <= TUNING.few_coordinates
-        return self._thorough and small and not self.is_large
+        return self._thorough and small and not self.sample_is_large
 
     def sized(self, fewest: int, most: float) -> list[Climb]:
         """Return the fits with this many components."""
@@ -108,6 +109,10 @@ class ModelSearch:
     def best(self, fewest: int = 1, most: float = inf) -> Climb:
         """Return the fit with the best score, among those with this many components."""
         return max(self.sized(fewest, most), key=lambda fit: fit.height)
+
+    def best_allowed(self) -> Climb:
+        """Return the best fit among the sizes that `explore` was given."""
+        return self.best(self._fewest, self._most)
 
     def run(self, entrants: list[Candidate] | list[Climb]) -> None:
         """Run candidates to their ends, and keep each structure's best."""
@@ -133,7 +138,7 @@ class ModelSearch:
         self._fewest = fewest
         self._most = most
         groups = self._hierarchy.best
-        if self.is_large and n_clusters is not None and groups != n_clusters:
+        if self.sample_is_large and n_clusters is not None and groups != n_clusters:
             self._cut_for(n_clusters)
             return
         g = int(min(max(groups, fewest), most))
@@ -158,8 +163,11 @@ class ModelSearch:
                 return
             self.reshape(g)
 
-    def would_gain_beyond_most(self) -> bool:
-        """Tell whether the best fit is as large as allowed, and a larger one scores better."""
+    def try_one_beyond_cap(self) -> bool:
+        """If the best fit is as large as allowed, try a larger one, and tell whether it gains.
+
+        That fit stays in `fits`, so from here on `best_allowed` may differ from `best`.
+        """
         best = self.best()
         if _size(best) < self._most:
             return False
@@ -184,6 +192,7 @@ class ModelSearch:
                 shapes.append(SYMMETRIC_TIED)
         if moves.n_classes:
             partitions.append(moves.partition_by_class(g))
+        # Partitions whose groups have the same sizes are nearly always one partition, renumbered.
         by_sizes = {tuple(np.sort(np.bincount(labels))): labels for labels in partitions}
         distinct = [moves.summarise(labels) for labels in by_sizes.values()]
         whole = [found for found in distinct if len(found) == g]
@@ -274,13 +283,13 @@ class ModelSearch:
 
     def refine(self) -> None:
         """Try a larger q at the best size and at close smaller ones, and then one nu for all."""
-        g = _size(self._leader())
-        self._widen(g)
-        while g == _size(self._leader()) and self._is_a_contender(g - 1):
+        g = _size(self.best_allowed())
+        self._try_larger_q(g)
+        while g == _size(self.best_allowed()) and self._is_a_contender(g - 1):
             g -= 1
-            self._widen(g)
-        leader = self._leader()
-        if _size(leader) > 1 and not self.is_large:
+            self._try_larger_q(g)
+        leader = self.best_allowed()
+        if _size(leader) > 1 and not self.sample_is_large:
             tied = replace(leader.structure, nu="tied")
             self.run([Candidate(tied, leader.parameters, leader.class_of)])
 
@@ -288,36 +297,34 @@ class ModelSearch:
         """Tell whether a size below the leader's could win with more directions of skew."""
         if g < self._fewest or not self._is_thorough_at(g + 1) or not self.sized(g, g):
             return False
-        leader = self._leader()
+        leader = self.best_allowed()
         if leader.structure.q > max(1, self.best(g, g).structure.q):
             return True
         margin = TUNING.contender_margin * max(1, self.moves.weights.sum() / 1000)
         return self.best(g, g).height > leader.height - margin
 
-    def _leader(self) -> Climb:
-        return self.best(self._fewest, self._most)
-
-    def _widen(self, g: int) -> None:
+    def _try_larger_q(self, g: int) -> None:
         """Add skewing directions to this size's best while they pay, and can be afforded."""
         leader = self.best(g, g)
         _, p, q = leader.structure.shape
+        # A symmetric leader has already beaten the shapes with one direction.
+        if q == 0 or q >= min(p, MOST_Q):
+            return
+        has_a_spare_direction = evidence.skew_columns(leader.parameters).max() < q
+        if has_a_spare_direction:
+            return
         shape = Shape(q + 1, "tied" if leader.structure.scale_type == "tied" else "full")
-        uses_its_directions = evidence.skew_columns(leader.parameters).max() >= max(q, 1)
-        if (
-            q >= min(p, MOST_Q)
-            or not uses_its_directions
-            or not self._affords(shape.structure(g, p))
-        ):
+        if not self._affords(shape.structure(g, p)):
             return
         found = self.moves.summarise(self.moves.labels_under(leader))
         if len(found) == g:
             self._race([self.moves.from_clusters(found, shape)], winners=1, to_beat=leader.height)
         if self.best(g, g) is not leader:
-            self._widen(g)
+            self._try_larger_q(g)
 
     def _affords(self, structure: Structure) -> bool:
         """Tell whether a run on the sample, and a pass over up to a million rows, are quick."""
-        kernel = costs.SCREEN_POINTS, self.prepared.censored
+        kernel = costs.COARSE_POINTS, self.prepared.censored
         run = TUNING.run_steps * costs.step_seconds(structure, self.level.n_rows, *kernel)
         full_pass = costs.step_seconds(structure, min(self.prepared.n_rows, 10**6), *kernel)
         return run < TUNING.widening_run_seconds and full_pass < TUNING.widening_pass_seconds
@@ -332,7 +339,7 @@ class ModelSearch:
         if n_clusters is None:
             at = replace(at, scale=at.scale + np.diag(TUNING.pile_blur * self.moves.pile_variances))
         shares = likelihood.probabilities(
-            at, costs.SCREEN_POINTS, prepared.sample.values, prepared.sample_limits
+            at, costs.COARSE_POINTS, prepared.sample.values, prepared.sample_limits
         )
         return clusters.merge(
             at,
@@ -341,5 +348,5 @@ class ModelSearch:
             n_clusters,
             n=prepared.survey.total_weight,
             class_of=fit.class_of,
-            keep_rare=self.is_large,
+            keep_rare=self.sample_is_large,
         )

@@ -154,9 +154,10 @@ class Moves:
     def labels_under(self, fit: Candidate | Climb) -> np.ndarray:
         """Return each row's most probable component, among those that its label allows."""
         if self._labels is None:
-            return likelihood.labels(fit.parameters, costs.SCREEN_POINTS, self.values)
-        joint = likelihood.log_joint(self.values, fit.parameters, costs.SCREEN_POINTS)
-        class_of = np.array(fit.class_of or range(joint.shape[1]))
+            return likelihood.labels(fit.parameters, costs.COARSE_POINTS, self.values)
+        joint = likelihood.log_joint(self.values, fit.parameters, costs.COARSE_POINTS)
+        one_class_each = range(joint.shape[1])
+        class_of = np.array(fit.class_of or one_class_each)
         allowed = (self._labels[:, None] < 0) | (self._labels[:, None] == class_of)
         return np.where(allowed, np.nan_to_num(joint), -np.inf).argmax(1)
 
@@ -183,7 +184,7 @@ class Moves:
         if not self.n_classes or self._labels is None:
             return None
         labelled = self._labels >= 0
-        shares = likelihood.probabilities(parameters, costs.SCREEN_POINTS, self.values[labelled])
+        shares = likelihood.probabilities(parameters, costs.COARSE_POINTS, self.values[labelled])
         members = np.eye(self.n_classes)[self._labels[labelled]] * self.weights[labelled, None]
         held = shares.T @ members / self.weights[labelled].min()
         class_of = np.where(held.max(1) >= 0.5, held.argmax(1), clusters.NO_CLASS)
@@ -203,6 +204,10 @@ class Moves:
         kept = at.reorder(np.setdiff1d(np.arange(len(at.weights)), old))
         kept = replace(kept, weights=kept.weights * self.weights.sum())
         return self.candidate(Parameters.join([kept, added]), Shape.of(parent))
+
+    def adding(self, parent: Candidate | Climb, groups: list[np.ndarray]) -> Candidate:
+        """Return a fit with a further component for each group of rows."""
+        return self.replacing(parent, old=[], new=groups)
 
     def splits(self, parent: Climb, count: int) -> list[Candidate]:
         """Return the most promising candidates in which one component is cut in two."""
@@ -246,7 +251,7 @@ class Moves:
     ) -> Iterator[list[int]]:
         """Yield the pairs of components that have rows, the most alike first."""
         g = len(at.weights)
-        shares = likelihood.probabilities(at, costs.SCREEN_POINTS, self.values)
+        shares = likelihood.probabilities(at, costs.COARSE_POINTS, self.values)
         overlaps = np.array([clusters.overlaps_with(k, shares, self.weights) for k in range(g)])
         has_rows = np.bincount(labels, minlength=g) > 0
         eligible = np.triu(has_rows | has_rows[:, None], 1)

@@ -1,8 +1,8 @@
 """Find a table's groups without EM: cut the rows into far too many pieces, and join them again.
 
 Cutting is k-means, started by halving pieces across their longest axes. Joining is agglomerative,
-by the marginal likelihood of normal groups under a conjugate prior. Neither
-draws a random number, and neither depends on the columns' units.
+by the marginal likelihood of normal groups under a conjugate prior. Neither draws a random number,
+and neither depends on the columns' units.
 """
 
 from dataclasses import dataclass
@@ -230,7 +230,7 @@ class Hierarchy:
 def _without_crumbs(points: Points, pieces: np.ndarray) -> np.ndarray:
     """Give the rows of very small pieces, which are outliers, to the nearest other piece."""
     sizes = np.bincount(pieces, points.weights)
-    large = sizes >= min(TUNING.fewest_group_rows, np.median(sizes))
+    large = sizes >= min(TUNING.fewest_group_rows, float(np.median(sizes)))
     nearest = np.flatnonzero(large)[points.nearest(points.centers(pieces)[large])]
     return _renumbered(np.where(large[pieces], pieces, nearest))
 

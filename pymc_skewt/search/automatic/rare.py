@@ -22,8 +22,8 @@ def _explain(values: np.ndarray, at: Parameters) -> tuple[np.ndarray, np.ndarray
     densities, labels = [], []
     for first in range(0, len(values), _BLOCK_ROWS):
         block = values[first : first + _BLOCK_ROWS]
-        densities.append(likelihood.log_densities(at, costs.SCREEN_POINTS, block))
-        labels.append(likelihood.labels(at, costs.SCREEN_POINTS, block))
+        densities.append(likelihood.log_densities(at, costs.COARSE_POINTS, block))
+        labels.append(likelihood.labels(at, costs.COARSE_POINTS, block))
     return np.concatenate(densities), np.concatenate(labels)
 
 
@@ -45,7 +45,7 @@ def _is_new(
     by_chance = 2 * p / len(rows)
     if distances.min() < TUNING.distinct * (1 + by_chance):
         return False
-    after = likelihood.log_joint(rows, component, costs.SCREEN_POINTS)[:, 0]
+    after = likelihood.log_joint(rows, component, costs.COARSE_POINTS)[:, 0]
     # Each row also pays for the weight that the other components give up.
     gain = weights @ (after - before - 1)
     return bool(gain > TUNING.birth_price * (p + 1))
@@ -61,8 +61,11 @@ def missed_groups(moves: Moves, fit: Candidate | Climb) -> list[np.ndarray]:
     hierarchy = pieces.find_groups(points.divided_by(within), len(at.weights))
     group_of = hierarchy.labels(hierarchy.best)
     groups = sorted((examined[group_of == k] for k in range(hierarchy.best)), key=len, reverse=True)
+    # Distinct rows count here, whatever their weights: a few tied values are no population.
     groups = [rows for rows in groups if len(rows) >= TUNING.fewest_group_rows]
-    proposed = moves.replacing(fit, [], groups).parameters
+    if not groups:
+        return []
+    proposed = moves.adding(fit, groups).parameters
     return [
         rows
         for k, rows in enumerate(groups, start=len(at.weights))

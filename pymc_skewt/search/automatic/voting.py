@@ -29,21 +29,21 @@ def _agreement(first: Clustering, second: Clustering, weights: np.ndarray) -> fl
 
 
 def _votes(fits: list[Climb], found: list[Clustering], n: float) -> np.ndarray:
-    """Return each fit's share of the vote. Only those with the fewest stray clusters have one."""
+    """Return each fit's share of the vote. Only those with the most real clusters have one."""
     scores = [fit.height - TUNING.extra_component * fit.structure.n_components for fit in fits]
     information = [clustering.information for clustering in found]
     merit = np.divide(scores, min(n, TUNING.most_voting_rows)) + information
-    strays = np.array([clustering.strays for clustering in found])
-    return softmax(np.where(strays == strays.min(), merit / TUNING.vote_width, -np.inf))
+    real = np.array([clustering.n_clusters - clustering.strays for clustering in found])
+    return softmax(np.where(real == real.max(), merit / TUNING.vote_width, -np.inf))
 
 
 def elect(search: ModelSearch, n_clusters: int, most: float) -> Climb:
     """Return the fit whose `n_clusters` clusters have the most support."""
     best = search.best(n_clusters, most)
-    if n_clusters == 1 or search.is_large:
+    if n_clusters == 1 or search.sample_is_large:
         return best
     free = search.cluster(best, None)
-    if free.cluster_of.max() + 1 == n_clusters and free.overlap < TUNING.beyond_dispute:
+    if free.n_clusters == n_clusters and free.overlap < TUNING.beyond_dispute:
         return best
     fits = search.sized(n_clusters, most)
     found = [search.cluster(fit, n_clusters) for fit in fits]

@@ -72,7 +72,7 @@ class Levels:
     def _ranking(self, name: str, n_rows: int, n_points: int, rough: bool = False) -> Level:
         prepared, run_options = self._prepared, self._options.run
         rows = subsample(prepared.sample, n_rows, run_options.seed)
-        whole = prepared.complete and rows is prepared.sample
+        whole = prepared.sample_is_whole and rows is prepared.sample
         return self._level(
             name=name,
             rows=rows,
@@ -88,17 +88,17 @@ class Levels:
     def screen(self) -> Level:
         """Where all starts begin: on as many rows as a quick step can take."""
         structure = self._prepared.structure
-        seconds = costs.row_seconds(structure.shape, costs.SCREEN_POINTS, self._prepared.censored)
+        seconds = costs.row_seconds(structure.shape, costs.COARSE_POINTS, self._prepared.censored)
         fewest, ample = (rows * structure.n_parameters for rows in TUNING.screen_rows_per_parameter)
         n_rows = max(TUNING.screen_rows, fewest, min(int(TUNING.screen_seconds / seconds), ample))
-        return self._ranking("starts", n_rows, costs.SCREEN_POINTS, self.is_rough)
+        return self._ranking("starts", n_rows, costs.COARSE_POINTS, self.is_rough)
 
     @cached_property
     def sample(self) -> Level:
         """Where the best starts are compared: on the whole sample, with the exact kernel."""
         if self.screen.rows is self._prepared.sample and not self.is_rough:
             return self.screen
-        return self._ranking("best starts", len(self._prepared.sample.values), costs.SCREEN_POINTS)
+        return self._ranking("best starts", len(self._prepared.sample.values), costs.COARSE_POINTS)
 
     def _finishing(self, on_source: bool) -> Level:
         prepared, structure, run_options = (
@@ -119,7 +119,7 @@ class Levels:
             name="finishing",
             rows=None if on_source else prepared.sample,
             run_options=run_options,
-            floor=self._floor if on_source or prepared.complete else self._floor_on_a_part,
+            floor=self._floor if on_source or prepared.sample_is_whole else self._floor_on_a_part,
             n_points=n_points,
         )
 
@@ -131,11 +131,13 @@ class Levels:
     @cached_property
     def final(self) -> Level:
         """Where the winner ends on all rows."""
-        return self.sample_final if self._prepared.complete else self._finishing(on_source=True)
+        return (
+            self.sample_final if self._prepared.sample_is_whole else self._finishing(on_source=True)
+        )
 
     def hurried(self) -> Level:
         """Return a level at which a start costs next to nothing."""
-        level = self._ranking("starts", _HURRIED_ROWS, costs.SCREEN_POINTS)
+        level = self._ranking("starts", _HURRIED_ROWS, costs.COARSE_POINTS)
         return replace(level, run_options=replace(level.run_options, adaptations=0))
 
 
@@ -224,7 +226,7 @@ class Multistart:
         """Climb on from each nested family's fit that is above `best`."""
         for fit in filter(None, nested):
             if best is None or merit(fit) > merit(best):
-                same_density = self._candidate(starts.widen(fit.parameters, self._structure.q))
+                same_density = self._candidate(starts.pad_delta(fit.parameters, self._structure.q))
                 best = _better(best, self._finish([same_density]))
         return best
 
@@ -302,7 +304,7 @@ class Multistart:
     @cached_property
     def _winner(self) -> Climb | None:
         """The race's winner on the sample, and no lower than a nested family's."""
-        if not self._prepared.complete and self._leaders:
+        if not self._prepared.sample_is_whole and self._leaders:
             return self._leaders[0]
         best = self._finish(self._leaders)
         near = [search for search in self._nested if search._may_reach(best)]
@@ -361,7 +363,7 @@ class Multistart:
             return climb
         known = sample.take(sample.labels >= 0)
         limits = self._prepared.sample_limits
-        joint = log_joint(known.values, climb.parameters, costs.SCREEN_POINTS, limits)
+        joint = log_joint(known.values, climb.parameters, costs.COARSE_POINTS, limits)
         members = np.eye(self._structure.n_components)[known.labels].T * known.counted
         fits = members @ joint.clip(_LOWEST_LOG_DENSITY)
         names, order = linear_sum_assignment(fits, maximize=True)

@@ -7,7 +7,7 @@ from pymc_skewt.data.sources import InMemory
 from pymc_skewt.data.units import robust_scale
 from pymc_skewt.em.mstep import maximise_nu
 from pymc_skewt.em.objective import Objective
-from pymc_skewt.model.costs import SCREEN_POINTS
+from pymc_skewt.model.costs import COARSE_POINTS
 from pymc_skewt.model.likelihood import log_joint
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.structure import FAMILIES, Structure
@@ -155,7 +155,7 @@ class Proposals:
         return starts.make_clusters(self._values, self._weights, labels, self._g, floor)
 
     def _clusters_of(self, fit: Parameters) -> list[starts.Cluster]:
-        labels = log_joint(self._values, fit, SCREEN_POINTS).argmax(1)
+        labels = log_joint(self._values, fit, COARSE_POINTS).argmax(1)
         return self._clusters(self._with_known(labels))
 
     def _fresh_clusters(self, number: int, rng: np.random.Generator) -> list[starts.Cluster]:
@@ -187,7 +187,7 @@ class Proposals:
 
     def _relocated(self, fit: Parameters, k: int, rng: np.random.Generator) -> list[starts.Cluster]:
         """Give component k's rows to the others, and split one of those to make a new k."""
-        joint = log_joint(self._values, fit, SCREEN_POINTS)
+        joint = log_joint(self._values, fit, COARSE_POINTS)
         joint[:, k] = -np.inf
         labels = joint.argmax(1)
         to_split = rng.choice(labels)  # in proportion to its size
