@@ -178,6 +178,6 @@ def test_ctrl_c_keeps_the_rare_populations_found_so_far(monkeypatch):
     monkeypatch.setattr(choice._AutomaticSearch, "_climb_on", interrupt)
     with pytest.warns(ConvergenceWarning, match="interrupted"):
         model = st.AutoSkewTMixture(random_state=0).fit(X)
-    clusters = model.predict(X)
-    commonest = {np.bincount(clusters[labels == k]).argmax() for k in range(7)}
+    components = model.mixture_.predict(X)
+    commonest = {np.bincount(components[labels == k]).argmax() for k in range(7)}
     assert len(commonest) == 7
