@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.pytensorf import floatX, normalize_rng_param
 from pytensor.compile import optdb
@@ -23,6 +23,7 @@ from pymc_skewt.compat import draw, register_logp, register_support_point
 from pymc_skewt.density import ABOVE, BELOW, HALF_NORMAL_MEAN, MISSING, NEGLIGIBLE, OBSERVED
 from pymc_skewt.density.pieces import UNLABELLED
 from pymc_skewt.distributions import mathematics
+from pymc_skewt.distributions.with_options import RVWithOptions
 from pymc_skewt.ops.arguments import (
     as_scale_or_cholesky,
     as_tensor,
@@ -61,7 +62,7 @@ class MixtureOptions(NamedTuple):
     has_gaps: bool
 
 
-class CFUSTMixtureRV(SymbolicRandomVariable):
+class CFUSTMixtureRV(RVWithOptions):
     name = "CFUSTMixture"
     extended_signature = "[rng],[size],(g),(g),(g,p),(g,p,p),(g,p,q),(p),(p),()->[rng],(p)"
     _print_name = ("CFUSTMixture", "\\operatorname{CFUSTMixture}")
@@ -70,13 +71,8 @@ class CFUSTMixtureRV(SymbolicRandomVariable):
         self.options = options
         super().__init__(*args, **kwargs)
 
-    # The options change the density but not the draws, which are all that the base class compares.
-    def __eq__(self, other: object) -> bool:
-        same_options = isinstance(other, CFUSTMixtureRV) and self.options == other.options
-        return same_options and super().__eq__(other) is True
-
-    def __hash__(self) -> int:
-        return super().__hash__()
+    def density_options(self) -> Any:
+        return self.options
 
     @classmethod
     def rv_op(

@@ -4,7 +4,7 @@ from typing import Any
 
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import implicit_size_from_params, maybe_resize, rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
@@ -14,6 +14,7 @@ from pymc_skewt import tcdf
 from pymc_skewt.compat import register_logcdf, register_logp, register_support_point
 from pymc_skewt.density import BELOW, OBSERVED
 from pymc_skewt.distributions import mathematics
+from pymc_skewt.distributions.with_options import RVWithOptions
 from pymc_skewt.ops.arguments import (
     as_scale_or_cholesky,
     as_tensor,
@@ -25,20 +26,15 @@ from pymc_skewt.ops.arguments import (
 from pymc_skewt.ops.layout import length_of
 
 
-class SkewTRV(SymbolicRandomVariable):
+class SkewTRV(RVWithOptions):
     """The random variable of every family. They differ in how ``delta`` becomes a matrix."""
 
     def __init__(self, *args: Any, method: str, n_points: int | None, **kwargs: Any) -> None:
         self.cdf_options: dict[str, Any] = {"method": method, "n_points": n_points}
         super().__init__(*args, **kwargs)
 
-    # The options change the density but not the draws, which are all that the base class compares.
-    def __eq__(self, other: object) -> bool:
-        same_options = isinstance(other, SkewTRV) and self.cdf_options == other.cdf_options
-        return same_options and super().__eq__(other) is True
-
-    def __hash__(self) -> int:
-        return super().__hash__()
+    def density_options(self) -> Any:
+        return self.cdf_options
 
     @staticmethod
     def delta_matrix(delta: TensorVariable) -> TensorVariable:
