@@ -46,10 +46,10 @@ def _label(name: str, index: tuple[int, ...], names: Sequence[str], family: str)
         return name.removesuffix("s")
     if name != "delta":
         axes = [names[i] for i in index]
-    elif family == "cfust":
-        axes = [names[index[0]], str(index[1])]
-    else:  # the row says which entry it is
+    elif family in ("restricted", "unrestricted"):  # the row says which entry it is
         axes = [names[index[0]]]
+    else:
+        axes = [names[index[0]], str(index[1])]
     return f"{name}[{', '.join(axes)}]"
 
 

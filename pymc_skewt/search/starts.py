@@ -262,8 +262,10 @@ def _allowed_nu(objective: Objective, nu: np.ndarray, weights: np.ndarray) -> np
 def conform(objective: Objective, parameters: Parameters) -> Parameters:
     """Return the nearest parameters that the model allows."""
     weights = np.maximum(parameters.weights / parameters.weights.sum(), _LEAST_WEIGHT)
+    mask = objective.structure.delta_mask
     allowed = replace(
         parameters,
+        delta=parameters.delta if mask.all() else parameters.delta * mask,
         weights=weights / weights.sum(),
         scale=objective.constrain_scale(parameters.scale, weights),
         nu=_allowed_nu(objective, parameters.nu, weights),
