@@ -17,6 +17,7 @@ nav:
   - Gallery: gallery.md
   - Mixtures:
       - Clustering: clustering.md
+      - Cytometry: cytometry.md
       - Classification: classification.md
       - Your data: data.md
       - Gaps, limits and labels: partly-known.md
@@ -31,6 +32,7 @@ nav:
       - Against other packages: comparison.md
       - Coming from R: from-r.md
       - Performance: performance.md
+      - How the automatic fit searches: search.md
       - Numerical methods: numerics.md
       - Architecture: architecture.md
       - Contributing: contributing.md
