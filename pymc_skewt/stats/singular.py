@@ -20,6 +20,10 @@ _DEPENDENT = 1e-3
 # from the centre, and by more than a float32 rounds.
 _CONTRADICTION = 0.01
 _ROUNDING = 1e-6
+# A slope is zero if its terms cancel to this share, which the formulas' own errors stay under,
+_CANCELLED = 1e-4
+# or if it is this share of its row, which arithmetic in float64 may leave.
+_ARITHMETIC = 1e-12
 
 
 def independent_rows(matrix: np.ndarray, spreads: np.ndarray) -> np.ndarray:
@@ -33,6 +37,21 @@ def independent_rows(matrix: np.ndarray, spreads: np.ndarray) -> np.ndarray:
             chosen.append(index)
             directions = np.vstack([directions, rest / length])
     return np.array(chosen, int)
+
+
+def _slopes_on(basis: np.ndarray, matrix: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """Return a matrix's rows as combinations of a basis's, with no slope that is only rounding.
+
+    Such a slope would make a variable that is determined pass for a free one.
+    """
+    lengths = np.linalg.norm(basis * spreads, axis=1)
+    directions = basis * spreads / lengths[:, None]
+    inverse = np.linalg.pinv(directions)
+    scaled = matrix * spreads
+    slopes = scaled @ inverse
+    terms = abs(slopes) @ abs(directions) @ abs(inverse)
+    noise = _CANCELLED * terms + _ARITHMETIC * np.linalg.norm(scaled, axis=1, keepdims=True)
+    return np.where(abs(slopes) > noise, slopes, 0.0) / lengths
 
 
 class SingularMixture(Distribution):
@@ -166,37 +185,51 @@ class SingularMixture(Distribution):
     def affine(self, A: ArrayLike, b: ArrayLike = 0.0) -> "Mixture | SingularMixture":
         """Return the distribution of ``A @ Y + b``. Here A's rows may depend on one another."""
         matrix, shift = self._as_map(A, b)
-        return _image(self.base, matrix @ self.matrix, matrix @ self.shift + shift, None)
+        slopes = matrix @ self.matrix
+        slopes[abs(slopes) < _ARITHMETIC * (abs(matrix) @ abs(self.matrix))] = 0.0
+        return _image(self.base, slopes, matrix @ self.shift + shift, None)
 
     def conditional(self, indices: Any, values: ArrayLike) -> "Mixture | SingularMixture":
         """Return the distribution of the other variables, as `Mixture.conditional` does."""
         given, known, others = self._as_condition(indices, values)
-        # New coordinates: as many of the given variables as are independent, then free ones.
-        candidates = np.r_[given, self.free]
-        chosen = independent_rows(self.matrix[candidates], self._spreads)
-        fixed = known[chosen[chosen < len(given)]]
+        basis, fixed = self._coordinates(given, known)
         count = len(fixed)
         if count == len(self.free):
             raise ValueError("The variables that are given determine all the others.")
-        basis = self.matrix[candidates[chosen]]
-        origin = self.shift[candidates[chosen]]
-        rest = self.base.affine(basis, origin)
+        rest = self.base.affine(basis)
         if count:
             rest = rest.conditional(np.arange(count), fixed)
 
-        inverse = np.linalg.inv(basis)
-        example = np.r_[fixed, rest.rvs(random_state=0)]
-        self._warn_of_contradictions(inverse @ (example - origin), known, given)
-        slopes = self.matrix[others] @ inverse
-        shift = self.shift[others] - slopes @ origin + slopes[:, :count] @ fixed
-        return _image(rest, slopes[:, count:], shift, self._names_of(others))
+        drawn = rest.rvs(random_state=0)
+        example = np.linalg.solve(basis, np.r_[fixed, drawn])  # of the free variables
+        self._warn_of_contradictions(example, known, given)
+        slopes = _slopes_on(basis, self.matrix[others], self._spreads)[:, count:]
+        shift = self.matrix[others] @ example + self.shift[others] - slopes @ np.atleast_1d(drawn)
+        return _image(rest, slopes, shift, self._names_of(others))
+
+    def _coordinates(self, given: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return k combinations of the free variables, and the values of those that are known.
+
+        A given total loses the terms that are given too, so that a small part still counts beside
+        a large one. The known combinations come first.
+        """
+        is_free = np.isin(given, self.free)
+        pinned = self.matrix[given[is_free]]
+        unknown = ~pinned.any(axis=0)
+        redundant = given[~is_free]
+        formulas = self.matrix[redundant]
+        known_terms = formulas @ (known[is_free] @ pinned) + self.shift[redundant]
+        values = np.r_[known[is_free], known[~is_free] - known_terms]
+        candidates = np.vstack([pinned, formulas * unknown, np.eye(len(self.free))[unknown]])
+        chosen = independent_rows(candidates, self._spreads)
+        return candidates[chosen], values[chosen[chosen < len(given)]]
 
 
 def _image(
     base: Mixture, matrix: np.ndarray, shift: np.ndarray, names: Sequence[str] | None
 ) -> Mixture | SingularMixture:
     """Return the distribution of ``matrix @ X + shift``, for a matrix of any rank."""
-    spreads = base._rough_center_and_spreads()[1]
+    center, spreads = base._rough_center_and_spreads()
     free = independent_rows(matrix, spreads)
     if not free.size:
         raise ValueError(f"These variables are constant, at {shift}, and so have no density.")
@@ -204,8 +237,7 @@ def _image(
     image.names = None if names is None else tuple(names[j] for j in free)
     if len(free) == len(matrix):
         return image
-    scaled = matrix * spreads
-    lengths = np.linalg.norm(scaled[free], axis=1)
-    slopes = scaled @ np.linalg.pinv(scaled[free] / lengths[:, None]) / lengths
+    slopes = _slopes_on(matrix[free], matrix, spreads)
     slopes[free] = np.eye(len(free))
-    return SingularMixture(image, free, slopes, shift - slopes @ shift[free], names)
+    centers = matrix @ center + shift
+    return SingularMixture(image, free, slopes, centers - slopes @ centers[free], names)

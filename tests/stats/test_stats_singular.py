@@ -66,3 +66,33 @@ def test_a_known_total_ties_its_parts(law):
 def test_what_has_no_answer_is_refused(law, call, message):
     with pytest.raises(ValueError, match=message):
         call(law)
+
+
+def normal_with_formulas(means, sds, free, matrix):
+    normal = stats.restricted_mst(mu=means, scale=np.diag(sds) ** 2, delta=[0] * len(sds), nu=INF)
+    return stats.SingularMixture(stats.Mixture([1], [normal]), free, matrix, [0] * len(matrix))
+
+
+@pytest.mark.parametrize("error", [1e-16, 1e-8, 1e-5])
+def test_a_variable_that_the_given_ones_determine_may_come_first(error):
+    matrix = [[0.5 + error, 0.5 - error], [1, 0], [0, 1], [1, 1]]  # mean, a, b and total
+    law = normal_with_formulas([10, 20], [2, 3], [1, 2], matrix)
+    given = law.conditional(3, 43.0)  # the 13 above the mean are shared as the variances, 4 to 9
+    assert_allclose(given.mean(), [21.5, 14, 29], atol=1e-3)
+    assert_allclose(given.cov().diagonal(), [0, 36 / 13, 36 / 13], atol=1e-6)
+    reordered = law.marginal([3, 0, 1, 2]).conditional(0, 43.0)
+    assert_allclose(reordered.mean(), [21.5, 14, 29], atol=1e-3)
+
+
+def test_two_totals_determine_the_part_in_which_they_differ():
+    matrix = [*np.eye(3), [1, 1 + 1e-8, 1], [0, 1, 1 - 1e-8]]
+    law = normal_with_formulas([5, 10, 20], [1, 2, 3], [0, 1, 2], matrix)
+    assert_allclose(law.conditional([3, 4], [50, 43]).mean(), [7, 14, 29], rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_total_determines_a_small_part_beside_a_large_one():
+    law = normal_with_formulas([1e5, 5, 20], [2e4, 1, 3], [0, 1, 2], [*np.eye(3), [1, 1, 0]])
+    given = law.conditional([3, 0], [1e5 + 8, 1e5])
+    assert_allclose(given.mean(), [8, 20])
+    assert_allclose(given.cov(), [[0, 0], [0, 9]], atol=1e-9)
