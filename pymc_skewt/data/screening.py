@@ -67,6 +67,25 @@ class Screen:
             found[:, self.redundancy.dropped] = self.redundancy.contradicted(exact)
         return found
 
+    def trusted(self, values: np.ndarray) -> np.ndarray:
+        """Return whole rows with NaN for each wild cell, and for those computed from one."""
+        if self.wild is None or self.redundancy is None:
+            return set_aside(self.wild, values)
+        hidden = self.wild_cells(values)
+        has_wild_term = self.select(hidden) @ (self.redundancy.slopes != 0).T
+        hidden[:, self.redundancy.dropped] |= has_wild_term & ~self.redundancy.contradicted(values)
+        return np.where(hidden, np.nan, values)
+
+    def stand_ins(self, values: np.ndarray) -> np.ndarray:
+        """Tell which cells of whole rows are known, and have a formula with a missing term."""
+        found = np.zeros(values.shape, bool)
+        if self.redundancy is not None:
+            gaps = np.isnan(self.trusted(values))
+            dropped = self.redundancy.dropped
+            has_missing_term = self.select(gaps) @ (self.redundancy.slopes != 0).T
+            found[:, dropped] = has_missing_term & ~gaps[:, dropped]
+        return found
+
     @property
     def fitted_limits(self) -> Bounds | None:
         """The limits of the fitted columns, or None if they have none."""

@@ -1,7 +1,8 @@
 """All that a fitted mixture can say about a chunk of rows, in one object that Dask can ship."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +71,8 @@ class Scorer:
 
     The methods take and return rows of the whole table. The parameters and `limits` are those of
     the fitted columns, and `screen` maps between the two. A wild cell tells nothing of its row's
-    group or other cells, but counts in the row's density.
+    group or other cells, but counts in the row's density. A redundant cell stands in for a missing
+    one in everything but the density.
     """
 
     parameters: Parameters
@@ -81,6 +83,7 @@ class Scorer:
     screen: Screen = field(default_factory=Screen)
     calibration: Calibration | None = None
     _cutoffs: dict[tuple[float, bytes], float] = field(default_factory=dict, init=False)
+    _in_bases: dict[bytes, "Scorer"] = field(default_factory=dict, init=False)
 
     @property
     def chunk_rows(self) -> int:
@@ -118,22 +121,44 @@ class Scorer:
             limits=self.whole_limits,
         )
 
+    def _rebased(self, values: np.ndarray) -> Iterator[tuple[np.ndarray, "Scorer", np.ndarray]]:
+        """Yield the rows in which redundant cells stand in for missing ones.
+
+        Each set of them comes with the fit in the columns of its basis, and its cells in those.
+        """
+        if self.screen.redundancy is None:
+            return
+        rows = np.flatnonzero(self.screen.stand_ins(values).any(axis=1))
+        for part in self.imputer.parts(self.screen.trusted(values[rows])):
+            if part.basis.matrix is None:
+                continue
+            limits = part.limits if np.isfinite(part.limits).any() else None
+            scorer = Scorer(part.parameters, n_points=self.n_points, limits=limits)
+            scorer = self._in_bases.setdefault(part.basis.columns.tobytes(), scorer)  # for cutoffs
+            yield rows[part.rows], scorer, part.cells
+
+    def _given_known_cells(
+        self, memberships: Callable[..., np.ndarray], values: np.ndarray
+    ) -> np.ndarray:
+        """Apply a function of `likelihood` whose result is the same in any basis of the table."""
+        result = memberships(self.parameters, self.n_points, self.screen.apply(values), self.limits)
+        for rows, scorer, cells in self._rebased(values):
+            result[rows] = memberships(scorer.parameters, self.n_points, cells, scorer.limits)
+        return result
+
     def probabilities(self, values: np.ndarray, negligible: float = 0.0) -> np.ndarray:
         """Return each row's probability of each group. A `negligible` share may be left out."""
         if self.calibration is not None:
             return np.exp(self.log_probabilities(values))
-        fitted = self.screen.apply(values)
-        shares = likelihood.probabilities(
-            self.parameters, self.n_points, fitted, self.limits, negligible
-        )
+        of_components = partial(likelihood.probabilities, negligible=negligible)
+        shares = self._given_known_cells(of_components, values)
         if self.groups is None:
             return shares
         return shares @ np.eye(self.groups.max() + 1)[self.groups]
 
     def log_probabilities(self, values: np.ndarray) -> np.ndarray:
         """Return the logarithm of each row's probability of each group."""
-        fitted = self.screen.apply(values)
-        odds = likelihood.log_odds(self.parameters, self.n_points, fitted, self.limits)
+        odds = self._given_known_cells(likelihood.log_odds, values)
         if self.groups is not None:
             members = [self.groups == group for group in range(self.groups.max() + 1)]
             if not len(odds):  # SciPy cannot sum no rows
@@ -147,8 +172,7 @@ class Scorer:
         """Return each row's most probable group."""
         if self.groups is not None:
             return self.probabilities(values, _INDECISIVE).argmax(1)
-        fitted = self.screen.apply(values)
-        return likelihood.labels(self.parameters, self.n_points, fitted, self.limits)
+        return self._given_known_cells(likelihood.labels, values)
 
     def log_densities(self, values: np.ndarray) -> np.ndarray:
         """Return each row's log density, and warn of rows beyond a hard edge."""
@@ -175,6 +199,8 @@ class Scorer:
         patterns, which = np.unique(np.isnan(fitted), axis=0, return_inverse=True)
         cutoffs = np.array([self._cutoff(level, missing) for missing in patterns])
         flags = self._unit_free_scores(fitted) < cutoffs[which.ravel()] - _TIED_SCORES
+        for rows, scorer, cells in self._rebased(values):
+            flags[rows] = scorer.outliers(level, cells)
         if not self.screen.passes_all:
             flags |= (self.screen.wild_cells(values) | self.screen.contradictions(values)).any(1)
         return flags

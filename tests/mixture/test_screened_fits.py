@@ -1,5 +1,6 @@
 """The automatic estimators name what they set aside, and every method takes the whole table."""
 
+import copy
 import warnings
 
 import dask.array as da
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 from fitter_data import simulate, with_holes
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import softmax
 
 import pymc_skewt as st
 from pymc_skewt.mixture.auto import unwrap
@@ -121,3 +123,42 @@ def test_a_surveys_weights_draw_a_warning(make, weights):
 def test_a_table_of_constants_is_refused(make):
     with pytest.raises(ValueError, match="is constant"):
         make().fit(np.ones((150, 2)), Y)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("method", ["predict", "predict_proba", "predict_log_proba", "outliers"])
+def test_a_copy_or_a_total_stands_in_for_a_missing_cell(fits, method):
+    whole, parts = fits
+    rows = WHOLE.dropna().query("a < 17")[:20].copy()
+    rows.iloc[0] = [-5000, 0, 1, -5000, -5000 / 2.54]
+    expected = getattr(parts, method)(rows[["a", "b"]])
+    found = getattr(whole, method)(rows.assign(b=np.nan, total=np.nan))
+    assert_allclose(found, expected, rtol=1e-6, atol=1e-9)
+    found = getattr(whole, method)(rows.assign(a=np.nan, b=np.nan))
+    assert_allclose(found, expected, rtol=1e-6, atol=1e-9)
+
+
+def test_a_total_alone_tells_of_its_rows_group(fits):
+    whole, parts = fits
+    total = WHOLE.total.median()
+    a = np.linspace(-60, 60, 4001)
+    line = np.column_stack([a, total - a])
+    law = parts.distribution()
+    masses = law.weights * [each.pdf(line).sum() for each in law.components]
+    if isinstance(parts, st.SkewTClassifier):
+        odds = np.log(np.bincount(parts.class_of_, masses)) / parts.temperature_ + parts.intercepts_
+    else:
+        odds = np.log(np.bincount(parts.cluster_of_, masses))
+    row = pd.DataFrame({"total": [total]}).reindex(columns=WHOLE.columns)
+    assert_allclose(whole.predict_proba(row)[0], softmax(odds), atol=1e-4)
+
+
+def test_a_total_that_was_computed_from_a_wild_cell_is_no_stand_in(fits):
+    whole = copy.deepcopy(fits[0])
+    whole.wild_bounds_[0, WHOLE.columns.get_loc("a")] = -500
+    rows = pd.DataFrame(
+        [[-994, -999, 1, 5, np.nan], [7, -999, 1, 5, np.nan]], columns=WHOLE.columns
+    )
+    with pytest.warns(UserWarning, match="treated as missing: 2 in column 'a'"):
+        found = whole.predict_proba(rows)
+    assert_allclose(found, fits[1].predict_proba(pd.DataFrame({"a": [np.nan, 2], "b": 5})), 1e-6)

@@ -25,7 +25,7 @@ from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.stats.draws import complete_rows, draw_labels
 
 
-class _Part(NamedTuple):
+class Part(NamedTuple):
     """The rows that share a basis, with their cells, the mixture and the limits in that basis."""
 
     rows: np.ndarray
@@ -48,7 +48,7 @@ class Imputer:
         """Return the rows with each cell that is not known replaced by its conditional mean."""
         given = set_aside(self.screen.wild, values)
         latent = np.empty(given.shape)
-        for part in self._parts(given):
+        for part in self.parts(given):
             filled = likelihood.imputed(part.parameters, self.n_points, part.cells, part.limits)
             latent[part.rows] = self._whole_rows(part.basis, filled)
         if recorded:
@@ -74,7 +74,7 @@ class Imputer:
         unknown = np.isnan(given) if recorded else self._codes(given) != density.OBSERVED
         incomplete = np.flatnonzero(unknown.any(axis=1))
         result = np.tile(given, (n_draws, 1, 1))
-        for part in self._parts(given[incomplete]):
+        for part in self.parts(given[incomplete]):
             at = part.parameters
             shares = likelihood.probabilities(at, self.n_points, part.cells, part.limits)
             labels = draw_labels(shares, n_draws, rng)
@@ -89,12 +89,13 @@ class Imputer:
         codes = density.classify(given, self.limits)[1]
         return np.full(given.shape, density.OBSERVED) if codes is None else codes
 
-    def _parts(self, given: np.ndarray, wanted: int | None = None) -> Iterator[_Part]:
+    def parts(self, given: np.ndarray, wanted: int | None = None) -> Iterator[Part]:
+        """Divide whole rows, which have no wild cell, by the basis that suits their gaps."""
         if not len(given):
             return
         lower, upper = self.limits
         for basis, rows in bases_of(self.screen.redundancy, self._codes(given), wanted):
-            yield _Part(
+            yield Part(
                 rows=rows,
                 basis=basis,
                 cells=given[np.ix_(rows, basis.columns)],
@@ -111,7 +112,7 @@ class Imputer:
         """Return the recorded mean less the latent one, for rows that lack this column."""
         gain = np.zeros(len(given))
         limits = np.array(self.limits)[:, column]
-        for part in self._parts(given, wanted=column):
+        for part in self.parts(given, wanted=column):
             place = part.basis.columns == column
             if not place.any():  # the known cells determine it, so it has only to be clipped
                 continue
