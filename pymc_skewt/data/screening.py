@@ -86,6 +86,16 @@ class Screen:
             found[:, dropped] = has_missing_term & ~gaps[:, dropped]
         return found
 
+    def ambiguous_stand_ins(self, values: np.ndarray) -> np.ndarray:
+        """Tell which stand-ins have a censored term too, and so cannot be used."""
+        found = np.zeros(values.shape, bool)
+        if self.redundancy is not None and self.limits is not None:
+            censored = is_beyond(self.limits, set_aside(self.wild, values))
+            has_censored_term = self.select(censored) @ (self.redundancy.slopes != 0).T
+            found[:, self.redundancy.dropped] = has_censored_term
+            found &= self.stand_ins(values)
+        return found
+
     @property
     def fitted_limits(self) -> Bounds | None:
         """The limits of the fitted columns, or None if they have none."""
@@ -179,12 +189,16 @@ class _Found(NamedTuple):
         return _Found(counts=counts, listed=listed)
 
 
-def _find_ignored(screen: Screen, wild_too: bool, chunk: Chunk) -> tuple[_Found, _Found]:
-    """Find a chunk's wild cells and contradictions. Without `wild_too`, fitted ones are used."""
+def _find_ignored(screen: Screen, wild_too: bool, chunk: Chunk) -> list[_Found]:
+    """Find a chunk's wild cells, contradictions and ambiguous stand-ins.
+
+    Without `wild_too`, the wild cells of fitted columns are used.
+    """
     wild = screen.wild_cells(chunk.values)
     if not wild_too:
         wild[:, screen.select(np.arange(wild.shape[1]))] = False
-    return _Found.of(wild, chunk), _Found.of(screen.contradictions(chunk.values), chunk)
+    kinds = wild, screen.contradictions(chunk.values), screen.ambiguous_stand_ins(chunk.values)
+    return [_Found.of(marked, chunk) for marked in kinds]
 
 
 def _list_cells(found: Sequence[_Found], names: Names, with_rows: bool) -> str:
@@ -200,10 +214,8 @@ def _list_cells(found: Sequence[_Found], names: Names, with_rows: bool) -> str:
     return "; ".join(places)
 
 
-def _describe_ignored(
-    chunks: Sequence[tuple[_Found, _Found]], names: Names, with_rows: bool
-) -> list[str]:
-    wild, contradictions = (
+def _describe_ignored(chunks: Sequence[list[_Found]], names: Names, with_rows: bool) -> list[str]:
+    wild, contradictions, ambiguous = (
         _list_cells(kind, names, with_rows) for kind in zip(*chunks, strict=True)
     )
     messages = []
@@ -216,6 +228,12 @@ def _describe_ignored(
         messages.append(
             "Some cells of redundant columns differ from what the other columns imply, and are "
             f"ignored: {contradictions}. outliers(X) finds their rows."
+        )
+    if ambiguous:
+        messages.append(
+            "Some cells of redundant columns have both a missing and a censored part, and are "
+            f"ignored: {ambiguous}. They may count the censored part at its limit or at its true "
+            "value. If you know which, fill in the missing part."
         )
     return messages
 

@@ -162,3 +162,12 @@ def test_a_total_that_was_computed_from_a_wild_cell_is_no_stand_in(fits):
     with pytest.warns(UserWarning, match="treated as missing: 2 in column 'a'"):
         found = whole.predict_proba(rows)
     assert_allclose(found, fits[1].predict_proba(pd.DataFrame({"a": [np.nan, 2], "b": 5})), 1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_total_beside_a_censored_part_is_named_as_ignored(fits):
+    whole, parts = fits
+    rows = pd.DataFrame({"total": 27, "a": [16, 17], "one": 1, "b": np.nan, "inches": np.nan})
+    with pytest.warns(UserWarning, match=r"censored part.*: 1 in column 'total' \(27 in row 1\)"):
+        filled = whole.impute(rows)
+    assert_allclose(filled.b, [11, parts.impute(rows[["a", "b"]]).b[1]])
