@@ -1,5 +1,6 @@
 """`AutoSkewTMixture`: one call that chooses the model."""
 
+import warnings
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,7 +10,7 @@ from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
 from pymc_skewt.data.intake import check_paired, open_source
-from pymc_skewt.data.labels import Classes, read_classes
+from pymc_skewt.data.labels import UNKNOWN, Classes, read_classes
 from pymc_skewt.data.screening import Screen
 from pymc_skewt.data.sources import Source
 from pymc_skewt.data.survey import PASS_ROWS, Surveyed
@@ -253,24 +254,54 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
     def _rows_per_scale(self) -> np.ndarray:
         return self.mixture_._rows_per_scale()
 
-    def standard_errors(self, X: Any, sample_weight: Any = None) -> Bunch:
+    def standard_errors(self, X: Any, sample_weight: Any = None, *, labels: Any = None) -> Bunch:
         """Return the standard errors of `mixture_`, as `SkewTMixture.standard_errors` does.
 
-        They take the model as given, and so leave out the uncertainty of choosing it.
+        They take the model as given, and so leave out the uncertainty of choosing it. `labels` are
+        those that `fit` had. The rows of a class with several components count as unlabelled, with
+        a warning.
         """
+        check_is_fitted(self)
+        check_paired(X, labels=labels)
+        self._warn_if_labels_are_missing(labels)
+        components = None if labels is None else self._components_of(labels)
         with Workers(self.n_jobs) as workers:
-            source = self._open(X, sample_weight, workers)
+            source = self._open(X, sample_weight, workers, components, len(self.cluster_of_))
             warn_of_ignored(self._screen(), source)
             return self.mixture_._standard_errors(self._screen().view(source))
 
-    def summary(self, X: Any = None, sample_weight: Any = None) -> pd.DataFrame:
+    def _components_of(self, labels: Any) -> np.ndarray:
+        """Return each row's component, where its class has only one, and otherwise `UNKNOWN`."""
+        classes = read_classes(labels, None, unlabelled=UNKNOWN)
+        fitted = [name for name in getattr(self, "label_names_", ()) if name is not None]
+        components = np.full(len(classes.names) + 1, UNKNOWN)  # the last is for unlabelled rows
+        for code, name in enumerate(classes.names_as_objects):
+            if name not in fitted:
+                raise ValueError(f"labels holds {name!r}, but the fit's classes are {fitted}.")
+            own = np.flatnonzero(self.cluster_of_ == fitted.index(name))
+            if len(own) == 1:
+                components[code] = own[0]
+            else:
+                warnings.warn(
+                    f"The class {name!r} has {len(own)} components, so its rows count as "
+                    "unlabelled, and the standard errors may be too large. sample_posterior uses "
+                    "all the labels.",
+                    UserWarning,
+                    stacklevel=3,
+                )
+        return components[classes.codes]
+
+    def summary(
+        self, X: Any = None, sample_weight: Any = None, *, labels: Any = None
+    ) -> pd.DataFrame:
         """Return the estimates and their clusters, under a caption that says what was chosen.
 
         Given the data, the table has standard errors. The caption is in ``attrs["caption"]``.
         """
         check_is_fitted(self)
         fit = self.mixture_
-        table = Captioned(fit._table(None if X is None else self.standard_errors(X, sample_weight)))
+        errors = None if X is None else self.standard_errors(X, sample_weight, labels=labels)
+        table = Captioned(fit._table(errors))
         table.insert(0, "cluster", self.cluster_of_[table.index.get_level_values("component")])
         shares = np.bincount(self.cluster_of_, fit.weights_)
         lines = [

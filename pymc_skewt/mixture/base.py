@@ -320,6 +320,15 @@ class MixtureBase(DensityMixin, TableEstimator):
             raise ValueError("X has no row with an observed cell and a positive weight.")
         return totals
 
+    def _warn_if_labels_are_missing(self, labels: Any) -> None:
+        named = any(name is not None for name in getattr(self, "label_names_", ()))
+        if named and labels is None:
+            warnings.warn(
+                "The fit had labels, which it does not keep. Pass labels= to use them here too.",
+                UserWarning,
+                stacklevel=3,
+            )
+
     def fit_predict(self, X: Any, y: None = None, sample_weight: Any = None, **known: Any) -> Any:
         """Fit, and return the most probable cluster of each row."""
         return self.fit(X, sample_weight=sample_weight, **known).predict(X)

@@ -327,6 +327,7 @@ class SkewTMixture(MixtureBase, saved=True):
             are fixed. `boundary.scale` and `boundary.nu` flag the components on a boundary; such
             errors are NaN, with a warning. `identified` is False if the information is singular.
         """
+        self._warn_if_labels_are_missing(labels)
         with Workers(self.n_jobs) as workers:
             n_components = self._fitted_structure().n_components
             source = self._open(X, sample_weight, workers, labels=labels, n_labels=n_components)

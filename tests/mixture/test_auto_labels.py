@@ -35,6 +35,8 @@ def test_a_class_of_two_far_groups_is_one_cluster_and_an_unlabelled_group_anothe
     assert model.label_names_.tolist() == ["inner", "outer", None]
     assert (named(model, X) == names).mean() > 0.99
     assert_allclose(model.log_likelihood_, model.score_samples(X).sum())
+    with pytest.warns(UserWarning, match="'outer' has 2 components, so its rows count as unlab"):
+        model.standard_errors(X, labels=every_seventh(names))
     model.save(tmp_path / "fit.json")
     assert_array_equal(named(st.AutoSkewTMixture.load(tmp_path / "fit.json"), X), named(model, X))
 
@@ -87,3 +89,16 @@ def test_no_labels_at_all_name_no_cluster_and_a_refit_forgets_names():
 def test_a_contradiction_is_named(options, given, message):
     with pytest.raises(ValueError, match=message):
         st.AutoSkewTMixture(**options).fit(blobs([[0, 0], [9, 0]], rows=20)[0], **given)
+
+
+@pytest.mark.filterwarnings("ignore:Some standard errors are NaN")
+def test_the_errors_of_fully_labelled_weights_are_binomial():
+    X, groups = blobs([[0, 0], [2, 0]], rows=150)
+    names = np.array(["b", "a"])[groups]
+    model = fit(X, names)
+    table = model.summary(X, labels=names)
+    assert_allclose(table.xs("weight", level="parameter").std_error, np.sqrt(0.25 / 300), rtol=0.02)
+    with pytest.warns(UserWarning, match="The fit had labels"):
+        model.standard_errors(X)
+    with pytest.raises(ValueError, match="labels holds 'c'"):
+        model.standard_errors(X, labels=["c"] * 300)
