@@ -229,7 +229,8 @@ class TableEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             Whether to clip a missing cell's draws to its column's limits, and leave a censored
             cell as it is.
         random_state : int, RandomState or Generator, optional
-            By default, the estimator's.
+            By default, the estimator's. Pass the parts of a table each with its own
+            `random_state`, or they reuse the same random numbers.
 
         Returns
         -------

@@ -110,8 +110,8 @@ class MultipleImputation:
             raise ValueError(
                 f"n_draws={self.n_draws} for {n_rows} rows of {self._n_columns} columns needs "
                 f"{needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB is available. "
-                "Ask for fewer draws, pass the rows in parts, or pass a Dask array for a lazy "
-                "result."
+                "Ask for fewer draws, pass the rows in parts, each with its own random_state, or "
+                "pass a Dask array for a lazy result."
             )
 
 
