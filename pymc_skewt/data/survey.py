@@ -146,6 +146,32 @@ def take_rows(
     return Chunk.join(chunks), np.concatenate(indices)
 
 
+def _first_rows_at(ends: np.ndarray, limits: Bounds | None, chunk: Chunk) -> Chunk:
+    """Return the first row that counts with each of these values, (2, p), in its column."""
+    rows = chunk._replace(weights=chunk.counted).take(chunk.counted > 0)
+    if limits is not None:
+        rows = rows._replace(values=rows.values.clip(*limits))
+    matches = np.hstack([rows.values == end for end in ends])
+    firsts = [column.argmax() for column in matches.T if column.any()]
+    return rows.take(np.unique(np.array(firsts, int)))
+
+
+def _with_rare_values(rows: Chunk, source: Source, survey: Survey, limits: Bounds | None) -> Chunk:
+    """Add a row for each end of a column that varies in the table, but not in the sampled rows.
+
+    A search would take that column for a spike, and could miss clusters in the others.
+    """
+    lowest = np.fmin.reduce(rows.values, initial=np.inf)
+    highest = np.fmax.reduce(rows.values, initial=-np.inf)
+    flat = (lowest >= highest) & (survey.lowest < survey.highest)
+    if not flat.any():
+        return rows
+    ends = np.array([survey.lowest, survey.highest])
+    pick = partial(_first_rows_at, np.where(flat & (ends != lowest), ends, np.nan), limits)
+    of_each_chunk = Chunk.join(list(source.map(pick, PASS_ROWS)))
+    return Chunk.join([rows, pick(of_each_chunk)])
+
+
 def take_sample(
     source: Source, survey: Survey, seed: int, limits: Bounds | None = None, size: int = SAMPLE_ROWS
 ) -> Chunk:
@@ -156,7 +182,7 @@ def take_sample(
     rows, _ = take_rows(source, wanted, ranks=dict(zip(survey.counts, before, strict=True)))
     if limits is not None:
         rows = rows._replace(values=rows.values.clip(*limits))
-    return _distinct(rows)
+    return _distinct(_with_rare_values(rows, source, survey, limits))
 
 
 def _rows_for_scale_matrices(g: int, p: int) -> int:

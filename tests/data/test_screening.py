@@ -15,6 +15,7 @@ import pymc_skewt as st
 from pymc_skewt.data import survey
 from pymc_skewt.data.intake import open_source
 from pymc_skewt.data.screening import describe_ignored, screen_table
+from pymc_skewt.data.survey import take_sample, take_survey
 
 
 def screen(X, limits=None, **given):
@@ -176,3 +177,12 @@ def test_a_large_table_is_screened_without_a_copy(rng):
     assert peak < X.nbytes / 2
     assert_array_equal(found.redundancy.dropped, [0])
     assert table.survey.lowest.min() >= 0
+
+
+@pytest.mark.parametrize(("usual", "expected"), [(0.0, [0, 1]), (np.nan, [1, 2])])
+def test_a_column_that_varies_in_the_table_varies_in_its_sample(usual, expected):
+    X = np.c_[np.arange(100_000.0), np.full(100_000, usual)]
+    X[[5, 50_000, 70_001], 1] = [1, 1, max(expected)]
+    source = open_source(X)
+    cells = take_sample(source, take_survey(source), seed=0, size=50).values[:, 1]
+    assert np.unique(cells[~np.isnan(cells)]).tolist() == expected
