@@ -37,6 +37,7 @@ class PreparedTable:
     adaptive: bool
     limits: Limits | None
     held: Parameters | None  # the values of `structure.held`
+    known_rounding: np.ndarray | None = None  # for a part of a sample, that of the whole
 
     @property
     def sample_is_whole(self) -> bool:
@@ -75,6 +76,8 @@ class PreparedTable:
     @cached_property
     def rounding(self) -> np.ndarray:
         """The variance that rounding adds to each column of the sample."""
+        if self.known_rounding is not None:
+            return self.known_rounding
         return adaptive.rounding_variance(self.sample._replace(values=self.exact))
 
     @cached_property

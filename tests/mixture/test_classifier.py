@@ -67,3 +67,15 @@ def test_thinning_a_large_class_keeps_its_probability():
     y = np.repeat([0, 1], [29_700, 300])
     model = st.SkewTClassifier(random_state=0).fit(rng.normal(size=(30_000, 1)) + 2 * y[:, None], y)
     assert_allclose(np.bincount(model.class_of_, model.weights_), [0.99, 0.01])
+
+
+@pytest.mark.parametrize("usual", [0.0, np.nan])
+def test_thinning_keeps_a_column_that_few_rows_fill(usual, monkeypatch):
+    monkeypatch.setattr("pymc_skewt.mixture.classifier.SAMPLE_ROWS", 100)
+    rng = np.random.default_rng(0)
+    y = np.arange(5000) % 2
+    X = np.c_[rng.normal(size=5000) + 4 * y, np.full(5000, usual)]
+    X[:3, 1] = [1, 2, 3]
+    model = st.SkewTClassifier(random_state=0, wild="keep").fit(X, y)
+    assert model.fitted_columns_.tolist() == [0, 1]
+    assert model.score(X, y) > 0.95  # the best possible is 0.977

@@ -109,7 +109,8 @@ class _ClassSearch:
     def _models(self, weights: np.ndarray, labelled: bool, workers: Workers) -> ModelSearch:
         """Return a search on the sample's rows, with other weights."""
         rows = Chunk(self._values, weights, self.labels if labelled else None).take(weights > 0)
-        prepared = replace(self._prepared, sample=rows)
+        # A column that is constant in these rows still has the step that the others show.
+        prepared = replace(self._prepared, sample=rows, known_rounding=self._prepared.rounding)
         return ModelSearch(
             prepared, Moves(prepared), Engine(workers, self._report), workers, thorough=labelled
         )
