@@ -23,7 +23,8 @@ from pymc_skewt import stats
 from pymc_skewt.data.containers import is_lazy
 from pymc_skewt.data.intake import open_source
 from pymc_skewt.data.screening import Screen, describe_ignored, warn_in_task
-from pymc_skewt.data.sources import Source
+from pymc_skewt.data.sources import Chunk, Source
+from pymc_skewt.data.survey import PASS_ROWS, Bounds
 from pymc_skewt.data.tables import check_columns, like
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.mixture import storage
@@ -57,6 +58,11 @@ def warn_of_ignored(screen: Screen, source: Source, ignores: Ignores = Ignores.A
     """Pass over the rows, and name the cells that a method will ignore."""
     for message in describe_ignored(screen, source, wild_too=ignores is Ignores.ALL):
         warnings.warn(message, UserWarning, stacklevel=4)
+
+
+def _count_wild(wild: Bounds, chunk: Chunk) -> int:
+    lower, upper = wild
+    return int(((chunk.values <= lower) | (chunk.values >= upper)).sum())
 
 
 def _after_warning(warn: Callable, function: Callable, values: np.ndarray) -> np.ndarray:
@@ -346,15 +352,32 @@ class MixtureBase(DensityMixin, TableEstimator):
     def _bic(self, totals: likelihood.Totals) -> float:
         return float(self.n_parameters_ * np.log(totals.weight) - 2 * totals.log_likelihood)
 
+    def _totals_for_criteria(self, X: Any, sample_weight: Any) -> likelihood.Totals:
+        """Sum the rows' scores, and warn if wild cells are among them."""
+        totals = self._totals(X, sample_weight)
+        wild = self._screen().wild
+        if wild is None:
+            return totals
+        source = self._open(X, None, Workers())
+        if count := sum(source.map(partial(_count_wild, wild), PASS_ROWS)):
+            warnings.warn(
+                f"The criterion counts {count} cell(s) beyond wild_bounds_, which the fit and its "
+                "log_likelihood_ left out. Replace them by NaN before you compare fits.",
+                UserWarning,
+                stacklevel=3,
+            )
+        return totals
+
     def aic(self, X: Any, sample_weight: Any = None) -> float:
         """Return Akaike's criterion; lower is better."""
-        return -2 * self._totals(X, sample_weight).log_likelihood + 2 * self.n_parameters_
+        totals = self._totals_for_criteria(X, sample_weight)
+        return -2 * totals.log_likelihood + 2 * self.n_parameters_
 
     def bic(self, X: Any, sample_weight: Any = None) -> float:
         """Return the Bayesian information criterion; lower is better."""
-        return self._bic(self._totals(X, sample_weight))
+        return self._bic(self._totals_for_criteria(X, sample_weight))
 
     def icl(self, X: Any, sample_weight: Any = None) -> float:
         """Return BIC plus twice the entropy of the membership probabilities; lower is better."""
-        totals = self._totals(X, sample_weight)
+        totals = self._totals_for_criteria(X, sample_weight)
         return self._bic(totals) + 2 * totals.entropy

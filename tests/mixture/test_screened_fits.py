@@ -171,3 +171,16 @@ def test_a_total_beside_a_censored_part_is_named_as_ignored(fits):
     with pytest.warns(UserWarning, match=r"censored part.*: 1 in column 'total' \(27 in row 1\)"):
         filled = whole.impute(rows)
     assert_allclose(filled.b, [11, parts.impute(rows[["a", "b"]]).b[1]])
+
+
+@pytest.mark.parametrize("criterion", ["aic", "bic", "icl"])
+def test_a_criterion_says_that_it_counts_wild_cells(criterion):
+    X = VALUES.copy()
+    X[5, 0] = -999
+    with pytest.warns(UserWarning, match="treated as missing"):
+        fit = ESTIMATORS["clusters"]().fit(X)
+    with pytest.warns(UserWarning, match="counts 1 cell"):
+        getattr(fit, criterion)(X)
+    with warnings.catch_warnings(action="error"):
+        aic = fit.aic(np.where(X == -999, np.nan, X))
+    assert_allclose(aic, 2 * fit.n_parameters_ - 2 * fit.log_likelihood_)
