@@ -27,6 +27,7 @@ from pymc_skewt.data.sources import Chunk, InMemory
 from pymc_skewt.data.tables import read_table
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.density import classify
+from pymc_skewt.distributions.mixture import is_reordering
 from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.mixture.knowns import read_limits
 from pymc_skewt.model.preparation import prepare
@@ -279,8 +280,17 @@ def _add_dimension(model: pm.Model, dim: str, values: Any) -> None:
     """Add a dimension, unless the model has it already, under labels of the user's."""
     if dim not in model.dim_lengths:
         model.add_coord(dim, values)
-    elif model.coords.get(dim) is not None and len(model.coords[dim]) != len(values):
+        return
+    own = model.coords.get(dim)
+    if own is None:
+        return
+    if is_reordering(own, values):
         raise ValueError(
-            f"The model's dimension {dim!r} has length {len(model.coords[dim])}, but the fit needs "
+            f"The model's dimension {dim!r} has the fit's columns in another order. Give it, and "
+            f"the observed rows, the order {list(values)}."
+        )
+    if len(own) != len(values):
+        raise ValueError(
+            f"The model's dimension {dim!r} has length {len(own)}, but the fit needs "
             f"{len(values)}. Give the model's own dimension another name."
         )

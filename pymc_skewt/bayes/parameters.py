@@ -15,7 +15,7 @@ from pytensor.tensor import TensorVariable
 from pymc_skewt.bayes import variables
 from pymc_skewt.bayes.starts import FREE, Quantities, quantities
 from pymc_skewt.density import HALF_NORMAL_MEAN
-from pymc_skewt.distributions import mathematics
+from pymc_skewt.distributions import mathematics, mixture
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.prior import ResolvedPrior
 from pymc_skewt.model.structure import Structure
@@ -23,7 +23,7 @@ from pymc_skewt.ops.mixture import TotalScale
 from pymc_skewt.ops.total_scale import to_coordinates
 
 COMPONENT = "component"
-FEATURE = "feature"
+FEATURE = mixture.FEATURE
 FEATURE_BIS = "feature_bis"
 SKEW = "skew"
 DIMS = {

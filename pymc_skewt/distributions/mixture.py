@@ -1,6 +1,7 @@
 """A mixture of CFUST components, for rows that may have gaps, limits and known labels."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.model import Model
 from pymc.pytensorf import floatX, normalize_rng_param
 from pytensor.compile import optdb
 from pytensor.compile.ops import ViewOp
@@ -37,6 +39,8 @@ from pymc_skewt.ops.mixture import MixtureLikelihood
 
 # Weights that were rounded to float32 still sum to one within this.
 WEIGHT_TOLERANCE = 1e-5
+#: The dimension of a model that names the columns, in the order of the parameters.
+FEATURE = "feature"
 
 
 class MixtureArguments(NamedTuple):
@@ -227,8 +231,57 @@ def _with_nan(data: Any, name: str) -> np.ndarray:
         raise TypeError(f"{name} must hold numbers: {error}") from error
 
 
+def is_reordering(names: Sequence[Any], others: Sequence[Any]) -> bool:
+    """Tell whether two lists hold the same column names, in different orders."""
+    named = all(isinstance(name, str) for name in (*names, *others))
+    return named and list(names) != list(others) and sorted(names) == sorted(others)
+
+
+def _column_names(table: Any) -> list[str] | None:
+    """Return the names of a frame's columns, if they are strings."""
+    names = list(getattr(table, "column_names", getattr(table, "columns", ())))
+    return names if names and all(isinstance(name, str) for name in names) else None
+
+
+def _check_column_order(columns: list[str]) -> None:
+    """Refuse columns that would each meet another one's parameters."""
+    model = Model.get_context(error_if_none=False)
+    features = None if model is None else model.coords.get(FEATURE)
+    if features is not None and is_reordering(columns, features):
+        expected = list(map(str, features))
+        raise ValueError(
+            f"observed has the columns {columns}, but the model's {FEATURE!r} coordinate has them "
+            f"in the order {expected}. Select the columns in that order."
+        )
+
+
+def _is_by_name(limit: Any) -> bool:
+    """Tell whether a limit is one number for each of some named columns."""
+    if isinstance(limit, pd.Series):
+        return limit.index.inferred_type == "string"
+    return isinstance(limit, Mapping)
+
+
+def _in_column_order(limit: Any, name: str, columns: list[str]) -> Any:
+    """Align a limit that names its columns with the observed ones. The others get no limit."""
+    is_frame = isinstance(limit, pd.DataFrame) and _column_names(limit) is not None
+    if not (is_frame or _is_by_name(limit)):
+        return limit
+    unknown = [key for key, _ in limit.items() if key not in columns]
+    if unknown:
+        raise ValueError(f"{name} names {unknown[0]!r}, which is not one of observed's columns.")
+    if is_frame:
+        return limit.reindex(columns=columns)
+    return pd.Series(dict(limit)).reindex(columns).reset_index(drop=True)
+
+
 def _as_limit(limit: Any, name: str, none: float, p: Any) -> TensorVariable:
     """Convert a limit. None or NaN, for all cells or for some, is no limit."""
+    if _is_by_name(limit):
+        raise ValueError(
+            f"{name} names its columns, but there is no observed data frame with such names. Give "
+            "an array, in the order of the columns."
+        )
     if not isinstance(limit, Variable):
         limit = _with_nan(limit, name)
         limit = floatX(np.where(np.isnan(limit), none, limit))
@@ -281,10 +334,15 @@ def _check_constants(given: MixtureArguments) -> None:
 
 
 def _read_arguments(
-    w: Any, nu: Any, mu: Any, scale: TensorVariable, delta: TensorVariable, limits: Any, labels: Any
+    w: TensorVariable,
+    nu: Any,
+    mu: Any,
+    scale: TensorVariable,
+    delta: TensorVariable,
+    limits: Any,
+    labels: TensorVariable,
 ) -> MixtureArguments:
     """Check the shapes that are known now, and give each argument all its axes."""
-    w = as_tensor(w, "w", ("g",))
     mu = as_tensor(mu, "mu", ("g", "p"))
     g = length_of(w, -1)
     p = length_of(scale, -1)
@@ -298,7 +356,7 @@ def _read_arguments(
         delta=_for_each_component(delta, "delta", g, ("p", "q")),
         lower=_as_limit(limits[0], "lower", -np.inf, p),
         upper=_as_limit(limits[1], "upper", np.inf, p),
-        labels=_as_labels(labels, w.type.shape[-1]),
+        labels=labels,
     )
     common_length(
         w=(w, -1), nu=(given.nu, 0), mu=(mu, -2), scale=(given.scale, 0), delta=(given.delta, 0)
@@ -351,7 +409,8 @@ class CFUSTMixture(Continuous):
     delta : tensor_like of shape (g, p, q)
         Skewness. Constant zeros give a mixture of symmetric t components.
     lower, upper : tensor_like, optional
-        Detection limits, which broadcast to ``(n, p)``. An infinite one is none.
+        Detection limits, which broadcast to ``(n, p)``. An infinite one is none. A dict, Series or
+        data frame that names its columns is aligned with those of the ``observed`` frame.
     labels : tensor_like of shape (n,), optional
         Each row's component, or -1 where it is not known.
     class_of : sequence of int, optional
@@ -383,6 +442,11 @@ class CFUSTMixture(Continuous):
     rv_op = CFUSTMixtureRV.rv_op
 
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
+        columns = _column_names(observed)
+        if columns is not None:
+            _check_column_order(columns)
+            for side in ("lower", "upper"):
+                kwargs[side] = _in_column_order(kwargs.get(side), side, columns)
         if observed is not None and not isinstance(observed, Variable):
             rows = _with_nan(observed, "observed")
             if np.isinf(rows).any():
@@ -422,6 +486,9 @@ class CFUSTMixture(Continuous):
         if delta.type.shape[-1] == 0:
             raise ValueError("delta needs at least one column. For no skewness, pass zeros.")
         tcdf.check_dimension(delta.type.shape[-1] or 1)
+        w = as_tensor(w, "w", ("g",))
+        # Classes may have any numbers, against which `_read_classes` checks the labels.
+        labels = _as_labels(labels, w.type.shape[-1] if class_of is None else None)
         given = _read_arguments(w, nu, mu, scale, delta, (lower, upper), labels)
         _check_constants(given)
         check_width(kwargs.get("shape"), scale)

@@ -181,3 +181,11 @@ def test_mistakes_are_named(map_fit, frame):
         st.sample_posterior(map_fit, frame, model=model, prior=st.MixturePrior())
     with pytest.raises(TypeError, match="model must be a pm.Model"):
         st.sample_posterior(map_fit, frame, model="mixture")
+
+
+def test_the_fits_columns_in_another_order_are_refused(map_fit, frame):
+    with pm.Model(), pytest.raises(ValueError, match="Select the columns in that order"):
+        st.CFUSTMixture("y", **st.bayes.component_priors(map_fit), observed=frame.iloc[:, ::-1])
+    backwards = {"feature": ["right", "left"]}
+    with pm.Model(coords=backwards), pytest.raises(ValueError, match="in another order"):
+        st.bayes.component_priors(map_fit)

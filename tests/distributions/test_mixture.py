@@ -213,3 +213,42 @@ def test_invalid_parameters_have_no_density():
 def test_mistakes_are_named(change, message):
     with pm.Model(), pytest.raises((TypeError, ValueError), match=message):
         st.CFUSTMixture("y", **SHARED | {"observed": np.zeros((N_ROWS, 3))} | change)
+
+
+def test_columns_in_another_order_than_the_models_features_are_refused():
+    rows = pd.DataFrame(np.zeros((2, 3)), columns=["a", "b", "c"])
+    with pm.Model(coords={"feature": ["a", "b", "c"]}):
+        st.CFUSTMixture("same", **SHARED, observed=rows)
+        st.CFUSTMixture("others", **SHARED, observed=rows.add_prefix("log_"))
+        with pytest.raises(ValueError, match=r"in the order \['a', 'b', 'c'\]"):
+            st.CFUSTMixture("y", **SHARED, observed=rows[["b", "a", "c"]])
+
+
+@pytest.mark.parametrize("container", [dict, pd.Series, lambda limits: pd.DataFrame([limits])])
+def test_limits_that_name_their_columns_are_read_by_name(container):
+    rows = pd.DataFrame(np.zeros((2, 3)), columns=["a", "b", "c"])
+    with pm.Model():
+        y = st.CFUSTMixture("y", **SHARED, lower=container({"c": 900, "a": 500}), observed=rows)
+        with pytest.raises(ValueError, match="upper names 'd'"):
+            st.CFUSTMixture("z", **SHARED, upper=container({"d": 1}), observed=rows)
+    drawn = pm.draw(y, random_seed=0)
+    np.testing.assert_array_equal(drawn[:, [0, 2]], [[500, 900]] * 2)
+    assert (drawn[:, 1] < 500).all()
+
+
+def test_limits_by_name_need_named_columns():
+    with pytest.raises(ValueError, match="lower names its columns"):
+        st.CFUSTMixture.dist(**SHARED, lower=pd.Series({"c": 0, "b": 1, "a": 2}))
+
+
+def test_classes_may_have_any_numbers():
+    rows = np.ones((2, 3))
+    by_class = st.CFUSTMixture.dist(**SHARED, labels=[1, 2], class_of=[1, 2])
+    expected = [
+        np.log(AT.weights[k])
+        + st.stats.cfust(mu=AT.mu[k], scale=AT.scale[k], delta=AT.delta[k], nu=AT.nu[k]).logpdf(row)
+        for k, row in enumerate(rows)
+    ]
+    np.testing.assert_allclose(pm.logp(by_class, rows).eval(), expected)
+    with pytest.raises(ValueError, match="labels holds 3, which class_of gives to no component"):
+        st.CFUSTMixture.dist(**SHARED, labels=[1, 3], class_of=[1, 2])
