@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,13 @@ Prior = MixturePrior | ResolvedPrior | str | None
 _SHORTCUTS = ("method", "nu_penalty", "nu_update", "accelerate", "max_iter", "tol", "warm_start")
 # An eigenvalue of Sigma within this many floors is held there by the floor.
 _ON_FLOOR = 1.5
+
+
+class Labels(NamedTuple):
+    """What is known of the rows' components."""
+
+    numbers: NDArray[np.int_] | None = None  # for each row, with -1 where it is unknown
+    class_of: NDArray[np.int_] | None = None  # if those are clusters, each component's cluster
 
 
 def check_prior(prior: Any) -> MixturePrior | ResolvedPrior | str:
@@ -74,7 +81,7 @@ def prior_of(fit: Any) -> ResolvedPrior | None:
     return _with_floor(_anchored(mixture.prior_, parameters_of(mixture)), mixture)
 
 
-def climb_to_mode(fit: Any, X: Any, labels: Any, prior: Prior) -> SkewTMixture:
+def climb_to_mode(fit: Any, X: Any, labels: Labels, prior: Prior) -> SkewTMixture:
     """Return a MAP fit at the nearest mode of the posterior, with none of the fit's shortcuts.
 
     `X` and `labels` are as `read_fit` returns them.
@@ -86,13 +93,13 @@ def climb_to_mode(fit: Any, X: Any, labels: Any, prior: Prior) -> SkewTMixture:
     defaults = type(mixture)().get_params()
     settings = {name: defaults[name] for name in _SHORTCUTS}
     settings |= {"prior": chosen, "init": mixture, "n_init": 1, "progressbar": False}
-    class_of = labelled_classes(fit)
-    if labels is not None and class_of is not None:
+    numbers = labels.numbers
+    if numbers is not None and labels.class_of is not None:
         # This fitter's labels are components, so a row takes the likeliest one in its cluster.
         shares = np.asarray(mixture.predict_proba(X))
-        likeliest = np.where(labels[:, None] == class_of, shares, -1).argmax(axis=1)
-        labels = np.where(labels == UNKNOWN, UNKNOWN, likeliest)
-    return clone(mixture).set_params(**settings).fit(X, labels=labels)
+        likeliest = np.where(numbers[:, None] == labels.class_of, shares, -1).argmax(axis=1)
+        numbers = np.where(numbers == UNKNOWN, UNKNOWN, likeliest)
+    return clone(mixture).set_params(**settings).fit(X, labels=numbers)
 
 
 def fitted_mixture(fit: Any) -> SkewTMixture:
@@ -104,16 +111,15 @@ def fitted_mixture(fit: Any) -> SkewTMixture:
     return mixture
 
 
-def labelled_classes(fit: Any) -> NDArray[np.int_] | None:
-    """Return each component's cluster, if the fit's labels name clusters and not components."""
-    if getattr(fit, "label_names_", None) is None:
-        return None
-    return getattr(fit, "cluster_of_", None)
+def class_names(fit: Any) -> list[Any] | None:
+    """Return the names of a fit's labels. Clusters that have none come last, and are left out."""
+    names = [name for name in getattr(fit, "label_names_", ()) if name is not None]
+    return names or None
 
 
 def read_fit(
     fit: Any, X: Any, labels: Any, miss_labels: bool = True
-) -> tuple[SkewTMixture, Any, NDArray[np.int_] | None]:
+) -> tuple[SkewTMixture, Any, Labels]:
     """Return the fitted mixture, the rows as it saw them, and the labels as its own numbers.
 
     With `miss_labels`, a warning says if the fit had labels and none are given.
@@ -123,33 +129,41 @@ def read_fit(
     _, X = unwrap(fit, X)
     table = read_table(X)
     check_columns(table, mixture.n_features_in_, getattr(mixture, "feature_names_in_", None))
-    names = getattr(fit, "label_names_", None)
+    names = class_names(fit)
     if miss_labels and labels is None and names is not None:
         message = "The fit had labels, which it does not keep. Pass labels= to use them here too."
         warnings.warn(message, UserWarning, stacklevel=3)
-    if labelled_classes(fit) is not None:
-        return mixture, X, number_clusters(labels, len(table.values), names)
-    return mixture, X, number_labels(labels, len(table.values), len(mixture.weights_), names)
+    cluster_of = getattr(fit, "cluster_of_", None)
+    known = number_labels(labels, len(table.values), len(mixture.weights_), names, cluster_of)
+    return mixture, X, known
 
 
 def number_labels(
-    labels: Any, n_rows: int, n_components: int, names: Any
-) -> NDArray[np.int_] | None:
-    """Return each row's component, or -1. Named labels are numbered by their place in ``names``."""
+    labels: Any, n_rows: int, n_components: int, names: Any, cluster_of: NDArray[np.int_] | None
+) -> Labels:
+    """Number each row's cluster if there are clusters, and otherwise its component.
+
+    Named labels are numbered by their place in ``names``.
+    """
     if labels is None:
-        return None
+        return Labels()
+    if cluster_of is not None and names is not None:
+        classes = read_classes(labels, n_rows, unlabelled=UNKNOWN)
+        numbers = _places_among(names, classes.names_as_objects)[classes.codes]
+        return Labels(numbers=numbers, class_of=cluster_of)
     numbers, given = read_labels(labels, n_rows, n_components)
-    if given is None:
-        return numbers
-    return _places_among(() if names is None else names, given)[numbers]
-
-
-def number_clusters(labels: Any, n_rows: int, names: Any) -> NDArray[np.int_] | None:
-    """Return each row's cluster, or -1, given the label that each cluster has."""
-    if labels is None:
-        return None
-    classes = read_classes(labels, n_rows, unlabelled=UNKNOWN)
-    return _places_among(names, classes.names_as_objects)[classes.codes]
+    if given is not None:
+        numbers = _places_among(() if names is None else names, given)[numbers]
+    if cluster_of is not None and numbers.max() > cluster_of.max():
+        warnings.warn(
+            f"labels holds {numbers.max()}, but the fit's clusters are 0 to {cluster_of.max()}, so "
+            "all labels are read as components. Give clusters instead: fit.cluster_of_ has each "
+            "component's.",
+            UserWarning,
+            stacklevel=4,
+        )
+        return Labels(numbers=numbers)
+    return Labels(numbers=numbers, class_of=cluster_of)
 
 
 def label_text(name: Any) -> str:

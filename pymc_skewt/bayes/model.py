@@ -10,11 +10,11 @@ from pytensor.tensor import TensorVariable
 
 from pymc_skewt import tcdf
 from pymc_skewt.bayes.fits import (
+    Labels,
     Prior,
     check_prior,
     climb_to_mode,
     fitted_mixture,
-    labelled_classes,
     prior_of,
     read_fit,
 )
@@ -204,7 +204,8 @@ def model_from_fit(fit: SkewTMixture, X: Any, **options: Any) -> pm.Model:
     X : array or data frame of shape (n, p)
     **options
         Arguments of `mixture_model` that replace the fit's. ``method`` is ``"exact"``
-        unless given here. A fit does not keep its ``labels``, so give them again.
+        unless given here. A fit does not keep its ``labels``, so give them again, as to
+        `sample_posterior`.
 
     Examples
     --------
@@ -214,10 +215,13 @@ def model_from_fit(fit: SkewTMixture, X: Any, **options: Any) -> pm.Model:
     >>> st.bayes.model_from_fit(fit, X).named_vars_to_dims["y"]
     ('obs', 'feature')
     """
-    mixture, X, options["labels"] = read_fit(fit, X, options.get("labels"))
+    mixture, X, known = read_fit(fit, X, options.pop("labels", None))
     from_fit: dict[str, Any] = {name: getattr(mixture, name) for name in _SHARED}
     from_fit["prior"] = prior_of(fit)
-    return _build(X, class_of=labelled_classes(fit), **(from_fit | options))
+    options = from_fit | options
+    # The fit's clusters say nothing of another number of components.
+    class_of = known.class_of if options["n_components"] == mixture.n_components else None
+    return _build(X, labels=known.numbers, class_of=class_of, **options)
 
 
 def component_priors(
@@ -265,7 +269,7 @@ def component_priors(
     if prior is not None or resolved is None:
         rows = mixture.sample(_SIMULATED_ROWS, random_state=0)[0]
         rows = rows if names is None else pd.DataFrame(rows, columns=names)
-        mixture = climb_to_mode(fit, rows, labels=None, prior=prior)
+        mixture = climb_to_mode(fit, rows, labels=Labels(), prior=prior)
         resolved = mixture.prior_
     structure, held = structure_of(mixture, mixture.n_features_in_)
     for dim, values in coordinates(structure, None if names is None else list(names)).items():

@@ -59,7 +59,10 @@ def sample_posterior(
     log_likelihood : bool, default True
         Store each row's log-likelihood, for ``az.loo``. It takes 8 bytes a row and draw.
     labels : array of shape (n,), optional
-        The known components, as they were given to ``fit.fit``, which does not keep them.
+        The known components, as they were given to ``fit.fit``, which does not keep them. For an
+        automatic fit they name clusters: by its classes if it had labels, and otherwise by the
+        numbers that ``predict`` gives. Earlier releases read those numbers as components, which now
+        happens only if one is too high for a cluster, and with a warning.
     model : pm.Model, optional
         Your own model, usually made with `component_priors` and `CFUSTMixture`, in place of the
         built-in one. Variables that are named as in `starting_values` start at the fit. Yours are

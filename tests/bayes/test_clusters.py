@@ -188,3 +188,35 @@ def test_warnings_speak_first_of_what_is_identified_and_say_what_to_do(iris):
     assert "Component 1 empties in chain 0" in said_about(
         iris, "weights cluster_weights", (1,), -0.34
     )
+
+
+def test_numbers_name_clusters_even_if_the_fit_had_no_labels(iris):
+    auto, X, idata = iris
+    few = idata.isel(draw=[0])
+    found = auto.predict(X)
+    shares = st.bayes.membership(few, X, labels=found, by="cluster")
+    np.testing.assert_allclose(shares, np.eye(2)[found], atol=1e-12)
+
+    # Setosa is cluster 1 and component 0. Under any other component its rows are most unlikely.
+    labelled = st.sample_posterior(auto, X, labels=found, **SHORT)
+    by_row = labelled.log_likelihood["y"].mean(("chain", "draw"))
+    assert by_row.mean() == pytest.approx(auto.score(X), abs=0.3)
+
+
+def test_numbers_that_only_components_have_are_read_as_components(iris):
+    _, X, idata = iris
+    with pytest.warns(UserWarning, match="read as components"):
+        shares = st.bayes.membership(idata.isel(draw=[0]), X[:3], labels=[0, 1, 2])
+    np.testing.assert_allclose(shares, np.eye(3))
+
+
+def test_a_class_called_none_is_not_the_cluster_without_a_class(iris):
+    auto, X, _ = iris
+    auto = copy.copy(auto)
+    auto.label_names_ = np.array(["None", None], dtype=object)
+    labels = np.full(len(X), None)
+    labels[120] = "None"
+    idata = st.sample_posterior(auto, X, labels=labels, **SHORT).isel(draw=[-1])
+    assert idata.log_likelihood["y"][0, 0, 120] > -8  # a virginica, not judged as a setosa
+    shares = st.bayes.membership(idata, X, labels=labels, by="cluster")
+    np.testing.assert_allclose(shares[120], [1, 0])

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.special import softmax
 
 from pymc_skewt import density
-from pymc_skewt.bayes.fits import number_clusters, number_labels
+from pymc_skewt.bayes.fits import number_labels
 from pymc_skewt.bayes.parameters import DIMS, FEATURE
 from pymc_skewt.bayes.relabelling import SAMPLE_DIMS
 from pymc_skewt.bayes.results import own_model
@@ -114,14 +114,10 @@ def pair_with_draws(
     lower = record.lower if lower is None else lower
     upper = record.upper if upper is None else upper
     cells, codes = density.classify(values, read_limits(lower, upper, p, names))
-    if record.label_names is not None and record.cluster_of is not None:
-        class_of = record.cluster_of
-        known = number_clusters(labels, len(values), record.label_names)
-    else:
-        class_of = np.arange(g)
-        known = number_labels(labels, len(values), g, record.label_names)
+    known = number_labels(labels, len(values), g, record.label_names, record.cluster_of)
+    class_of = np.arange(g) if known.class_of is None else known.class_of
     draws = (
-        Draw(components=each, values=cells, codes=codes, labels=known, class_of=class_of)
+        Draw(components=each, values=cells, codes=codes, labels=known.numbers, class_of=class_of)
         for each in components_by_draw(posterior)
     )
     return RowsAndDraws(values=values, draws=draws, features=features)

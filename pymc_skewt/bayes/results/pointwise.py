@@ -56,7 +56,8 @@ def membership(
     lower, upper : optional
         Detection limits. By default the fit's, which `sample_posterior` and `laplace` record.
     labels : array of shape (n,), optional
-        A row whose component is known belongs to it for certain.
+        A row whose component is known belongs to it for certain. For an automatic fit, labels name
+        clusters, as in `sample_posterior`.
     by : {"component", "cluster"}
         Clusters are those of an automatic fit. In any other, each component is a cluster.
     model : pm.Model, optional

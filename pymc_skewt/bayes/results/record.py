@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_skewt import compat
-from pymc_skewt.bayes.fits import label_text
+from pymc_skewt.bayes.fits import class_names, label_text
 from pymc_skewt.bayes.parameters import COMPONENT, FEATURE
 from pymc_skewt.data.screening import Screen, describe_ignored
 from pymc_skewt.data.sources import Chunk, InMemory
@@ -50,8 +50,9 @@ class Record:
     def of(cls, fit: Any, limits: Limits | None) -> "Record":
         """Describe a fit, whose modelled columns have these limits."""
         found: dict[str, Any] = {} if limits is None else limits._asdict()
-        if getattr(fit, "label_names_", None) is not None:
-            found["label_names"] = np.array([label_text(name) for name in fit.label_names_])
+        names = class_names(fit)
+        if names is not None:
+            found["label_names"] = np.array([label_text(name) for name in names])
         if hasattr(fit, "cluster_of_"):
             found["cluster_of"] = fit.cluster_of_
         columns = np.arange(fit.n_features_in_)
