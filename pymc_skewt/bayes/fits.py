@@ -93,6 +93,7 @@ def climb_to_mode(fit: Any, X: Any, labels: Labels, prior: Prior) -> SkewTMixtur
     defaults = type(mixture)().get_params()
     settings = {name: defaults[name] for name in _SHORTCUTS}
     settings |= {"prior": chosen, "init": mixture, "n_init": 1, "progressbar": False}
+    settings |= fitted_limits(mixture)
     numbers = labels.numbers
     if numbers is not None and labels.class_of is not None:
         # This fitter's labels are components, so a row takes the likeliest one in its cluster.
@@ -109,6 +110,11 @@ def fitted_mixture(fit: Any) -> SkewTMixture:
         raise TypeError(f"fit must be a fitted SkewTMixture, got {type(fit).__name__}.")
     check_is_fitted(mixture)
     return mixture
+
+
+def fitted_limits(mixture: SkewTMixture) -> dict[str, NDArray[np.float64]]:
+    """Return a fit's limits by position, which suit rows with or without column names."""
+    return {"lower": mixture.lower_, "upper": mixture.upper_}
 
 
 def class_names(fit: Any) -> list[Any] | None:

@@ -14,6 +14,7 @@ from pymc_skewt.bayes.fits import (
     Prior,
     check_prior,
     climb_to_mode,
+    fitted_limits,
     fitted_mixture,
     prior_of,
     read_fit,
@@ -144,6 +145,7 @@ def _build(
     method: str = "exact",
     batch_size: int | None = None,
     class_of: Any = None,
+    stand_in: SkewTMixture | None = None,
     **structure: Any,
 ) -> pm.Model:
     """Do the work of `mixture_model`, with labels that may name clusters."""
@@ -154,32 +156,54 @@ def _build(
     tcdf.check_options(method, mixture.n_points)
     if isinstance(prior, str):
         mixture.fit(X, labels=labels if class_of is None else None)
-    return specify(mixture, X, labels, method, class_of).build(batch_size)
+    return specify(mixture, X, labels, method, class_of, stand_in).build(batch_size)
 
 
 def specify(
-    mixture: SkewTMixture, X: Any, labels: Any, method: str, class_of: Any = None
+    mixture: SkewTMixture,
+    X: Any,
+    labels: Any,
+    method: str,
+    class_of: Any = None,
+    stand_in: SkewTMixture | None = None,
 ) -> Specification:
-    """Read a mixture's options. One that is fitted also gives its prior, and the model's start."""
+    """Read a mixture's options. One that is fitted also gives its prior, and the model's start.
+
+    Otherwise those come from X, or from rows that `stand_in` simulates if X could not be fitted.
+    """
     check_paired(X, labels=labels)
     table = read_table(X)
     n, p = table.values.shape
     structure, held = structure_of(mixture, p)
-    limits = read_limits(mixture.lower, mixture.upper, p, table.names)
+    is_fitted = hasattr(mixture, "weights_")
+    given = fitted_limits(mixture) if is_fitted else mixture.get_params()
+    limits = read_limits(given["lower"], given["upper"], p, table.names)
     known = None if labels is None else read_labels(labels, n, structure.n_components)[0]
     source = InMemory(Chunk(table.values, labels=known), Workers(), table.names)
     kept = np.flatnonzero(source.rows.counted)
     values = table.values[kept]
+    if limits is not None:
+        values = np.clip(values, limits.lower, limits.upper)
     if known is not None:
         known = known[kept]
     prior: Any
-    if hasattr(mixture, "weights_"):
+    if is_fitted:
         prior = mixture.prior_
         start = parameters_of(mixture)
     else:
-        prior = prepare(source, structure, mixture.prior, limits=limits, held=held).prior
-        cells, _ = classify(values, limits)
-        start = rough_start(cells, structure, prior, labels=known if class_of is None else None)
+        typical = values
+        components = known if class_of is None else None
+        try:
+            prior = prepare(source, structure, mixture.prior, limits=limits, held=held).prior
+        except ValueError:
+            if stand_in is None:
+                raise
+            typical = _simulated_rows(stand_in)
+            components = None
+            source = InMemory(Chunk(typical), Workers(), table.names)
+            prior = prepare(source, structure, mixture.prior, limits=limits, held=held).prior
+        cells, _ = classify(typical, limits)
+        start = rough_start(cells, structure, prior, labels=components)
     return Specification(
         unknowns=Unknowns(structure=structure, prior=prior, held=held, start=start),
         rows=Observations(
@@ -194,6 +218,12 @@ def specify(
     )
 
 
+def _simulated_rows(mixture: SkewTMixture) -> np.ndarray:
+    """Return rows like those that a fit saw, which it does not keep."""
+    rows, _ = mixture.sample(_SIMULATED_ROWS, random_state=0)
+    return np.asarray(rows)
+
+
 def model_from_fit(fit: SkewTMixture, X: Any, **options: Any) -> pm.Model:
     """Build the model whose posterior `sample_posterior` gives, for predictions and the like.
 
@@ -202,6 +232,8 @@ def model_from_fit(fit: SkewTMixture, X: Any, **options: Any) -> pm.Model:
     fit : SkewTMixture or AutoSkewTMixture
         Gives the structure, limits and fixed values, and the prior if it is a MAP fit.
     X : array or data frame of shape (n, p)
+        Any number of rows. If they are too few or too alike to be fitted, the model's start and any
+        numbers that its prior takes from the data come from rows that the fit simulates.
     **options
         Arguments of `mixture_model` that replace the fit's. ``method`` is ``"exact"``
         unless given here. A fit does not keep its ``labels``, so give them again, as to
@@ -218,10 +250,10 @@ def model_from_fit(fit: SkewTMixture, X: Any, **options: Any) -> pm.Model:
     mixture, X, known = read_fit(fit, X, options.pop("labels", None))
     from_fit: dict[str, Any] = {name: getattr(mixture, name) for name in _SHARED}
     from_fit["prior"] = prior_of(fit)
-    options = from_fit | options
+    options = from_fit | fitted_limits(mixture) | options
     # The fit's clusters say nothing of another number of components.
     class_of = known.class_of if options["n_components"] == mixture.n_components else None
-    return _build(X, labels=known.numbers, class_of=class_of, **options)
+    return _build(X, labels=known.numbers, class_of=class_of, stand_in=mixture, **options)
 
 
 def component_priors(
@@ -267,7 +299,7 @@ def component_priors(
     names = getattr(mixture, "feature_names_in_", None)
     resolved: Any = prior_of(fit)
     if prior is not None or resolved is None:
-        rows = mixture.sample(_SIMULATED_ROWS, random_state=0)[0]
+        rows: Any = _simulated_rows(mixture)
         rows = rows if names is None else pd.DataFrame(rows, columns=names)
         mixture = climb_to_mode(fit, rows, labels=Labels(), prior=prior)
         resolved = mixture.prior_
