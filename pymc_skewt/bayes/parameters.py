@@ -44,6 +44,9 @@ FORMS: dict[str, tuple[str, ...]] = DIMS | {
 #: The free variables that stand for scale and delta in the samplers' own model.
 TOTAL_SCALE = ("total_scale", "total_skew")
 
+#: A free variable's tag, which is True if its prior was adapted to the fit's components.
+ADAPTED = "has_adapted_prior"
+
 _SCALE_FORMS = {
     "full": "scale",
     "tied": "scale_tied",
@@ -156,7 +159,11 @@ class Unknowns:
             value = pt.as_tensor(floatX(getattr(self.held, name)))
             if free.any():
                 value = value[np.flatnonzero(free)].set(make(free))
-        if value.name == pm.modelcontext(None).name_for(name):
+        model = pm.modelcontext(None)
+        form = free_variables(self.structure).get(name)
+        if form is not None and model.name_for(form) in model.named_vars:
+            setattr(model[form].tag, ADAPTED, self.prior.adapted)
+        if value.name == model.name_for(name):
             return value
         return pm.Deterministic(name, value, dims=DIMS[name])
 

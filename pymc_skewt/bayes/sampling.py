@@ -4,6 +4,7 @@ import logging
 import warnings
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
 from pymc_skewt import compat
@@ -16,7 +17,9 @@ from pymc_skewt.bayes.results import own_model
 from pymc_skewt.bayes.results.clusters import CLUSTER_VARIABLES, with_clusters
 from pymc_skewt.bayes.results.convergence import check_convergence, mixes_slowly
 from pymc_skewt.bayes.results.draws import OWN_MODEL
+from pymc_skewt.bayes.results.record import Record
 from pymc_skewt.bayes.starts import start_by_name
+from pymc_skewt.data.wild import is_beyond
 from pymc_skewt.density import OBSERVED, classify
 from pymc_skewt.mixture.estimator import SkewTMixture
 
@@ -67,7 +70,7 @@ def sample_posterior(
         Your own model, usually made with `component_priors` and `CFUSTMixture`, in place of the
         built-in one. Variables that are named as in `starting_values` start at the fit. Yours are
         relabelled with them, or else a warning says that they cannot be. The model sets its own
-        prior and method.
+        prior, method, limits and labels, and its likelihood has the rows that it observes.
     **pm_sample_kwargs
         For ``pm.sample``. The defaults differ in ``chains=4``, ``nuts_sampler="pymc"``, a
         ``target_accept`` of 0.95 (0.85 under the adaptive prior) and a ``tune`` of 400 to 1000, by
@@ -178,7 +181,10 @@ def _sample_own_model(
 ) -> Any:
     unknowns = target.specification.unknowns
     rows = target.specification.rows
+    _check_labels(model, rows)
     _check_limits(model, rows)
+    _check_wild_cells(model, target.record, rows.values.shape[1])
+    _check_mean(model)
     if options.get("tune") is None:  # the user's variables do not start at their mode
         options = options | {"tune": chains.MOST_TUNING_DRAWS}
     start = start_by_name(model, unknowns.start, unknowns.structure)
@@ -188,6 +194,8 @@ def _sample_own_model(
 
     posterior = compat.get_group(idata, "posterior")
     posterior = posterior.drop_vars([name for name in posterior if str(name).endswith("__")])
+    if own_model.ignored_parts_of_mean(model):
+        posterior = posterior.drop_vars("mean", errors="ignore")
     exchangeable = own_model.unlabelled(model, target.interchangeable())
     posterior = own_model.relabel_own_model(
         posterior, model, unknowns.starts, unknowns.structure, exchangeable
@@ -204,6 +212,50 @@ def _sample_own_model(
             )
         idata = compat.with_group(idata, "log_likelihood", by_row)
     return target.record.add_to(idata)
+
+
+def _check_labels(model: pm.Model, rows: Observations) -> None:
+    """Refuse labels that would not reach the likelihood."""
+    labelled = rows.labels is not None and (rows.labels >= 0).any()
+    if labelled and not any(map(own_model.has_labels, own_model.mixtures_in(model))):
+        raise TypeError(
+            "With model=, give labels to CFUSTMixture, and with them class_of=fit.cluster_of_ for "
+            "an automatic fit. Given only here, they would not enter the likelihood."
+        )
+
+
+def _check_wild_cells(model: pm.Model, record: Record, n_features: int) -> None:
+    """Warn if the model observes cells that the fit treats as missing."""
+    if record.wild_lower is None or record.wild_upper is None:
+        return
+    fitted = slice(None) if record.is_fitted is None else record.is_fitted.astype(bool)
+    bounds = record.wild_lower[fitted], record.wild_upper[fitted]
+    for mixture in own_model.mixtures_in(model):
+        values = own_model.observed_rows(model, mixture)
+        if values is None or values.shape[-1] != n_features:
+            continue
+        wild = values[is_beyond(bounds, values)]
+        if len(wild):
+            warnings.warn(
+                f"The model's {mixture.name!r} observes {len(wild)} cell(s) beyond the fit's "
+                f"wild_bounds_, such as {wild[0]:g}. The fit treats them as missing, but the model "
+                "takes them as data. Put NaN in their place in observed. If they are real, fit "
+                "with wild='keep'.",
+                UserWarning,
+                stacklevel=4,
+            )
+
+
+def _check_mean(model: pm.Model) -> None:
+    """Warn if ``mean`` is not the mean of the components that the likelihood has."""
+    ignored = own_model.ignored_parts_of_mean(model)
+    if ignored:
+        warnings.warn(
+            f"The result has no mean or cluster_mean, because they are derived from {ignored}, "
+            "which the likelihood does not use. Derive them from the values that it does use.",
+            UserWarning,
+            stacklevel=4,
+        )
 
 
 def _check_limits(model: pm.Model, rows: Observations) -> None:

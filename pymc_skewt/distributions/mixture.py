@@ -175,7 +175,7 @@ def _classify(value: Any, lower: Any, upper: Any) -> tuple[TensorVariable, Tenso
     return cells, codes
 
 
-def _is_constant_zero(tensor: TensorVariable) -> bool:
+def is_constant_zero(tensor: TensorVariable) -> bool:
     """Tell whether a tensor, or the one that a ``pm.Deterministic`` names, is all zeros."""
     while tensor.owner is not None and isinstance(tensor.owner.op, ViewOp):
         tensor = tensor.owner.inputs[0]
@@ -193,7 +193,7 @@ def _mixture_logp(op: CFUSTMixtureRV, values: Any, *inputs: Any, **kwargs: Any) 
         _shared_or_by_row(given.w, batch, core=1),
         _shared_or_by_row(given.mu, batch, core=2),
         given.scale,
-        given.delta[..., :0] if _is_constant_zero(given.delta) else given.delta,  # spares a t-CDF
+        given.delta[..., :0] if is_constant_zero(given.delta) else given.delta,  # spares a t-CDF
         void_if_asymmetric(given.nu, given.scale),
         _as_rows(cells, batch, core=1),
         _as_rows(codes, batch, core=1),

@@ -1,5 +1,7 @@
 """`component_priors`, and `sample_posterior` on a user's own model."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -189,3 +191,94 @@ def test_the_fits_columns_in_another_order_are_refused(map_fit, frame):
     backwards = {"feature": ["right", "left"]}
     with pm.Model(coords=backwards), pytest.raises(ValueError, match="in another order"):
         st.bayes.component_priors(map_fit)
+
+
+class SamplingBegan(Exception):
+    """All that is said before sampling has been said."""
+
+
+@pytest.fixture
+def no_sampling(monkeypatch):
+    def stop(*_):
+        raise SamplingBegan
+
+    monkeypatch.setattr(chains, "sample_graph", stop)
+
+
+@pytest.mark.usefixtures("no_sampling")
+@pytest.mark.filterwarnings("error:The model's 'y' observes", "ignore:Some cells lie far")
+def test_a_model_that_observes_wild_cells_is_told(frame, auto):
+    fit = copy.copy(auto)
+    fit.wild_bounds_ = np.array([[-500.0, -np.inf], [np.inf, np.inf]])
+    Y = frame.copy()
+    Y.loc[3, "left"] = -999.0
+
+    def sample(observed):
+        with pm.Model() as model:
+            st.CFUSTMixture("y", **st.bayes.component_priors(fit), observed=observed())
+        st.sample_posterior(fit, Y, model=model)
+
+    for observed in (lambda: Y, lambda: pm.Data("rows", Y.to_numpy())):
+        with pytest.raises(UserWarning, match=r"1 cell.*such as -999.*Put NaN"):
+            sample(observed)
+    with pytest.raises(SamplingBegan):
+        sample(lambda: Y.mask(Y == -999))
+
+
+@pytest.mark.usefixtures("no_sampling")
+def test_labels_must_be_in_the_models_likelihood(map_fit, frame):
+    labels = np.where(np.arange(150) < 5, map_fit.predict(frame), -1)
+
+    def sample(**known):
+        with pm.Model() as model:
+            st.CFUSTMixture("y", **st.bayes.component_priors(map_fit), **known, observed=frame)
+        st.sample_posterior(map_fit, frame, model=model, labels=labels)
+
+    with pytest.raises(TypeError, match="give labels to CFUSTMixture"):
+        sample()
+    with pytest.raises(SamplingBegan):
+        sample(labels=labels)
+
+
+@pytest.mark.parametrize("change", [{"delta": np.zeros((2, 2, 1))}, {"nu": 4}], ids=["delta", "nu"])
+def test_no_mean_is_derived_from_what_the_likelihood_ignores(
+    map_fit, frame, auto, change, monkeypatch
+):
+    fit = copy.copy(auto)
+    fit.mixture_ = map_fit
+    fit.cluster_of_ = np.array([0, 1])
+    with pm.Model() as model:
+        st.CFUSTMixture("y", **st.bayes.component_priors(map_fit) | change, observed=frame)
+    with pytest.warns(UserWarning, match=rf"no mean or cluster_mean.*\['{next(iter(change))}'\]"):
+        posterior = sample_with_switches(fit, frame, model, {}, monkeypatch)
+    assert not {"mean", "cluster_mean"} & set(posterior)
+    np.testing.assert_allclose(posterior["cluster_weights"][0], [map_fit.weights_] * 3)
+
+
+@pytest.mark.usefixtures("no_sampling")
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_mean_of_symmetric_components_does_not_need_nu(frame):
+    fit = fitted(frame, family="symmetric")
+    with pm.Model() as model:
+        st.CFUSTMixture("y", **st.bayes.component_priors(fit) | {"nu": 4}, observed=frame)
+    with pytest.raises(SamplingBegan):
+        st.sample_posterior(fit, frame, model=model)
+
+
+def test_a_prior_that_tells_components_apart_keeps_their_labels(map_fit, frame, monkeypatch):
+    with pm.Model() as model:
+        prior = st.bayes.component_priors(map_fit, prior=st.MixturePrior(concentration=[50, 2]))
+        st.CFUSTMixture("y", **prior, observed=frame)
+    with pytest.warns(UserWarning, match="cannot be relabelled"):
+        posterior = sample_with_switches(map_fit, frame, model, {}, monkeypatch)
+    np.testing.assert_array_equal(posterior["weights"][0, 1], map_fit.weights_[::-1])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_adapted_prior_does_not_prevent_relabelling(frame, monkeypatch):
+    fit = fitted(frame, family="restricted")
+    assert not fit.prior_.exchangeable
+    with pm.Model() as model:
+        st.CFUSTMixture("y", **st.bayes.component_priors(fit), observed=frame)
+    posterior = sample_with_switches(fit, frame, model, {}, monkeypatch)
+    np.testing.assert_array_equal(posterior["mu"][0, 1], fit.mu_)

@@ -36,5 +36,7 @@ def sum_by_cluster(values: xr.DataArray, cluster_of: NDArray) -> xr.DataArray:
 def with_clusters(posterior: xr.Dataset, cluster_of: NDArray) -> xr.Dataset:
     """Add each cluster's share and mean, which are identified where its components' are not."""
     weights = sum_by_cluster(posterior["weights"], cluster_of)
+    if "mean" not in posterior:
+        return posterior.assign(cluster_weights=weights)
     totals = sum_by_cluster(posterior["weights"] * posterior["mean"], cluster_of)
     return posterior.assign(cluster_weights=weights, cluster_mean=totals / weights)

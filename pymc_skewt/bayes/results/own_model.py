@@ -1,8 +1,8 @@
 """Relabel the draws of a user's own model, and keep all its variables in step.
 
 Which of its variables run along the components is known only where they have that dimension. So
-the relabelling is tested: the likelihood and the user's own priors must be the same before and
-after it. Axes of the right length are permuted too, until they are.
+the relabelling is tested: the likelihood and all priors but a fit's adapted one must be the same
+before and after it. Axes of the right length are permuted too, until they are.
 """
 
 import operator
@@ -18,16 +18,17 @@ import xarray as xr
 from numpy.typing import NDArray
 from pymc.logprob import conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
+from pymc.pytensorf import extract_obs_data
 from pytensor.graph import ancestors
 from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_skewt import compat
-from pymc_skewt.bayes.parameters import COMPONENT, DIMS, FORMS, SKEW
+from pymc_skewt.bayes.parameters import ADAPTED, COMPONENT, DIMS, FORMS, SKEW
 from pymc_skewt.bayes.relabelling import SAMPLE_DIMS, relabel
 from pymc_skewt.bayes.starts import FREE, Quantities
 from pymc_skewt.density import Limits
-from pymc_skewt.distributions.mixture import CFUSTMixtureRV, MixtureArguments
+from pymc_skewt.distributions.mixture import CFUSTMixtureRV, MixtureArguments, is_constant_zero
 from pymc_skewt.model.structure import Structure
 
 # An asymmetry shows in any draw that moves the components concerned, so a few draws of each order
@@ -68,6 +69,20 @@ def arguments_of(mixture: TensorVariable) -> MixtureArguments:
     return MixtureArguments(*mixture.owner.inputs[2:])
 
 
+def observed_rows(model: pm.Model, mixture: TensorVariable) -> NDArray | None:
+    """Return the rows that a variable observes, or None if a graph computes them."""
+    try:
+        return np.asarray(extract_obs_data(model.rvs_to_values[mixture]))
+    except TypeError:
+        return None
+
+
+def has_labels(mixture: TensorVariable) -> bool:
+    """Tell whether a `CFUSTMixture` variable was given labels."""
+    labels = arguments_of(mixture).labels
+    return not isinstance(labels, Constant) or bool((labels.data >= 0).any())
+
+
 def unlabelled(model: pm.Model, components: Sequence[int]) -> list[int]:
     """Return those of some components that no row's label ties down."""
     tied: set[int] = set()
@@ -99,8 +114,25 @@ def has_limits(mixture: TensorVariable, limits: Limits | None) -> bool:
 
 def informed_names(model: pm.Model) -> set[str]:
     """Name the variables that the data bear on. Any others are drawn from their prior."""
-    used = set(ancestors([*model.observed_RVs, *model.potentials]))
+    # The prior of mu depends on delta, which does not bring delta into the likelihood.
+    locations = [rv for rv in model.free_RVs if rv.name.removesuffix(FREE) == "mu"]
+    used = set(ancestors([*model.observed_RVs, *model.potentials], blockers=locations))
     return {name for name, variable in model.named_vars.items() if variable in used}
+
+
+def ignored_parts_of_mean(model: pm.Model) -> list[str]:
+    """Name the parameters from which ``mean`` is derived, but which the likelihood does not use."""
+    named = model.named_vars
+    if not any(variable.name == "mean" for variable in model.deterministics):
+        return []
+    deltas = [arguments_of(mixture).delta for mixture in mixtures_in(model)]
+    if "delta" in named:
+        deltas.append(named["delta"])
+    is_symmetric = all(map(is_constant_zero, deltas))
+    parts = ["mu"] if is_symmetric else ["mu", "delta", "nu"]
+    sources = set(ancestors([named["mean"]], blockers=model.free_RVs))
+    informed = informed_names(model)
+    return [name for name in parts if named.get(name) in sources and name not in informed]
 
 
 def draw_function(model: pm.Model, outputs: Sequence[TensorVariable]) -> Callable:
@@ -137,11 +169,11 @@ def _is_ours(name: str) -> bool:
 
 
 def _own_log_density(model: pm.Model) -> Callable:
-    """Compile the log likelihood and the user's priors, but not the fit's, which may be uneven."""
+    """Compile the log density, less a fit's adapted prior, which is uneven but fixes no labels."""
     free = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
     values = free | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     by_value = conditional_logp(values)
-    terms = [by_value[value] for rv, value in values.items() if not _is_ours(rv.name)]
+    terms = [by_value[value] for rv, value in values.items() if not getattr(rv.tag, ADAPTED, False)]
     terms += replace_rvs_by_values(model.potentials, rvs_to_values=values)
     return _compile(list(free.values()), sum(term.sum() for term in terms))
 
@@ -297,12 +329,13 @@ def relabel_own_model(
     known = {name: _known_axes(posterior[name], shaped, q) for name in draws}
     axes = _find_axes(model, draws, known, orders, structure)
     if axes is None:
-        own = [name for name in draws if not _is_ours(name)]
+        own = [name for name in draws if not _is_ours(name)] or list(draws)
         warnings.warn(
             f"Components or columns of delta change places in {orders.moved.mean():.1%} of the "
             f"draws, which cannot be relabelled: no reordering of {own} keeps the model's density. "
             "The draws are as sampled. Give a variable that differs by component one array with "
-            f"the dimension {COMPONENT!r}, and the same prior for each.",
+            f"the dimension {COMPONENT!r}, and the same prior for each. If a prior is meant to tell "
+            "the components apart, nothing needs doing.",
             UserWarning,
             stacklevel=4,
         )
