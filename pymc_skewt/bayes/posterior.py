@@ -123,13 +123,15 @@ class Posterior:
             return result
         return with_clusters(result, self.record.cluster_of)
 
+    def log_likelihood(self, posterior: xr.Dataset) -> xr.Dataset:
+        """Return the group that holds each row's log-likelihood in each draw."""
+        obs = self.specification.coords[OBS]
+        return pointwise.log_likelihood(posterior, self.specification.rows, obs)
+
     def finish(self, idata: Any, log_likelihood: bool) -> Any:
         """Relabel the draws, and add the other groups."""
         posterior = self.relabelled(compat.get_group(idata, "posterior"))
         idata = compat.with_group(idata, "posterior", posterior)
         if log_likelihood:
-            rows = self.specification.rows
-            obs = self.specification.coords[OBS]
-            by_row = pointwise.log_likelihood(posterior, rows, obs)
-            idata = compat.with_group(idata, "log_likelihood", by_row)
+            idata = compat.with_group(idata, "log_likelihood", self.log_likelihood(posterior))
         return self.record.add_to(idata)

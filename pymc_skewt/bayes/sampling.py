@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from pymc_skewt import compat
 from pymc_skewt.bayes import chains
 from pymc_skewt.bayes.fits import Prior
 from pymc_skewt.bayes.likelihood import Observations
+from pymc_skewt.bayes.nuts import plain_interrupts
 from pymc_skewt.bayes.parameters import COMPONENT, FEATURE
 from pymc_skewt.bayes.posterior import Posterior
 from pymc_skewt.bayes.results import own_model
@@ -24,6 +26,11 @@ from pymc_skewt.density import OBSERVED, classify
 from pymc_skewt.mixture.estimator import SkewTMixture
 
 _log = logging.getLogger("pymc")  # where the sampler's other notes go
+
+# The steps after sampling, as a warning names them if Ctrl-C leaves them undone.
+_RELABELLING = "relabelling or cluster variables (see relabel)"
+_LIKELIHOOD = "log_likelihood (see pm.compute_log_likelihood)"
+_CHECKS = "a check of convergence"
 
 
 def sample_posterior(
@@ -43,7 +50,8 @@ def sample_posterior(
     change). Chains start there without jitter, and adapt a dense mass matrix. Afterwards switches
     of components and of Delta's columns are undone, and only then is convergence checked. If the
     default sampler mixes slowly and ``draws`` is not given, it runs once more, five times as long,
-    and every fifth draw is kept.
+    and every fifth draw is kept. That does not happen with ``model`` or another option that needs a
+    graph. Ctrl-C keeps the draws so far, and a warning says what they lack.
 
     Parameters
     ----------
@@ -54,7 +62,8 @@ def sample_posterior(
         Each row counts once. Cells may be missing.
     prior : MixturePrior or "auto", optional
         By default the fit's prior, or ``MixturePrior()`` if it has none. For an automatic fit, each
-        centre's prior is narrowed to its component's spread; "auto" leaves it wide.
+        centre's prior is narrowed to its component's spread; "auto" leaves it wide, and does not
+        hold Sigma up where the fit's floor did.
     method : {"exact", "sequential"}
         ``"sequential"`` is an unnormalised approximation, which biases the posterior and can slow
         NUTS down. The manual's page on the Bayesian workflow gives sizes. The fit's own method is
@@ -74,7 +83,8 @@ def sample_posterior(
     **pm_sample_kwargs
         For ``pm.sample``. The defaults differ in ``chains=4``, ``nuts_sampler="pymc"``, a
         ``target_accept`` of 0.95 (0.85 under the adaptive prior) and a ``tune`` of 400 to 1000, by
-        the number of parameters. Giving ``init`` turns the dense mass matrix off.
+        the number of parameters, or 1000 with ``model``. Giving ``init`` turns the dense mass
+        matrix off.
 
     Returns
     -------
@@ -109,14 +119,32 @@ def sample_posterior(
 
     if model is None:
         _check_names(var_names, target.variable_names())
-        idata = _sample_built_in(target, options, log_likelihood, may_lengthen=wants_checks)
+        idata, interrupted = _sample_built_in(target, options, may_lengthen=wants_checks)
     else:
         _check_names(var_names, [*(v.name for v in model.unobserved_RVs), *CLUSTER_VARIABLES])
-        idata = _sample_own_model(target, model, options, log_likelihood)
+        idata, interrupted = _sample_own_model(target, model, options)
+    if interrupted:
+        _warn_of_interruption(idata, log_likelihood)
+    idata = target.record.add_to(idata)
 
-    if wants_checks:
-        free_names = [] if model is None else [variable.name for variable in model.free_RVs]
-        check_convergence(idata, free_names, target.specification.unknowns.start.weights)
+    has_rows = model is None or bool(model.observed_RVs)
+    wants_likelihood = log_likelihood and has_rows and not interrupted
+    wanted = {_RELABELLING: True, _LIKELIHOOD: wants_likelihood, _CHECKS: wants_checks}
+    pending = [step for step, is_wanted in wanted.items() if is_wanted]
+    try:
+        with plain_interrupts():
+            idata = compat.with_group(idata, "posterior", _relabelled(target, model, idata))
+            pending.remove(_RELABELLING)
+            if wants_likelihood:
+                by_row = _log_likelihood(target, model, idata)
+                idata = compat.with_group(idata, "log_likelihood", by_row)
+                pending.remove(_LIKELIHOOD)
+            if wants_checks:
+                free_names = [] if model is None else [rv.name for rv in model.free_RVs]
+                check_convergence(idata, free_names, target.specification.unknowns.start.weights)
+    except KeyboardInterrupt:
+        message = f"Interrupted after sampling. The draws are kept, without: {'; '.join(pending)}."
+        warnings.warn(message, UserWarning, stacklevel=2)
     if var_names is not None:
         posterior = compat.get_group(idata, "posterior")
         kept = [name for name in var_names if name in posterior]
@@ -146,39 +174,36 @@ def _check_model(model: Any, prior: Prior, method: str) -> None:
 
 
 def _sample_built_in(
-    target: Posterior, options: dict[str, Any], log_likelihood: bool, may_lengthen: bool
-) -> Any:
+    target: Posterior, options: dict[str, Any], may_lengthen: bool
+) -> chains.Chains:
     if chains.needs_a_graph(options):
         # These two speak of the free variables, so scale and delta must be among those.
         log_prior = (options["idata_kwargs"] or {}).get("log_prior")
         by_name = options.get("initvals") is not None or log_prior
-        idata, interrupted = chains.sample_graph(*target.model(total_scale=not by_name), options)
-    else:
-        idata, interrupted = chains.sample_compiled(target, options)
-        if may_lengthen and not interrupted and "draws" not in options:
-            idata = _longer_if_slow(target, options, idata)
-    if interrupted:
-        _warn_of_interruption(idata, log_likelihood)
-    return target.finish(idata, log_likelihood and not interrupted)
+        return chains.sample_graph(*target.model(total_scale=not by_name), options)
+    first = chains.sample_compiled(target, options)
+    if not may_lengthen or first.interrupted or "draws" in options:
+        return first
+    try:
+        is_slow = mixes_slowly(target.finish(first.idata.copy(), False))
+    except KeyboardInterrupt:
+        return first._replace(interrupted=True)
+    return _longer(target, options, first) if is_slow else first
 
 
-def _longer_if_slow(target: Posterior, options: dict[str, Any], idata: Any) -> Any:
+def _longer(target: Posterior, options: dict[str, Any], slow: chains.Chains) -> chains.Chains:
     """Return thinned longer chains in place of slow ones. Ctrl-C keeps the slow ones."""
-    if not mixes_slowly(target.finish(idata.copy(), False)):
-        return idata
     _log.info(
         "The chains mix slowly. Running them %d times as long, and thinning.", chains.THINNING
     )
     try:
-        longer, interrupted = chains.sample_compiled_thinly(target, options)
+        longer = chains.sample_compiled_thinly(target, options)
     except KeyboardInterrupt:
-        return idata
-    return idata if interrupted else longer
+        return slow
+    return slow if longer.interrupted else longer
 
 
-def _sample_own_model(
-    target: Posterior, model: pm.Model, options: dict[str, Any], log_likelihood: bool
-) -> Any:
+def _sample_own_model(target: Posterior, model: pm.Model, options: dict[str, Any]) -> chains.Chains:
     unknowns = target.specification.unknowns
     rows = target.specification.rows
     _check_labels(model, rows)
@@ -189,13 +214,21 @@ def _sample_own_model(
         options = options | {"tune": chains.MOST_TUNING_DRAWS}
     start = start_by_name(model, unknowns.start, unknowns.structure)
     idata, interrupted = chains.sample_graph(model, start, options)
-    if interrupted:
-        _warn_of_interruption(idata, log_likelihood)
 
     posterior = compat.get_group(idata, "posterior")
     posterior = posterior.drop_vars([name for name in posterior if str(name).endswith("__")])
     if own_model.ignored_parts_of_mean(model):
         posterior = posterior.drop_vars("mean", errors="ignore")
+    posterior = posterior.assign_attrs({OWN_MODEL: int(not own_model.is_plain(model, rows.limits))})
+    return chains.Chains(compat.with_group(idata, "posterior", posterior), interrupted)
+
+
+def _relabelled(target: Posterior, model: pm.Model | None, idata: Any) -> xr.Dataset:
+    """Return the posterior with its switches undone, and with its clusters."""
+    posterior = compat.get_group(idata, "posterior")
+    if model is None:
+        return target.relabelled(posterior)
+    unknowns = target.specification.unknowns
     exchangeable = own_model.unlabelled(model, target.interchangeable())
     posterior = own_model.relabel_own_model(
         posterior, model, unknowns.starts, unknowns.structure, exchangeable
@@ -203,15 +236,16 @@ def _sample_own_model(
     cluster_of = target.record.cluster_of
     if cluster_of is not None and _has_shares_and_means(model):
         posterior = with_clusters(posterior, cluster_of)
-    posterior = posterior.assign_attrs({OWN_MODEL: int(not own_model.is_plain(model, rows.limits))})
-    idata = compat.with_group(idata, "posterior", posterior)
-    if log_likelihood and model.observed_RVs and not interrupted:
-        with compat.python_back_end():
-            by_row = pm.compute_log_likelihood(
-                idata, model=model, extend_inferencedata=False, progressbar=False
-            )
-        idata = compat.with_group(idata, "log_likelihood", by_row)
-    return target.record.add_to(idata)
+    return posterior
+
+
+def _log_likelihood(target: Posterior, model: pm.Model | None, idata: Any) -> xr.Dataset:
+    if model is None:
+        return target.log_likelihood(compat.get_group(idata, "posterior"))
+    with compat.python_back_end():
+        return pm.compute_log_likelihood(
+            idata, model=model, extend_inferencedata=False, progressbar=False
+        )
 
 
 def _check_labels(model: pm.Model, rows: Observations) -> None:
@@ -288,4 +322,4 @@ def _warn_of_interruption(idata: Any, log_likelihood: bool) -> None:
             " The result has no log_likelihood, which takes time. pm.compute_log_likelihood adds "
             "it, with your model or the one from model_from_fit."
         )
-    warnings.warn(message, UserWarning, stacklevel=4)
+    warnings.warn(message, UserWarning, stacklevel=3)

@@ -7,6 +7,7 @@ import numba
 import numpy as np
 import pytest
 
+import pymc_skewt as st
 from pymc_skewt.bayes.nuts import plain_interrupts
 
 
@@ -83,3 +84,28 @@ def test_sampling_returns_the_draws_so_far_and_says_so():
     assert [(0 < int(n) < 200_000, finite) for n, finite in kept] == [(True, "True")] * 3, lines
     assert sum("Sampling was interrupted" in line for line in lines) == 3
     assert any("has no log_likelihood" in line for line in lines)
+
+
+@pytest.mark.parametrize(
+    ("step", "message", "has_likelihood"),
+    [
+        ("sampling.mixes_slowly", "Sampling was interrupted.*no log_likelihood", False),
+        ("posterior.relabel", "without: relabelling.*log_likelihood.*convergence", False),
+        ("results.pointwise.log_likelihood", "without: log_likelihood.*convergence", False),
+        ("sampling.check_convergence", "without: a check of convergence", True),
+    ],
+)
+def test_ctrl_c_after_sampling_keeps_the_draws(frame, step, message, has_likelihood, monkeypatch):
+    def interrupt(*args, **kwargs):
+        raise KeyboardInterrupt
+
+    options = {"family": "symmetric", "nu": 5, "prior": "auto", "n_init": 1, "random_state": 0}
+    rows = frame[:20]
+    fit = st.SkewTMixture(1, **options).fit(rows)
+    monkeypatch.setattr(f"pymc_skewt.bayes.{step}", interrupt)
+    draws = {} if step == "sampling.mixes_slowly" else {"draws": 20}
+    with pytest.warns(UserWarning, match=message):
+        idata = st.sample_posterior(fit, rows, tune=20, chains=1, quiet=True, **draws)
+    assert idata.posterior.sizes["draw"] == draws.get("draws", 1000)
+    assert np.isfinite(idata.posterior["mu"]).all()
+    assert hasattr(idata, "log_likelihood") == has_likelihood
