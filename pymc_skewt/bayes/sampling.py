@@ -4,7 +4,6 @@ import logging
 import warnings
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import xarray as xr
 

@@ -127,6 +127,21 @@ def _classes(given: MixtureArguments, options: MixtureOptions) -> TensorVariable
     return pt.as_tensor(np.array(options.class_of))
 
 
+def _for_kernel(
+    given: MixtureArguments, options: MixtureOptions
+) -> tuple[TensorVariable, TensorVariable]:
+    """Return the labels and the classes, numbered below g as the kernel needs them."""
+    class_of = options.class_of
+    if class_of is None or max(class_of) < len(class_of):
+        return given.labels, _classes(given, options)
+    distinct, places = np.unique(class_of, return_inverse=True)
+    matches = pt.eq(given.labels[..., None], distinct)
+    place = (matches * np.arange(len(distinct))).sum(axis=-1)
+    stray = len(class_of)  # which the kernel refuses
+    labels = pt.switch(matches.any(axis=-1), place, stray)
+    return pt.switch(given.labels < 0, given.labels, labels), pt.as_tensor(places)
+
+
 def _shares(given: MixtureArguments, options: MixtureOptions) -> TensorVariable:
     """Return each row's probability of each component, given only its label."""
     labels = given.labels[..., None]
@@ -189,6 +204,7 @@ def _mixture_logp(op: CFUSTMixtureRV, values: Any, *inputs: Any, **kwargs: Any) 
     common_length(value=(value, -1), scale=(given.scale, -1))
     cells, codes = _classify(value, given.lower, given.upper)
     batch = pt.broadcast_shape(cells[..., 0], given.w[..., 0], given.mu[..., 0, 0], given.labels)
+    labels, classes = _for_kernel(given, options)
     rows = MixtureLikelihood()(
         _shared_or_by_row(given.w, batch, core=1),
         _shared_or_by_row(given.mu, batch, core=2),
@@ -197,8 +213,8 @@ def _mixture_logp(op: CFUSTMixtureRV, values: Any, *inputs: Any, **kwargs: Any) 
         void_if_asymmetric(given.nu, given.scale),
         _as_rows(cells, batch, core=1),
         _as_rows(codes, batch, core=1),
-        _as_rows(given.labels, batch, core=0),
-        _classes(given, options),
+        _as_rows(labels, batch, core=0),
+        classes,
         np.array([*tcdf.check_options(options.method, options.n_points), options.negligible]),
     )
     return check_parameters(

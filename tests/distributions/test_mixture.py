@@ -250,5 +250,7 @@ def test_classes_may_have_any_numbers():
         for k, row in enumerate(rows)
     ]
     np.testing.assert_allclose(pm.logp(by_class, rows).eval(), expected)
+    unknown = st.CFUSTMixture.dist(**SHARED, labels=-1, class_of=[7, 2])
+    np.testing.assert_allclose(pm.logp(unknown, rows[0]).eval(), special.logsumexp(expected))
     with pytest.raises(ValueError, match="labels holds 3, which class_of gives to no component"):
         st.CFUSTMixture.dist(**SHARED, labels=[1, 3], class_of=[1, 2])

@@ -334,8 +334,8 @@ def relabel_own_model(
             f"Components or columns of delta change places in {orders.moved.mean():.1%} of the "
             f"draws, which cannot be relabelled: no reordering of {own} keeps the model's density. "
             "The draws are as sampled. Give a variable that differs by component one array with "
-            f"the dimension {COMPONENT!r}, and the same prior for each. If a prior is meant to tell "
-            "the components apart, nothing needs doing.",
+            f"the dimension {COMPONENT!r}, and the same prior for each. If a prior is meant to "
+            "tell the components apart, nothing needs doing.",
             UserWarning,
             stacklevel=4,
         )
