@@ -54,6 +54,8 @@ class Tuning:
     subsample_floors: float = 100.0
     #: With `n_init`, a start is screened for this many steps: enough for most to end.
     lone_start_steps: int = 150
+    #: The first takes so many steps without skew, which give the clusters their own shapes.
+    symmetric_steps: int = 10
     #: A nested family then gets this many starts, before its fit is a start in turn.
     nested_starts: int = 4
     #: A Hessian that would take longer is not measured.

@@ -334,8 +334,29 @@ class Multistart:
         return [fit.parameters for fit in fits if fit is not None]
 
     def _first_start(self) -> Candidate:
-        nested = [] if self._options.init_is("auto") else self._nested_starts(1)
-        return self._candidate(self._proposals(self._levels.sample_final).first(1, nested)[0])
+        proposals = self._proposals(self._levels.sample_final)
+        if not self._options.init_is("auto"):
+            return self._candidate(proposals.first(1, self._nested_starts(1))[0])
+        symmetric = self._briefly_symmetric()
+        if symmetric is None:
+            return self._candidate(proposals.first(1, [])[0])
+        return self._candidate(proposals.grown(0, symmetric.parameters))
+
+    def _briefly_symmetric(self) -> Climb | None:
+        """Take a few steps from k-means without skew, where that applies and does not collapse.
+
+        Among three clusters or more, k-means cuts through a cluster's tails on several sides, and
+        what is left may look skewed the wrong way.
+        """
+        structure, level = self._structure, self._levels.sample_final
+        applies = self._options.run.accelerate and "symmetric" in structure.nested_families
+        if not applies or structure.n_components < 3:
+            return None
+        symmetric = structure.with_family("symmetric")
+        (start,) = Proposals(level.objective(symmetric), self._options, None).first(1, [])
+        rounds = [Round(level, TUNING.symmetric_steps)]
+        climbs = self._engine.race([Candidate(symmetric, start)], rounds)
+        return climbs[0] if climbs else None
 
     def _try_start(self, number: int) -> Climb | None:
         """Screen one more start, and finish it if it beats those that were screened before."""

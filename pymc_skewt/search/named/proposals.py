@@ -61,8 +61,8 @@ class Proposals:
     def first(self, n_starts: int, nested: list[Parameters]) -> list[Parameters]:
         """Return the first round of starts, given the fits of nested families."""
         if self._init in FAMILIES and nested:
-            return [self._grown(number, nested[0]) for number in range(n_starts)]
-        grown = [self._grown(number, fit) for number, fit in enumerate(nested[: n_starts - 1])]
+            return [self.grown(number, nested[0]) for number in range(n_starts)]
+        grown = [self.grown(number, fit) for number, fit in enumerate(nested[: n_starts - 1])]
         fresh = [self._fresh(number) for number in range(n_starts - len(grown))]
         return grown + fresh
 
@@ -71,13 +71,13 @@ class Proposals:
     ) -> Parameters:
         """Return one start of an endless series, given the best fits of the starts before it."""
         if self._init in FAMILIES and nested:
-            return self._grown(number, nested[0])
+            return self.grown(number, nested[0])
         mutant_is_due = self.mutants_among(number) > self.mutants_among(number - 1)
         if mutant_is_due and best is not None:
             return self.mutant(number, best)
         rank = number - self.mutants_among(number)  # among the starts that are not mutants
         if rank <= len(nested):
-            return self._grown(rank - 1, nested[rank - 1])
+            return self.grown(rank - 1, nested[rank - 1])
         return self._fresh(rank - len(nested))
 
     def mutants_among(self, n_starts: int) -> int:
@@ -121,7 +121,7 @@ class Proposals:
             return starts.moment_start(self.objective, clusters, self._nu)
         return starts.random_start(self.objective, clusters, self._nu, rng)
 
-    def _grown(self, number: int, fit: Parameters) -> Parameters:
+    def grown(self, number: int, fit: Parameters) -> Parameters:
         """Return a start from the fit of a nested family."""
         rng = self._rng(number)
         clusters = self._clusters_of(fit)
