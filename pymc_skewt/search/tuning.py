@@ -184,8 +184,9 @@ class Tuning:
     final_tol: float = 1e-4
     #: A longer one takes no step that promises under a tenth of a parameter's sampling noise,
     rise_a_parameter: float = 0.05
-    #: unless that is more than this a row, where GaussianMixture stops.
-    rise_a_row: float = 1e-3
+    #: within these bounds for each row. GaussianMixture stops at the upper. Below the lower, a fit
+    #: to millions of rows would take hundreds of passes to creep along a ridge.
+    rise_a_row: tuple[float, float] = (5e-6, 1e-3)
     #: It has converged when a fresh climb gains less than this many such steps.
     rises_in_tolerance: float = 20.0
     #: It skips no component that could change a figure.

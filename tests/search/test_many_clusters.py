@@ -181,3 +181,14 @@ def test_ctrl_c_keeps_the_rare_populations_found_so_far(monkeypatch):
     components = model.mixture_.predict(X)
     commonest = {np.bincount(components[labels == k]).argmax() for k in range(7)}
     assert len(commonest) == 7
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_skewed_cluster_is_not_mimicked_by_symmetric_components(seed):
+    rng = np.random.default_rng(seed)
+    laws = [
+        st.stats.restricted_mst(mu=[0, 0, 0], scale=np.eye(3), delta=[2, 1, -1], nu=6),
+        st.stats.restricted_mst(mu=[5, -3, 2], scale=np.eye(3) + 0.4, delta=[-1, 2, 1], nu=10),
+    ]
+    mixture = auto(np.vstack([law.rvs(5000, rng) for law in laws])).mixture_
+    assert (mixture.n_components, mixture.family) == (2, "restricted")

@@ -171,9 +171,9 @@ class _AutomaticSearch:
 
     def _options_for_long_run(self, fit: Candidate | Climb, n: float) -> RunOptions:
         """Return options that stop once a step gains far less than the noise of n rows."""
-        least_rise = min(
-            TUNING.rise_a_row * n, TUNING.rise_a_parameter * fit.structure.n_parameters
-        )
+        lowest, highest = TUNING.rise_a_row
+        within_noise = TUNING.rise_a_parameter * fit.structure.n_parameters
+        least_rise = float(np.clip(within_noise, lowest * n, highest * n))
         return replace(
             self._models.level.run_options,
             tol=TUNING.rises_in_tolerance * least_rise,

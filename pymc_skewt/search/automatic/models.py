@@ -26,8 +26,9 @@ from pymc_skewt.search.tuning import TUNING
 MOST_Q = 3  # beyond it the t-CDF costs many times as much
 SYMMETRIC = Shape(q=0, scale_type="full")
 SYMMETRIC_TIED = Shape(q=0, scale_type="tied")
+SKEWED = Shape(q=1, scale_type="full")
 #: The shapes that are tried on a fit's clusters.
-SHAPES = (SYMMETRIC, Shape(1, "full"), SYMMETRIC_TIED, Shape(1, "tied"), Shape(1, "diag"))
+SHAPES = (SYMMETRIC, SKEWED, SYMMETRIC_TIED, Shape(1, "tied"), Shape(1, "diag"))
 
 _UP = 1
 _DOWN = -1
@@ -147,12 +148,33 @@ class ModelSearch:
             return
         self._merge_in_bulk()
         self.reshape(_size(self.best()))
+        self._walk_both_ways()
+        had_fresh_starts = self._is_thorough_at(_size(self.best()))
+        if not had_fresh_starts and self._try_one_skewed_component_a_cluster():
+            self._walk_both_ways()
+        self._hopeless.clear()
+        self.reshape(_size(self.best()))
+
+    def _walk_both_ways(self) -> None:
         moved = True
         while moved:
             moved = self._walk(_DOWN)
             moved |= self._walk(_UP)
-        self._hopeless.clear()
-        self.reshape(_size(self.best()))
+
+    def _try_one_skewed_component_a_cluster(self) -> bool:
+        """Tell whether that beats the best fit.
+
+        Several symmetric components can mimic a skewed one. Each merge of them loses, and so does
+        skew for them all, so the walk cannot get there.
+        """
+        leader = self.best()
+        clustering = self.cluster(leader, None)
+        if not self._fewest <= clustering.n_clusters < _size(leader):
+            return False
+        found = self.moves.summarise(clustering.labels)
+        if len(found) >= self._fewest and self._engine.may_go_on():
+            self._race([self.moves.from_clusters(found, SKEWED)], winners=1, to_beat=leader.height)
+        return self.best() is not leader
 
     def try_each_size(self, most: int) -> None:
         """Fit every size up to a small one."""
