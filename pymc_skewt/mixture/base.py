@@ -26,6 +26,7 @@ from pymc_skewt.data.screening import Screen, describe_ignored, warn_in_task
 from pymc_skewt.data.sources import Chunk, Source
 from pymc_skewt.data.survey import PASS_ROWS, Bounds
 from pymc_skewt.data.tables import check_columns, like
+from pymc_skewt.data.wild import is_beyond
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.mixture import storage
 from pymc_skewt.mixture.options import read_seed
@@ -61,8 +62,7 @@ def warn_of_ignored(screen: Screen, source: Source, ignores: Ignores = Ignores.A
 
 
 def _count_wild(wild: Bounds, chunk: Chunk) -> int:
-    lower, upper = wild
-    return int(((chunk.values <= lower) | (chunk.values >= upper)).sum())
+    return int(is_beyond(wild, chunk.values).sum())
 
 
 def _after_warning(warn: Callable, function: Callable, values: np.ndarray) -> np.ndarray:
