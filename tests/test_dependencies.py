@@ -44,7 +44,7 @@ def modules(requirements):
 def test_each_dependency_is_imported_and_each_import_is_declared():
     imported = {name.split(".")[0] for _, name in imports()}
     required, extras = modules(PROJECT["dependencies"]), PROJECT["optional-dependencies"]
-    optional = modules(r for extra in ("dask", "jax", "nutpie", "plots") for r in extras[extra])
+    optional = modules(r for extra in ("dask", "jax", "plots") for r in extras[extra])
     assert required - imported == set()
     assert imported - required - optional - INSTALLED_BY_EXTRAS == set()
 
