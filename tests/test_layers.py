@@ -9,13 +9,12 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "pymc_skewt"
 # A module may import from its own package and from the layers before its own.
 LAYERS = [
-    {"compilation"},
+    {"compilation", "data"},
     {"tcdf"},
     {"density"},
     {"compat"},
     {"ops"},
     {"distributions", "stats"},
-    {"data"},
     {"model"},
     {"em"},
     {"search"},
@@ -71,8 +70,6 @@ def test_a_module_imports_only_from_below(path):
     assert [name for name in others if RANK[name] >= RANK[own]] == []
     if own == "bayes":
         assert not others & {"em", "search"}
-    if own == "data":
-        assert not others
     if own not in NEEDS_PYMC:
         assert not others & NEEDS_PYMC
 

@@ -26,6 +26,7 @@ from pymc_skewt.data.intake import check_paired
 from pymc_skewt.data.labels import read_labels
 from pymc_skewt.data.sources import Chunk, InMemory
 from pymc_skewt.data.tables import read_table
+from pymc_skewt.data.units import snap_to_limits
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.density import classify
 from pymc_skewt.distributions.mixture import is_reordering
@@ -183,7 +184,7 @@ def specify(
     kept = np.flatnonzero(source.rows.counted)
     values = table.values[kept]
     if limits is not None:
-        values = np.clip(values, limits.lower, limits.upper)
+        values = np.clip(snap_to_limits(limits, values), limits.lower, limits.upper)
     if known is not None:
         known = known[kept]
     prior: Any

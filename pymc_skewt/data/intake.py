@@ -1,5 +1,6 @@
 """Choose the kind of `Source` that suits the user's data."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from pymc_skewt.data.containers import is_lazy
 from pymc_skewt.data.labels import read_labels, read_weights
 from pymc_skewt.data.sources import Chunk, InMemory, Source
-from pymc_skewt.data.tables import read_table
+from pymc_skewt.data.tables import Header, read_table
 from pymc_skewt.data.workers import Workers
 
 
@@ -40,8 +41,12 @@ def open_source(
     reused: bool = False,
     labels: Any = None,
     n_labels: int = 0,
+    check: Callable[[Header], None] | None = None,
 ) -> Source:
-    """Wrap data without copying it. `reused` says that there will be many passes over it."""
+    """Wrap data without copying it. `reused` says that there will be many passes over it.
+
+    `check` is shown the columns before any cell is read.
+    """
     if is_lazy(X):
         from pymc_skewt.data.dask_source import OnDask
 
@@ -51,9 +56,12 @@ def open_source(
             sample_weight = _weights_beside_dask(sample_weight)
         given = {"sample_weight": sample_weight, "labels": labels}
         extras = {name: value for name, value in given.items() if value is not None}
-        return OnDask(X, extras, g=n_labels, reused=reused)
+        source = OnDask(X, extras, g=n_labels, reused=reused)
+        if check is not None:
+            check(Header(n_features=source.n_features, names=source.names))
+        return source
     check_paired(X, sample_weight=sample_weight, labels=labels)
-    table = read_table(X)
+    table = read_table(X, check=check)
     n_rows = len(table.values)
     rows = Chunk(
         values=table.values,

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_skewt.data.containers import NUMBER_KINDS, is_arrow, is_lazy, is_polars
+from pymc_skewt.data.containers import NUMBER_KINDS, is_arrow, is_lazy, is_polars, refuse_unknown
 
 #: The code of a row whose label is not known.
 UNKNOWN = -1
@@ -47,7 +47,7 @@ class Classes(NamedTuple):
         return Classes(names=self.names[used], codes=codes)
 
 
-def read_cells(container: Any) -> Cells:
+def read_cells(container: Any, argument: str = "labels") -> Cells:
     """Separate a container's values from its gaps, so that a gap does not change their type."""
     if is_lazy(container):
         container = container.compute()
@@ -59,7 +59,11 @@ def read_cells(container: Any) -> Cells:
         container = container.array
     if isinstance(container, pd.arrays.ArrowExtensionArray):
         container = container.__arrow_array__()
+    if not isinstance(container, list | tuple):  # whose labels may be objects of any kind
+        refuse_unknown(container, argument)
     cells = _split_at_nulls(container)
+    if not cells.present.dtype.isnative:  # as from a FITS or FCS file; pandas cannot hash those
+        cells = cells._replace(present=cells.present.astype(cells.present.dtype.newbyteorder()))
     gaps = pd.isna(cells.present)  # NaN and NaT, which are values to a mask or to Arrow
     if not gaps.any():
         return cells
@@ -127,7 +131,7 @@ def read_classes(
     argument : str
         The user's name for `labels`, for messages.
     """
-    present, known = labels if isinstance(labels, Cells) else read_cells(labels)
+    present, known = labels if isinstance(labels, Cells) else read_cells(labels, argument)
     if known.ndim != 1 or n_rows not in (None, len(known)):
         raise ValueError(
             f"{argument} has shape {known.shape}, expected ({n_rows or 'rows'},): give one label "
@@ -185,7 +189,7 @@ def read_labels(
 
 def _as_floats(sample_weight: Any) -> np.ndarray:
     """Return weights as float64, with NaN for the missing ones."""
-    present, known = read_cells(sample_weight)
+    present, known = read_cells(sample_weight, "it")
     present = _with_own_dtype(present)
     if present.dtype.kind not in NUMBER_KINDS + "O":
         raise TypeError(f"got dtype {present.dtype}")

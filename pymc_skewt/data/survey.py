@@ -7,9 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from pymc_skewt.data.sources import SAMPLE_ROWS as SAMPLE_ROWS
-from pymc_skewt.data.sources import Chunk, Source
+from pymc_skewt.data.sources import Chunk, Source, transformed
 from pymc_skewt.data.tables import column_label
-from pymc_skewt.data.units import Units, robust_scale
+from pymc_skewt.data.units import Units, robust_scale, snap_to_limits, stored_forms
 
 #: The lower and upper limits of each column, at which cells are censored.
 Bounds = tuple[np.ndarray, np.ndarray]
@@ -51,9 +51,28 @@ class Surveyed:
         return take_sample(self.source, self.survey, self.seed, self.limits)
 
 
+def on_limits(source: Source, limits: Bounds | None) -> Source:
+    """Return the rows with the cells that a short float has moved off a limit put back on it."""
+    if limits is None or np.isnan(stored_forms(np.array(limits))).all():
+        return source
+    return transformed(source, partial(snap_to_limits, limits), source.names)
+
+
 def survey_table(source: Source, seed: int, limits: Bounds | None) -> Surveyed:
     """Survey a table. Its sample is drawn when it is first used."""
-    return Surveyed(source=source, limits=limits, survey=take_survey(source, limits), seed=seed)
+    source = on_limits(source, limits)
+    survey = take_survey(source, limits)
+    check_any_row(survey.n_rows)
+    return Surveyed(source=source, limits=limits, survey=survey, seed=seed)
+
+
+def check_any_row(n_rows: int) -> None:
+    """Refuse a table in which no row counts."""
+    if n_rows == 0:
+        raise ValueError(
+            "X has too few rows: 0 sample(s) with data and weight, as every cell is missing or in "
+            "a row of weight zero. If X comes from a file, check how it was read."
+        )
 
 
 def _distinct(rows: Chunk) -> Chunk:

@@ -4,23 +4,35 @@ import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import date, time, timedelta
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_skewt.data.containers import NUMBER_KINDS, is_annotated, is_polars
+from pymc_skewt.data.containers import (
+    NUMBER_KINDS,
+    has_columns,
+    is_annotated,
+    is_arrow,
+    is_polars,
+    refuse_unknown,
+)
 from pymc_skewt.data.containers import is_lazy as is_lazy
 from pymc_skewt.data.labels import read_labels as read_labels
 from pymc_skewt.data.labels import read_weights as read_weights
+from pymc_skewt.data.workers import available_memory
 
 # Cells are converted and checked this many at a time, so temporaries stay near a megabyte.
 _CHUNK_CELLS = 1 << 17
 # Messages list no more column names than this, as scikit-learn's do.
 _MAX_LISTED_NAMES = 5
+# A wider table is not made dense. One scale matrix would take 200 MB, and a fit would take days.
+_MOST_DENSE_COLUMNS = 5000
+_BYTES_PER_CELL = 8
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d. ]*,\d+([eE][-+]?\d+)?\s*")
 
 
@@ -33,7 +45,7 @@ class Table(NamedTuple):
         NaN marks a missing cell. This may be the caller's own memory, read-only and in any
         layout, so it is never written to.
     names : tuple of str, or None
-        None unless the columns are named by strings.
+        None if the columns have no names, or only their positions.
     """
 
     values: np.ndarray
@@ -45,12 +57,51 @@ class Table(NamedTuple):
         return self.values.shape[1]
 
 
+class Header(NamedTuple):
+    """What is known of a table's columns before its cells are read."""
+
+    n_features: int
+    names: tuple[str, ...] | None
+
+
+def column_name(label: Any) -> str:
+    """Return a column's label as text. The levels of ``("FL1", "CD3")`` give ``"FL1_CD3"``."""
+    if isinstance(label, tuple):
+        return "_".join(filter(None, map(str, label)))
+    return str(label)
+
+
+def column_names(labels: Iterable[Any]) -> tuple[str, ...] | None:
+    """Return labels as text, or None if they are only the positions 0, 1, 2 and so on."""
+    labels = list(labels)
+    if all(isinstance(label, Integral) and label == j for j, label in enumerate(labels)):
+        return None
+    return tuple(map(column_name, labels))
+
+
+def by_column_name(values: Any, names: Sequence[str] | None) -> dict[Any, Any] | None:
+    """Return a dict, or a Series that is labelled as the columns are, with their names as keys.
+
+    Anything else goes by position, and gives None.
+    """
+    if isinstance(values, Mapping):
+        return {key if names is None else column_name(key): each for key, each in values.items()}
+    if not isinstance(values, pd.Series) or names is None:
+        return None
+    labels = column_names(values.index) or ()
+    if values.index.inferred_type == "string" or set(labels) & set(names):
+        return dict(zip(labels, values.to_numpy(), strict=True))
+    return None
+
+
 def column_label(names: Sequence[str] | None, index: int) -> str:
     """Name a column for a message: ``column 'Ht'``, or ``column 0`` where there are no names."""
     return f"column {index}" if names is None else f"column {names[index]!r}"
 
 
-def read_table(X: Any) -> Table:
+def read_table(
+    X: Any, *, check: Callable[[Header], None] | None = None, strict: bool = True
+) -> Table:
     """Read rows of numbers. A float64 array is not copied.
 
     Parameters
@@ -59,6 +110,11 @@ def read_table(X: Any) -> Table:
         An array (also masked or structured), nested lists, a pandas or polars frame, an Arrow
         table, an AnnData, or a Series for p = 1. NaN, None, ``pd.NA``, nulls and masked cells
         are missing.
+    check : callable, optional
+        Is shown the columns before any cell is converted, and raises if they will not do.
+    strict : bool, default True
+        Whether the rows are for an estimator. The points of a density may be infinite or none at
+        all, and their columns may have any labels.
 
     Returns
     -------
@@ -67,13 +123,27 @@ def read_table(X: Any) -> Table:
     Raises
     ------
     ValueError, TypeError
-        For text, dates, complex or infinite values, sparse or empty input, or a wrong shape.
+        For text, dates, complex or infinite values, sparse or empty input, a wrong shape, an
+        unknown container, or a table that is too large to make dense.
     """
     _refuse_non_tables(X)
-    table = _read_annotated(X) if is_annotated(X) else _read_columns(_in_memory(X))
-    _refuse_infinite(table.values, table.names)
-    _warn_of_misread_file(table.names or ())
-    return table
+    if is_annotated(X):
+        cells = _matrix_of(X)
+        labels = X.var_names
+    else:
+        cells = _with_two_axes(_in_memory(X))
+        labels = labels_of(cells)
+    names = _read_names(labels) if strict else column_names(labels)
+    shape = (cells.shape[0], len(labels))
+    if strict:
+        _refuse_empty(shape)
+    if check is not None:
+        check(Header(n_features=shape[1], names=names))
+    values = _as_dense(cells, shape, names) if all(shape) else np.empty(shape)
+    if strict:
+        _refuse_infinite(values, names)
+        _warn_of_misread_file(names or ())
+    return Table(values, names)
 
 
 def _in_memory(X: Any) -> Any:
@@ -87,46 +157,82 @@ def _in_memory(X: Any) -> Any:
     return X
 
 
-def _read_columns(X: Any) -> Table:
-    names: tuple[str, ...] | None = None
-    columns: list[Any]
-    plain_numbers = False  # whether NumPy can convert the whole table at once
-    if isinstance(X, pd.DataFrame):
-        names = _read_names(X.columns)
-        columns = [column.array for _, column in X.items()]
-        plain_numbers = all(dtype == np.float64 for dtype in X.dtypes)
-    elif is_polars(X, "DataFrame"):
-        names = _read_names(X.columns)
-        columns = X.get_columns()
-    elif isinstance(X, np.ndarray) and X.dtype.names and X.ndim == 1:
-        names = X.dtype.names
-        columns = [X[name] for name in X.dtype.names]
-    else:
-        X = _as_matrix(X)
-        columns = list(X.T)
-        plain_numbers = X.dtype.kind in NUMBER_KINDS and not np.ma.is_masked(X)
-    shape = (len(X), len(columns))
-    _refuse_empty(shape)
-    values = np.asarray(X, np.float64) if plain_numbers else _gather(columns, shape, names)
-    return Table(values, names)
-
-
-def _read_annotated(data: Any) -> Table:
-    """Read an AnnData's matrix: dense or sparse, and in memory, on disk or a view."""
+def _matrix_of(data: Any) -> Any:
+    """Return an AnnData's matrix: dense or sparse, and in memory, on disk, lazy or a view."""
     matrix = data.X
     if matrix is None:
         raise ValueError("X is an AnnData without a matrix X. Pass a layer, as X.to_df(layer).")
-    names = _read_names(data.var_names)
-    _refuse_empty(matrix.shape)
-    if isinstance(matrix, np.ndarray) or is_lazy(matrix):
-        return Table(_read_columns(_in_memory(matrix)).values, names)
+    return matrix
+
+
+def _with_two_axes(X: Any) -> Any:
+    """Return a frame or a structured array as it is, and anything else as a matrix."""
+    return X if has_columns(X) else _as_matrix(X)
+
+
+def labels_of(X: Any) -> Sequence[Any]:
+    """Return the labels of a table's columns, without reading a cell."""
+    if is_annotated(X):
+        return X.var_names
+    if isinstance(X, np.ndarray):
+        return X.dtype.names or range(X.shape[1])
+    return X.column_names if is_arrow(X, "Table", "RecordBatch") else X.columns
+
+
+def _as_dense(X: Any, shape: tuple[int, int], names: Sequence[str] | None) -> np.ndarray:
+    """Convert a frame, an array or an AnnData's matrix to float64, if it is not too large."""
+    if isinstance(X, pd.DataFrame):
+        if all(dtype == np.float64 for dtype in X.dtypes):
+            return np.asarray(X)
+        _refuse_huge(shape, dense=not any(isinstance(each, pd.SparseDtype) for each in X.dtypes))
+        return _gather([column.array for _, column in X.items()], shape, names)
+    if isinstance(X, np.ndarray) and X.dtype == np.float64 and not np.ma.is_masked(X):
+        return np.asarray(X)
+    _refuse_huge(shape, dense=isinstance(X, np.ndarray) or has_columns(X))
+    if is_polars(X, "DataFrame"):
+        return _gather(X.get_columns(), shape, names)
+    if isinstance(X, np.ndarray):
+        return _convert_array(X, shape, names)
+    return _read_stored(X, names)
+
+
+def _convert_array(
+    X: np.ndarray, shape: tuple[int, int], names: Sequence[str] | None
+) -> np.ndarray:
+    if X.dtype.kind in NUMBER_KINDS and not np.ma.is_masked(X):
+        return np.asarray(X, np.float64)
+    columns = [X[name] for name in X.dtype.names] if X.dtype.names else list(X.T)
+    return _gather(columns, shape, names)
+
+
+def _read_stored(matrix: Any, names: Sequence[str] | None) -> np.ndarray:
+    """Read a matrix that is sparse, lazy or on disk, a run of rows at a time."""
+    matrix = _in_memory(matrix)
     if getattr(matrix, "format", "csr") != "csr":  # each run of rows would read the whole matrix
         matrix = (matrix if sparse.issparse(matrix) else matrix.to_memory()).tocsr()
     values = np.empty(matrix.shape)
     for rows in _row_chunks(*matrix.shape):
         part = matrix[rows]
-        values[rows] = _read_columns(part.toarray() if sparse.issparse(part) else part).values
-    return Table(values, names)
+        part = part.toarray() if sparse.issparse(part) else _as_matrix(part)
+        values[rows] = _convert_array(part, part.shape, names)
+    return values
+
+
+def _refuse_huge(shape: tuple[int, int], dense: bool) -> None:
+    """Refuse a copy that memory cannot hold, or to expand a table that is far too wide to fit."""
+    n, p = shape
+    needed = _BYTES_PER_CELL * n * p
+    cure = "Select columns, or reduce them with PCA"
+    if not dense and p > _MOST_DENSE_COLUMNS:
+        raise ValueError(
+            f"X has {p:,} columns, far too many for components that each have a {p:,} x {p:,} "
+            f"matrix. {cure}: for an AnnData, pass adata[:, genes] or adata.obsm['X_pca']."
+        )
+    if n * p > _CHUNK_CELLS and needed > (available := available_memory()):
+        raise ValueError(
+            f"X has {n:,} rows of {p:,} columns, which need {needed / 1e9:,.1f} GB as dense "
+            f"numbers, and {available / 1e9:,.1f} GB is available. {cure}, or pass a Dask array."
+        )
 
 
 def _refuse_empty(shape: tuple[int, int]) -> None:
@@ -178,26 +284,32 @@ def _refuse_non_tables(X: Any) -> None:
         raise TypeError("X is sparse, and sparse input is not supported. Pass X.toarray().")
     if isinstance(X, str | bytes | os.PathLike):
         raise TypeError("X must be data, not text or a path. Read the file with pandas.read_csv.")
-    if isinstance(X, Mapping):
+    if isinstance(X, Mapping) and not hasattr(X, "mod"):  # a MuData is named below
         raise TypeError("X must be a table, not a mapping. Pass pandas.DataFrame(X).")
     if is_polars(X, "LazyFrame"):
         raise TypeError("X is a polars LazyFrame. Pass X.collect().")
+    if not (has_columns(X) or is_lazy(X) or hasattr(X, "to_pandas")):
+        refuse_unknown(X, "X")
 
 
 def _read_names(labels: Iterable[Any]) -> tuple[str, ...] | None:
     labels = list(labels)
     others = [label for label in labels if not isinstance(label, str)]
+    names = column_names(labels)
     if len(others) == len(labels):
-        return None
-    if others:
+        # Numbers repeat where frames without names were joined, and then name nothing.
+        repeated_numbers = len(set(labels)) < len(labels) and not isinstance(labels[0], tuple)
+        if names is None or repeated_numbers:
+            return None
+    elif others:
         raise TypeError(
             "Feature names are only supported if all input features have string names, but X has "
             f"a column named {others[0]!r}. Use X.columns = X.columns.astype(str)."
         )
-    name, count = Counter(labels).most_common(1)[0]
+    name, count = Counter(names).most_common(1)[0]
     if count > 1:
         raise ValueError(f"X has {count} columns named {name!r}. Rename or drop all but one.")
-    return tuple(str(label) for label in labels)
+    return names
 
 
 def _as_matrix(X: Any) -> np.ndarray:

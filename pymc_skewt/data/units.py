@@ -1,6 +1,6 @@
-"""The shift and scale that the fitter takes out of each column."""
+"""A column's numbers: the shift and scale that the fitter takes out, and how they were rounded."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -9,6 +9,10 @@ from scipy.special import ndtri
 # second cluster and survives a large pile of ties; narrow enough to ignore outliers.
 _TAIL = 0.1
 _NORMAL_SPREAD = -2 * ndtri(_TAIL)
+
+# Exact data often hold numbers of this many digits, and every whole float16 is one.
+_PLAIN_DIGITS = 5
+_WHOLE_WITHIN = 1e-9  # above what float64 arithmetic leaves in a number of that size
 
 
 class Units(NamedTuple):
@@ -61,3 +65,54 @@ def robust_scale(
         if seen.any():
             centers[j], spreads[j] = _column_scale(column[seen], weights[seen])
     return centers, spreads
+
+
+def _is_plain(number: Any, xp: Any) -> Any:
+    """Tell whether a number can be written in `_PLAIN_DIGITS` significant digits."""
+    last_digit = xp.floor(xp.log10(xp.abs(number))) + 1 - _PLAIN_DIGITS
+    steps = number / 10.0**last_digit
+    return xp.abs(steps - xp.round(steps)) < _WHOLE_WITHIN
+
+
+def stored_forms(limit: Any, xp: Any = np) -> list[Any]:
+    """Return what a limit becomes in a float32 and in a float16, or NaN if that proves nothing.
+
+    A cell that was clipped at 0.3 and stored as a float32 holds 0.30000001192..., which lies inside
+    the limit. No measurement has just those digits, so the value shows that the cell is censored,
+    whatever its dtype has become since. A plain value shows nothing: a float16 makes 1 of 0.9999,
+    but a cell of 1 may well be exact.
+
+    `xp` is NumPy or `pytensor.tensor`. The latter has no float16, so the rounding is spelt out.
+    """
+    forms = []
+    for kind in (np.finfo(np.float32), np.finfo(np.float16)):
+        with np.errstate(all="ignore"):  # a limit of zero or infinity needs no other form
+            exponent = xp.maximum(xp.floor(xp.log2(xp.abs(limit))), kind.minexp)
+            spacing = 2.0 ** (exponent - kind.nmant)
+            stored = xp.round(limit / spacing) * spacing
+            telling = ~_is_plain(stored, xp) & (xp.abs(stored) > 0)
+            forms.append(xp.where(telling & (xp.abs(stored) <= float(kind.max)), stored, np.nan))
+    return forms
+
+
+def snap_to_limits(limits: tuple[np.ndarray, np.ndarray] | None, values: np.ndarray) -> np.ndarray:
+    """Put each cell that holds one of a limit's `stored_forms` on that limit.
+
+    The rows are copied only if there is such a cell.
+    """
+    if limits is None:
+        return values
+    lower, upper = limits
+    for limit in limits:
+        for stored in stored_forms(limit):
+            inside = (lower < stored) & (stored < upper)
+            if inside.any() and (found := inside & (values == stored)).any():
+                values = np.where(found, limit, values)
+    return values
+
+
+def as_written(limit: Any) -> Any:
+    """Return a float32 limit as the decimals that it prints as, so that float64 cells reach it."""
+    if getattr(limit, "dtype", None) == np.float32 and not np.ma.isMaskedArray(limit):
+        return np.asarray(limit).astype(str).astype(np.float64)
+    return limit

@@ -1,11 +1,15 @@
-"""Threads for chunks and starts, which stop promptly when the fit does."""
+"""The machine's resources: its free memory, and threads that stop promptly when the fit does."""
 
+import math
+import os
+import re
 import threading
 import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from numbers import Integral
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +21,24 @@ Result = TypeVar("Result")
 _LARGE_BLOCK = 30 << 20  # bytes; glibc ignores blocks above 32 MiB
 # On Windows, Ctrl-C does not wake a thread that waits for a lock, so no wait is longer than this.
 _WAIT_SECONDS = 0.1
+# Where Linux states its free memory, and a container's limit under either version of its control
+# groups: the file, the pattern of the number, and its unit in bytes.
+_MEMORY_FILES = (
+    ("/proc/meminfo", r"MemAvailable: +(\d+) kB", 1024),
+    ("/sys/fs/cgroup/memory.max", r"\d+", 1),
+    ("/sys/fs/cgroup/memory/memory.limit_in_bytes", r"\d+", 1),
+)
+
+
+def available_memory() -> float:
+    """Return the most bytes that this process could still use, or inf if the system is silent."""
+    sizes = [math.inf]
+    if hasattr(os, "sysconf"):  # Windows has none, but refuses a large array by itself
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for name, pattern, unit in _MEMORY_FILES:
+        text = Path(name).read_text() if os.access(name, os.R_OK) else ""
+        sizes += [unit * int(number) for number in re.findall(pattern, text)]
+    return min(sizes)
 
 
 class _Stopped(Exception):

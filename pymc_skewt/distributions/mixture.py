@@ -1,7 +1,9 @@
 """A mixture of CFUST components, for rows that may have gaps, limits and known labels."""
 
+import operator
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,9 +24,13 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_skewt import tcdf
 from pymc_skewt.compat import draw, register_logp, register_support_point
+from pymc_skewt.data.containers import has_columns
+from pymc_skewt.data.tables import by_column_name, column_names, labels_of
+from pymc_skewt.data.units import as_written, stored_forms
 from pymc_skewt.density import ABOVE, BELOW, HALF_NORMAL_MEAN, MISSING, NEGLIGIBLE, OBSERVED
 from pymc_skewt.density.pieces import UNLABELLED
 from pymc_skewt.distributions import mathematics
+from pymc_skewt.distributions.observed import as_array
 from pymc_skewt.distributions.with_options import RVWithOptions
 from pymc_skewt.ops.arguments import (
     as_scale_or_cholesky,
@@ -182,9 +188,21 @@ def _shared_or_by_row(tensor: TensorVariable, batch: tuple[Any, ...], core: int)
     return _as_rows(tensor, batch, core)
 
 
+def _holds_stored_limit(value: TensorVariable, limit: TensorVariable) -> Any:
+    """Tell which cells hold the limit as a float32 or a float16 stores it."""
+    if isinstance(limit, Constant):
+        known = stored_forms(limit.data.astype("float64"))
+        forms = [form for form in known if not np.isnan(form).all()]
+    else:
+        forms = stored_forms(limit.astype("float64"), pt)
+    return reduce(operator.or_, (pt.eq(value, form) for form in forms), np.False_)
+
+
 def _classify(value: Any, lower: Any, upper: Any) -> tuple[TensorVariable, TensorVariable]:
-    """Return what `density.classify` does, for tensors."""
-    missing, below, above = pt.isnan(value), value <= lower, value >= upper
+    """Return what `snap_to_limits` and `density.classify` do, for tensors."""
+    missing = pt.isnan(value)
+    below = (value <= lower) | _holds_stored_limit(value, lower)
+    above = (value >= upper) | _holds_stored_limit(value, upper)
     cells = pt.switch(missing, 0, pt.switch(below, lower, pt.switch(above, upper, value)))
     codes = pt.switch(missing, MISSING, pt.switch(below, BELOW, pt.switch(above, ABOVE, OBSERVED)))
     return cells, codes
@@ -239,8 +257,9 @@ def _mixture_support_point(op: CFUSTMixtureRV, rv: TensorVariable, *inputs: Any)
 
 def _with_nan(data: Any, name: str) -> np.ndarray:
     """Return an array of floats, with NaN for each container's own missing value."""
+    data = as_array(data, name)
     try:
-        if isinstance(data, pd.DataFrame | pd.Series):
+        if isinstance(data, pd.Series):
             return data.to_numpy(dtype=float, na_value=np.nan)
         return np.ma.filled(np.ma.asarray(data, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
@@ -254,9 +273,9 @@ def is_reordering(names: Sequence[Any], others: Sequence[Any]) -> bool:
 
 
 def _column_names(table: Any) -> list[str] | None:
-    """Return the names of a frame's columns, if they are strings."""
-    names = list(getattr(table, "column_names", getattr(table, "columns", ())))
-    return names if names and all(isinstance(name, str) for name in names) else None
+    """Return the names of a table's columns, if it has any."""
+    names = column_names(labels_of(table)) if has_columns(table) else None
+    return None if names is None else list(names)
 
 
 def _check_column_order(columns: list[str]) -> None:
@@ -280,15 +299,24 @@ def _is_by_name(limit: Any) -> bool:
 
 def _in_column_order(limit: Any, name: str, columns: list[str]) -> Any:
     """Align a limit that names its columns with the observed ones. The others get no limit."""
-    is_frame = isinstance(limit, pd.DataFrame) and _column_names(limit) is not None
-    if not (is_frame or _is_by_name(limit)):
+    if isinstance(limit, pd.DataFrame):
+        labels = _column_names(limit) or []
+        if not any(isinstance(label, str) for label in limit) and set(labels).isdisjoint(columns):
+            return limit
+        _check_named(labels, name, columns)
+        return limit.set_axis(labels, axis=1).reindex(columns=columns)
+    by_name = by_column_name(limit, columns)
+    if by_name is None:
         return limit
-    unknown = [key for key, _ in limit.items() if key not in columns]
+    _check_named(list(by_name), name, columns)
+    in_order = [as_written(by_name.get(column)) for column in columns]
+    return [np.nan if each is None or each is pd.NA else each for each in in_order]
+
+
+def _check_named(keys: list[str], name: str, columns: list[str]) -> None:
+    unknown = [key for key in keys if key not in columns]
     if unknown:
         raise ValueError(f"{name} names {unknown[0]!r}, which is not one of observed's columns.")
-    if is_frame:
-        return limit.reindex(columns=columns)
-    return pd.Series(dict(limit)).reindex(columns).reset_index(drop=True)
 
 
 def _as_limit(limit: Any, name: str, none: float, p: Any) -> TensorVariable:
@@ -299,7 +327,7 @@ def _as_limit(limit: Any, name: str, none: float, p: Any) -> TensorVariable:
             "an array, in the order of the columns."
         )
     if not isinstance(limit, Variable):
-        limit = _with_nan(limit, name)
+        limit = _with_nan(as_written(limit), name)
         limit = floatX(np.where(np.isnan(limit), none, limit))
         if isinstance(p, int) and limit.shape[-1:] in ((), (1,)):
             limit = np.broadcast_to(limit, (*limit.shape[:-1], p)).copy()

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.pytensorf import floatX, normalize_rng_param
 from pytensor.tensor import TensorVariable
@@ -13,6 +13,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_skewt.density import ABOVE, BELOW, HALF_NORMAL_MEAN
 from pymc_skewt.distributions import mathematics
+from pymc_skewt.distributions.observed import ReadsTables
 from pymc_skewt.ops.arguments import as_tensor, check_size
 from pymc_skewt.ops.quantile import SkewTQuantile
 
@@ -63,7 +64,7 @@ def _log_tail(side: int, value: Any, nu: Any, mu: Any, sigma: Any, delta: Any) -
     return check_parameters(result, nu > 0, sigma > 0, msg=_CONDITIONS)
 
 
-class SkewT(Continuous):
+class SkewT(ReadsTables):
     """Skew-t distribution of one variable: a `CFUST` with ``p = q = 1`` and ``Sigma = sigma**2``.
 
         Y = mu + (delta |U| + sigma E) / sqrt(W)

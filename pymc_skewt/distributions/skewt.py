@@ -4,7 +4,6 @@ from typing import Any
 
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import implicit_size_from_params, maybe_resize, rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
@@ -14,6 +13,7 @@ from pymc_skewt import tcdf
 from pymc_skewt.compat import register_logcdf, register_logp, register_support_point
 from pymc_skewt.density import BELOW, OBSERVED
 from pymc_skewt.distributions import mathematics
+from pymc_skewt.distributions.observed import ReadsTables
 from pymc_skewt.distributions.with_options import RVWithOptions
 from pymc_skewt.ops.arguments import (
     as_scale_or_cholesky,
@@ -153,7 +153,7 @@ def _parameters(
     return [nu, mu, scale, delta]
 
 
-class _SkewT(Continuous):
+class _SkewT(ReadsTables):
     """The constructor that the three distributions share."""
 
     @classmethod

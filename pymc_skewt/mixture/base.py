@@ -10,6 +10,7 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import (
     BaseEstimator,
     ClassNamePrefixFeaturesOutMixin,
@@ -20,12 +21,12 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from pymc_skewt import stats
-from pymc_skewt.data.containers import is_lazy
+from pymc_skewt.data.containers import is_annotated, is_lazy
 from pymc_skewt.data.intake import open_source
 from pymc_skewt.data.screening import Screen, describe_ignored, warn_in_task
 from pymc_skewt.data.sources import Chunk, Source
-from pymc_skewt.data.survey import PASS_ROWS, Bounds
-from pymc_skewt.data.tables import check_columns, like
+from pymc_skewt.data.survey import PASS_ROWS, Bounds, on_limits
+from pymc_skewt.data.tables import Header, check_columns, like
 from pymc_skewt.data.wild import is_beyond
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.mixture import storage
@@ -70,7 +71,14 @@ def _after_warning(warn: Callable, function: Callable, values: np.ndarray) -> np
     return function(values)
 
 
-class TableEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class _Memberships(TransformerMixin):
+    """The `transform` that `set_output` wraps, so that a subclass sees the frame that it makes."""
+
+    def transform(self, X: Any) -> Any:
+        return self.predict_proba(X)
+
+
+class TableEstimator(ClassNamePrefixFeaturesOutMixin, _Memberships, BaseEstimator):
     """An estimator that fits a density to tables with missing cells, and can be saved."""
 
     def __init_subclass__(cls, saved: bool = False, **options: Any) -> None:
@@ -96,7 +104,7 @@ class TableEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         if source.names is not None:
             self.feature_names_in_ = np.array(source.names, dtype=object)
 
-    def _check_columns(self, source: Source) -> None:
+    def _check_columns(self, source: Source | Header) -> None:
         check_columns(
             source,
             self.n_features_in_,
@@ -108,9 +116,11 @@ class TableEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         self, X: Any, sample_weight: Any, workers: Workers, labels: Any = None, n_labels: int = 0
     ) -> Source:
         check_is_fitted(self)
-        source = open_source(X, sample_weight, workers, labels=labels, n_labels=n_labels)
-        self._check_columns(source)
-        return source
+        source = open_source(
+            X, sample_weight, workers, labels=labels, n_labels=n_labels, check=self._check_columns
+        )
+        has_limits = hasattr(self, "lower_")  # a fit of the first release has none
+        return on_limits(source, (self.lower_, self.upper_) if has_limits else None)
 
     def _screen(self) -> Screen:
         """Return the map between the whole table and the fitted columns."""
@@ -169,9 +179,13 @@ class TableEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def transform(self, X: Any) -> Any:
         """Return `predict_proba`, as the features for a pipeline's next step.
 
-        `get_feature_names_out` names them, and `set_output` makes them a data frame.
+        `get_feature_names_out` names them, and `set_output` makes them a data frame, whose index is
+        that of X, or an AnnData's `obs_names`.
         """
-        return self.predict_proba(X)
+        memberships = super().transform(X)
+        if is_annotated(X) and isinstance(memberships, pd.DataFrame):
+            memberships.index = X.obs_names
+        return memberships
 
     @property
     def _n_features_out(self) -> int:

@@ -16,7 +16,7 @@ from pymc_skewt.data.intake import check_paired
 from pymc_skewt.data.labels import UNKNOWN, Classes, read_cells, read_classes, read_weights
 from pymc_skewt.data.screening import Screen
 from pymc_skewt.data.sources import SAMPLE_ROWS, Chunk, InMemory
-from pymc_skewt.data.survey import PASS_ROWS, Surveyed, survey_table
+from pymc_skewt.data.survey import PASS_ROWS, Surveyed, check_any_row, survey_table
 from pymc_skewt.data.tables import read_table
 from pymc_skewt.data.wild import set_aside
 from pymc_skewt.data.workers import Workers
@@ -38,7 +38,7 @@ def _read_y(y: Any, n_rows: int, unlabelled: Any) -> Classes:
     """Read class labels, with scikit-learn's allowances and refusals."""
     if y is None:
         raise ValueError("SkewTClassifier requires y to be passed, but the target y is None.")
-    cells = read_cells(y)
+    cells = read_cells(y, "y")
     if cells.known.shape[1:] == (1,):
         warnings.warn(
             "A column-vector y was passed when a 1d array was expected. Pass one column as a "
@@ -224,6 +224,7 @@ class SkewTClassifier(ClassifierMixin, ScreenedEstimator, saved=True):
         check_paired(X, y=y, sample_weight=sample_weight)
         values, names = read_table(X)
         rows = Chunk(values, read_weights(sample_weight, len(values)))
+        check_any_row(int(np.count_nonzero(rows.counted)))
         classes = _read_y(y, len(values), self.unlabelled).among(rows.counted > 0)
         _check_two_classes(classes)
         return InMemory(rows._replace(labels=classes.codes), workers, names), classes

@@ -6,10 +6,10 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pymc_skewt.data.survey import Bounds
-from pymc_skewt.data.tables import column_label
+from pymc_skewt.data.tables import by_column_name, column_label
+from pymc_skewt.data.units import as_written
 from pymc_skewt.density import Limits
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.structure import PARAMETERS, Structure
@@ -32,13 +32,12 @@ def _read_limit(
     name: str, value: Any, unlimited: float, p: int, names: Sequence[str] | None
 ) -> np.ndarray:
     """Return one side's limit for each column, with `unlimited` where there is none."""
-    if isinstance(value, pd.Series) and names is not None and value.index.inferred_type == "string":
-        value = value.to_dict()
-    if isinstance(value, Mapping):
-        value = _by_position(name, value, p, names)
+    by_name = by_column_name(value, names)
+    if by_name is not None:
+        value = _by_position(name, by_name, p, names)
     if isinstance(value, list | tuple):
-        value = [np.nan if each is None else each for each in value]
-    limits = np.array(np.nan) if value is None else as_floats(value, name)
+        value = [np.nan if each is None else as_written(each) for each in value]
+    limits = np.array(np.nan) if value is None else as_floats(as_written(value), name)
     if limits.shape not in ((), (p,)):
         raise ValueError(
             f"{name} must be one number, or one for each of X's {p} columns, but has shape "

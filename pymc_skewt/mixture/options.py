@@ -140,6 +140,7 @@ def _read_init(estimator: Any, structure: Structure, n_rows: int) -> str | np.nd
             )
         return init
     if hasattr(init, "get_params"):
+        init = getattr(init, "mixture_", init)  # the fit that an automatic search chose
         if not hasattr(init, "weights_"):
             raise ValueError(
                 "init is an estimator that is not fitted. Fit it first. Cloning forgets a fit, "
@@ -150,7 +151,7 @@ def _read_init(estimator: Any, structure: Structure, n_rows: int) -> str | np.nd
         return read_parameters(init, structure, name)
     if np.shape(init) != (n_rows,):
         raise ValueError(
-            f"init must be one of {INITS}, a dict of parameters, a fitted SkewTMixture, or one "
+            f"init must be one of {INITS}, a dict of parameters, a fitted mixture, or one "
             f"label for each of the {n_rows} rows; got an object of shape {np.shape(init)}."
         )
     distinct, labels = read_classes(init, n_rows, argument="init")

@@ -1,18 +1,15 @@
 """What a fit predicts beyond a number for each row: its distribution, and multiple imputations."""
 
 import math
-import os
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pymc_skewt import stats
 from pymc_skewt.data.sources import Chunk, InMemory, Source
-from pymc_skewt.data.workers import Workers
+from pymc_skewt.data.workers import Workers, available_memory
 from pymc_skewt.model.imputation import Imputer, whole_table_map
 from pymc_skewt.model.scorer import Scorer, frozen_mixture
 from pymc_skewt.search.progress import progress_bar
@@ -22,13 +19,6 @@ _BLOCKS_IN_A_TASK = 8  # on Dask
 _FEW_BLOCKS = 4  # so few are done before a progress bar could be read
 _BYTES_PER_CELL = 8
 _WORKING_COPIES = 6  # of a block, while it is drawn
-# Where Linux states its free memory, and a container's limit under either version of its control
-# groups: the file, the pattern of the number, and its unit in bytes.
-_MEMORY_FILES = (
-    ("/proc/meminfo", r"MemAvailable: +(\d+) kB", 1024),
-    ("/sys/fs/cgroup/memory.max", r"\d+", 1),
-    ("/sys/fs/cgroup/memory/memory.limit_in_bytes", r"\d+", 1),
-)
 
 
 def distribution_of(
@@ -105,7 +95,7 @@ class MultipleImputation:
         """Refuse draws that cannot fit. Linux would grant the array, and kill us as it fills."""
         rows_held = n_rows + _WORKING_COPIES * min(n_rows, self.block_rows)
         needed = _BYTES_PER_CELL * self.n_draws * rows_held * self._n_columns
-        available = _available_memory()
+        available = available_memory()
         if needed > available:
             raise ValueError(
                 f"n_draws={self.n_draws} for {n_rows} rows of {self._n_columns} columns needs "
@@ -113,14 +103,3 @@ class MultipleImputation:
                 "Ask for fewer draws, pass the rows in parts, each with its own random_state, or "
                 "pass a Dask array for a lazy result."
             )
-
-
-def _available_memory() -> float:
-    """Return the most bytes that this process could still use, or inf if the system is silent."""
-    sizes = [math.inf]
-    if hasattr(os, "sysconf"):  # Windows has none, but refuses a large array by itself
-        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name, pattern, unit in _MEMORY_FILES:
-        text = Path(name).read_text() if os.access(name, os.R_OK) else ""
-        sizes += [unit * int(number) for number in re.findall(pattern, text)]
-    return min(sizes)

@@ -12,7 +12,7 @@ from pymc_skewt.data.screening import (
     screen_table,
 )
 from pymc_skewt.data.sources import Source
-from pymc_skewt.data.survey import SAMPLE_ROWS, Surveyed
+from pymc_skewt.data.survey import SAMPLE_ROWS, Surveyed, on_limits
 from pymc_skewt.data.tables import column_label
 from pymc_skewt.mixture.base import TableEstimator
 from pymc_skewt.mixture.knowns import bounds_if_any, limit_arrays, read_limits
@@ -64,7 +64,7 @@ class ScreenedEstimator(TableEstimator):
         if slow := costs.describe_width(min(source.n_rows, SAMPLE_ROWS), source.n_features):
             warnings.warn(slow, UserWarning, stacklevel=3)
         screen, table = screen_table(source, seed, limits, keep_wild=self.wild == "keep")
-        messages = [_describe_weights(table), *describe_ignored(screen, source)]
+        messages = [_describe_weights(table), *describe_ignored(screen, on_limits(source, limits))]
         if screen.redundancy is not None:
             messages.append(describe_redundancy(screen.redundancy, source.names))
         for message in filter(None, messages):

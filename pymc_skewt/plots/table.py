@@ -8,6 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from pymc_skewt.data.sources import Chunk, InMemory
 from pymc_skewt.data.tables import read_table
+from pymc_skewt.data.units import snap_to_limits
 from pymc_skewt.data.wild import set_aside
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.mixture.base import warn_of_ignored
@@ -37,7 +38,7 @@ class FittedTable:
         warn_of_ignored(self._scorer.screen, source)
 
         self.limits = np.array(self._scorer.whole_limits)
-        self._given = given
+        self._given = snap_to_limits(self._scorer.whole_limits, given)
         self.names = list(getattr(fit, "feature_names_in_", names or ()))
         self.group_of = self._scorer.group_of
         self.shares = np.bincount(self.group_of, self._scorer.parameters.weights)

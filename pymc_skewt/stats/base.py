@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_skewt import density, tcdf
+from pymc_skewt.data.containers import has_columns
 from pymc_skewt.stats.checks import as_finite, as_floats, as_vector, in_order_of
 from pymc_skewt.stats.draws import Seed, Size
 from pymc_skewt.stats.quantiles import lower_quantiles
@@ -92,6 +93,7 @@ class Distribution(ABC):
     def logpdf(self, y: ArrayLike) -> np.ndarray:
         """Compute the log density at points `y` of shape (..., p); the result has shape (...).
 
+        `y` may be a data frame or an AnnData, whose columns are matched with `names`.
         For p = 1, a number or a 1-D array of points will do. A point with a NaN gives NaN (see
         `marginal` for the density of its other cells), and an infinite point gives -inf.
         """
@@ -188,7 +190,7 @@ class Distribution(ABC):
 
     def _as_points(self, y: ArrayLike) -> np.ndarray:
         p = self._n_variables
-        is_column = p == 1 and np.ndim(y) == 1  # a Series of points has no variables in its labels
+        is_column = p == 1 and not has_columns(y)  # a Series' labels then name points
         points = as_floats(y if is_column else in_order_of(self.names, y, "y"), "y")
         if p == 1 and points.ndim < 2 and points.shape != (1,):
             points = points[..., None]

@@ -1,10 +1,14 @@
 """Checks of numeric arguments, with errors that name the argument."""
 
+import reprlib
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+
+from pymc_skewt.data.containers import has_columns, refuse_unknown
+from pymc_skewt.data.tables import column_names, labels_of, read_table
 
 # Relative to the diagonal. A matrix that was computed in float32 is symmetric to about this.
 SYMMETRY_TOLERANCE = 1e-6
@@ -13,12 +17,16 @@ SYMMETRY_TOLERANCE = 1e-6
 def as_floats(value: ArrayLike, name: str) -> np.ndarray:
     """Convert to float64, with NaN for masked cells. Text and complex numbers are refused."""
     try:
+        if has_columns(value):
+            return read_table(value, strict=False).values
+        refuse_unknown(value, "it")
         array = np.asarray(value)
         if value is None or array.dtype.kind not in "biufO":
             raise TypeError(f"got {'None' if value is None else array.dtype}")
         array = array.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be an array of real numbers: {error}.") from None
+        cause = str(error).rstrip(".")
+        raise ValueError(f"{name} must be an array of real numbers: {cause}.") from None
     return np.where(np.ma.getmask(value), np.nan, array) if np.ma.is_masked(value) else array
 
 
@@ -44,17 +52,20 @@ def as_vector(value: ArrayLike, name: str, length: int | None = None) -> np.ndar
 def in_order_of(names: tuple[str, ...] | None, value: Any, name: str) -> Any:
     """Put a frame's columns, or a Series' entries, in the order of the variables' names.
 
-    Anything that is not labelled with text is taken by position.
+    Anything that is labelled neither with text nor with one of those names is taken by position.
     """
-    is_series = isinstance(value, pd.Series)
-    labels = list(value.index if is_series else getattr(value, "columns", ()))
-    if names is None or not any(isinstance(label, str) for label in labels):
+    if names is None or not (isinstance(value, pd.Series) or has_columns(value)):
         return value
-    if tuple(labels) == names:
+    given = value.index if isinstance(value, pd.Series) else labels_of(value)
+    labels = column_names(given) or ()
+    if not any(isinstance(label, str) for label in given) and set(labels).isdisjoint(names):
         return value
     if len(labels) != len(names) or set(labels) != set(names):
-        raise ValueError(f"{name} is labelled {labels}, but its variables are {list(names)}.")
-    return value[list(names)]
+        shown = reprlib.repr(list(labels))
+        raise ValueError(f"{name} is labelled {shown}, but its variables are {list(names)}.")
+    if labels == names:
+        return value
+    return as_floats(value, name)[..., [labels.index(each) for each in names]]
 
 
 def as_scale(value: ArrayLike, name: str, p: int) -> np.ndarray:

@@ -17,6 +17,7 @@ from pymc_skewt.bayes.relabelling import SAMPLE_DIMS
 from pymc_skewt.bayes.results import own_model
 from pymc_skewt.bayes.results.record import Record
 from pymc_skewt.compat import get_group
+from pymc_skewt.data.units import snap_to_limits
 from pymc_skewt.density import Components, Limits
 from pymc_skewt.distributions.mixture import MixtureArguments
 from pymc_skewt.mixture.knowns import read_limits
@@ -113,7 +114,8 @@ def pair_with_draws(
 
     lower = record.lower if lower is None else lower
     upper = record.upper if upper is None else upper
-    cells, codes = density.classify(values, read_limits(lower, upper, p, names))
+    limits = read_limits(lower, upper, p, names)
+    cells, codes = density.classify(snap_to_limits(limits, values), limits)
     known = number_labels(labels, len(values), g, record.label_names, record.cluster_of)
     class_of = np.arange(g) if known.class_of is None else known.class_of
     draws = (
@@ -156,7 +158,7 @@ def _own_draw(given: MixtureArguments, values: Array, class_of: NDArray) -> Draw
     weights = by_row(given.w, 1)
     mu = by_row(given.mu, 2)
     components = Components.of(weights, mu, given.scale, given.delta, given.nu)
-    cells, codes = density.classify(values, limits)
+    cells, codes = density.classify(snap_to_limits(limits, values), limits)
     labels = by_row(given.labels, 0)
     return Draw(components=components, values=cells, codes=codes, labels=labels, class_of=class_of)
 
