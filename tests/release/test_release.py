@@ -1,7 +1,7 @@
 """What each release offered still works.
 
-Commit dba595a wrote v0_1/, in format 1, and commit 3392dda wrote v0_2/, in format 2. Never write
-those files again.
+Commit dba595a wrote v0_1/, in format 1, commit 3392dda wrote v0_2/, in format 2, and commit 75c74fc
+wrote v0_3/, in format 3. Never write those files again.
 """
 
 import json
@@ -18,8 +18,13 @@ import pymc_skewt as st
 
 FOLDER = Path(__file__).parent / "v0_1"
 SCORES = json.loads((FOLDER / "scores.json").read_text())
-SECOND = Path(__file__).parent / "v0_2"
-ANSWERS = json.loads((SECOND / "answers.json").read_text())
+LATER = [Path(__file__).parent / name for name in ("v0_2", "v0_3")]
+# What each saved fit of those releases answered, by the path of its files less their suffix.
+ANSWERS = {
+    folder / name: answers
+    for folder in LATER
+    for name, answers in json.loads((folder / "answers.json").read_text()).items()
+}
 CLASSES = {
     "mixture": st.SkewTMixture,
     "auto": st.AutoSkewTMixture,
@@ -31,7 +36,7 @@ CORRECTED_DEFAULTS = {("AutoSkewTMixture", "max_components"): "None"}
 X = st.datasets.load_ais()[["BMI", "Bfat"]]
 
 
-@pytest.mark.parametrize("folder", [FOLDER, SECOND], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", [FOLDER, *LATER], ids=lambda folder: folder.name)
 def test_every_released_call_keeps_its_parameters_and_defaults(folder):
     today = surface()
     for name, released in json.loads((folder / "signatures.json").read_text()).items():
@@ -100,19 +105,21 @@ def test_released_pickles_of_distributions_and_priors_open():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("kind", ["json", "pickle"])
-@pytest.mark.parametrize("name", ANSWERS)
-def test_each_estimator_of_the_second_release_opens_and_gives_its_answers(name, kind, tmp_path):
-    cls = CLASSES[name.split("_")[0]]
+@pytest.mark.parametrize("path", ANSWERS, ids=lambda path: f"{path.parent.name}-{path.name}")
+def test_each_estimator_of_a_later_release_opens_and_gives_its_answers(path, kind, tmp_path):
+    cls = CLASSES[path.name.split("_")[0]]
     if kind == "json":
-        fit = cls.load(SECOND / f"{name}.json")
+        fit = cls.load(path.with_suffix(".json"))
     else:
-        fit = pickle.loads((SECOND / f"{name}.pickle").read_bytes())
+        fit = pickle.loads(path.with_suffix(".pickle").read_bytes())
     rows = X.iloc[::17].copy()
     rows.iloc[1, 0] = rows.iloc[2, 1] = np.nan
     rows.iloc[3, 0] = -999
+    if path.name.endswith("redundant"):
+        rows = rows.assign(total=rows["BMI"] + rows["Bfat"], site=1.0)
     fit.save(tmp_path / "again.json")
     for each in (fit, cls.load(tmp_path / "again.json")):
-        answers = dict(ANSWERS[name])
+        answers = dict(ANSWERS[path])
         assert each.predict(rows).tolist() == answers.pop("predict")
         for method, expected in answers.items():
             assert_allclose(getattr(each, method)(rows), expected, rtol=1e-7, atol=1e-9)
