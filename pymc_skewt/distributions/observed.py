@@ -1,5 +1,6 @@
 """Read the ``observed`` rows of a distribution from any kind of table."""
 
+from functools import wraps
 from typing import Any
 
 from pymc.distributions.distribution import Continuous
@@ -24,5 +25,6 @@ def as_array(data: Any, name: str) -> Any:
 class ReadsTables(Continuous):
     """A distribution whose ``observed`` may be any table that the estimators take."""
 
+    @wraps(Continuous.__new__)  # help() still lists dims, initval and the rest
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
         return super().__new__(cls, name, *args, observed=as_array(observed, "observed"), **kwargs)
