@@ -174,16 +174,18 @@ def sample_with_numpyro(
     for name, value in (options | settings).items():
         if name in accepted and value is not None:
             arguments[name] = value
-    arguments["random_seed"] = _seed(options)
-    arguments["progressbar"] = _shows_progress(options)
+    arguments["random_seed"] = seed_of(options)
+    arguments["progressbar"] = shows_progress(options)
     return sample_jax_nuts(model=model, **arguments)
 
 
-def _seed(options: dict[str, Any]) -> int:
+def seed_of(options: dict[str, Any]) -> int:
+    """Return one integer for ``pm.sample``'s ``random_seed``, whatever its kind."""
     return int(pm.util.get_random_generator(options.get("random_seed")).integers(2**30))
 
 
-def _shows_progress(options: dict[str, Any]) -> bool:
+def shows_progress(options: dict[str, Any]) -> bool:
+    """Tell whether ``pm.sample`` would show a progress bar."""
     return bool(options.get("progressbar", True)) and not options.get("quiet")
 
 
@@ -191,6 +193,8 @@ def sample_with_nutpie(
     model: pm.Model, start: Any, settings: dict[str, Any], options: dict[str, Any]
 ) -> Any:
     """Run nutpie from ``start``, without jitter, adapting to correlations."""
+    if "max_treedepth" in settings:
+        settings["maxdepth"] = settings.pop("max_treedepth")
     if PYMC_6:
         compile_kwargs: dict[str, Any] = {"jitter_rvs": set()}
         compile_kwargs |= options.pop("compile_kwargs", None) or {}
@@ -209,16 +213,14 @@ def sample_with_nutpie(
     )
 
     backend = {key: settings.pop(key) for key in ("backend", "gradient_backend") if key in settings}
-    if "max_treedepth" in settings:
-        settings["maxdepth"] = settings.pop("max_treedepth")
     idata = nutpie.sample(
         nutpie.compile_pymc_model(model, initial_points=start, jitter_rvs=set(), **backend),
         draws=options.get("draws", 1000),
         tune=1000 if options.get("tune") is None else max(options["tune"], 1),
         chains=options["chains"],
         cores=options.get("cores"),
-        seed=_seed(options),
-        progress_bar=_shows_progress(options),
+        seed=seed_of(options),
+        progress_bar=shows_progress(options),
         save_warmup=not options.get("discard_tuned_samples", True),
         **({"low_rank_modified_mass_matrix": True} | settings),
     )

@@ -61,7 +61,7 @@ def measure(case, options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=cases.CASES, default=cases.CASES)
-    parser.add_argument("--sampler", default="pymc")
+    parser.add_argument("--sampler")
     parser.add_argument("--tune", type=int)
     parser.add_argument("--chains", type=int, default=4)
     parser.add_argument("--seed", type=int, default=0)

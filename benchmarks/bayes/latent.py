@@ -16,9 +16,9 @@ import pymc_skewt as st
 from benchmarks.bayes import cases
 from benchmarks.bayes.tensors import diagonal, invert_lower
 from benchmarks.report import at_least, number, table
-from pymc_skewt.bayes.chains import TARGET_ACCEPT
-from pymc_skewt.bayes.nuts import dense_nuts
 from pymc_skewt.bayes.parameters import Unknowns, coordinates
+from pymc_skewt.bayes.samplers.chains import TARGET_ACCEPT
+from pymc_skewt.bayes.samplers.curvature import dense_nuts
 from pymc_skewt.bayes.starts import parameters_of
 from pymc_skewt.model.structure import Structure
 

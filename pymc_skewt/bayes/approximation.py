@@ -11,9 +11,9 @@ from scipy.optimize import minimize
 from pymc_skewt import compat
 from pymc_skewt.bayes.compiled.coordinates import CompiledPosterior
 from pymc_skewt.bayes.fits import Prior
-from pymc_skewt.bayes.nuts import laplace_covariance
 from pymc_skewt.bayes.posterior import Posterior
 from pymc_skewt.bayes.relabelling import SAMPLE_DIMS
+from pymc_skewt.bayes.samplers.curvature import laplace_covariance
 from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.mixture.options import read_seed
 from pymc_skewt.model.structure import check_count

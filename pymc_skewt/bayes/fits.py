@@ -81,7 +81,7 @@ def prior_of(fit: Any) -> ResolvedPrior | None:
     return _with_floor(_anchored(mixture.prior_, parameters_of(mixture)), mixture)
 
 
-def climb_to_mode(fit: Any, X: Any, labels: Labels, prior: Prior) -> SkewTMixture:
+def move_to_mode(fit: Any, X: Any, labels: Labels, prior: Prior) -> SkewTMixture:
     """Return a MAP fit at the nearest mode of the posterior, with none of the fit's shortcuts.
 
     `X` and `labels` are as `read_fit` returns them.

@@ -13,9 +13,9 @@ from pymc_skewt.bayes.fits import (
     Labels,
     Prior,
     check_prior,
-    climb_to_mode,
     fitted_limits,
     fitted_mixture,
+    move_to_mode,
     prior_of,
     read_fit,
 )
@@ -302,7 +302,7 @@ def component_priors(
     if prior is not None or resolved is None:
         rows: Any = _simulated_rows(mixture)
         rows = rows if names is None else pd.DataFrame(rows, columns=names)
-        mixture = climb_to_mode(fit, rows, labels=Labels(), prior=prior)
+        mixture = move_to_mode(fit, rows, labels=Labels(), prior=prior)
         resolved = mixture.prior_
     structure, held = structure_of(mixture, mixture.n_features_in_)
     for dim, values in coordinates(structure, None if names is None else list(names)).items():

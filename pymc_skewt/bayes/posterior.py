@@ -10,7 +10,7 @@ from pymc.pytensorf import floatX
 
 from pymc_skewt import compat, tcdf
 from pymc_skewt.bayes.compiled.coordinates import CompiledPosterior
-from pymc_skewt.bayes.fits import Prior, climb_to_mode, read_fit
+from pymc_skewt.bayes.fits import Prior, move_to_mode, read_fit
 from pymc_skewt.bayes.likelihood import OBS
 from pymc_skewt.bayes.model import Specification, specify
 from pymc_skewt.bayes.parameters import DIMS, FEATURE, FORMS, SKEW, TOTAL_SCALE, free_variables
@@ -36,13 +36,13 @@ class Posterior:
 
     @classmethod
     def near(
-        cls, fit: Any, X: Any, labels: Any, prior: Prior, method: str, climb: bool = True
+        cls, fit: Any, X: Any, labels: Any, prior: Prior, method: str, own_model: bool = False
     ) -> "Posterior":
-        """Start at the mode nearest to a fit. Without `climb`, a MAP fit is taken as it is."""
-        mixture, X, known = read_fit(fit, X, labels, miss_labels=climb)
+        """Start at the mode nearest to a fit. For a user's model, a MAP fit is taken as it is."""
+        mixture, X, known = read_fit(fit, X, labels, miss_labels=not own_model)
         tcdf.check_options(method, mixture.n_points)
-        as_it_is = not climb and mixture.prior_ is not None
-        mode = mixture if as_it_is else climb_to_mode(fit, X, known, prior)
+        as_it_is = own_model and mixture.prior_ is not None
+        mode = mixture if as_it_is else move_to_mode(fit, X, known, prior)
         specification = specify(mode, X, known.numbers, method, class_of=known.class_of)
         return cls(specification=specification, record=Record.of(fit, specification.rows.limits))
 

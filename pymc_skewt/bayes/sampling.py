@@ -2,16 +2,16 @@
 
 import logging
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import pymc as pm
 import xarray as xr
 
 from pymc_skewt import compat
-from pymc_skewt.bayes import chains
 from pymc_skewt.bayes.fits import Prior
 from pymc_skewt.bayes.likelihood import Observations
-from pymc_skewt.bayes.nuts import plain_interrupts
 from pymc_skewt.bayes.parameters import COMPONENT, FEATURE
 from pymc_skewt.bayes.posterior import Posterior
 from pymc_skewt.bayes.results import own_model
@@ -19,12 +19,18 @@ from pymc_skewt.bayes.results.clusters import CLUSTER_VARIABLES, with_clusters
 from pymc_skewt.bayes.results.convergence import check_convergence, mixes_slowly
 from pymc_skewt.bayes.results.draws import OWN_MODEL
 from pymc_skewt.bayes.results.record import Record
+from pymc_skewt.bayes.samplers import chains, interrupts
+from pymc_skewt.bayes.samplers.compiled import sample_compiled
+from pymc_skewt.bayes.samplers.interrupts import Chains
 from pymc_skewt.bayes.starts import start_by_name
 from pymc_skewt.data.wild import is_beyond
 from pymc_skewt.density import OBSERVED, classify
 from pymc_skewt.mixture.estimator import SkewTMixture
 
 _log = logging.getLogger("pymc")  # where the sampler's other notes go
+
+# Chains that mix slowly are run this many times as long. R-hat's excess falls as much.
+LONGER = 5
 
 # The steps after sampling, as a warning names them if Ctrl-C leaves them undone.
 _RELABELLING = "relabelling or cluster variables (see relabel)"
@@ -46,11 +52,10 @@ def sample_posterior(
     """Sample the posterior of a fitted mixture with NUTS.
 
     The fit is first moved to the nearest mode of the posterior (a copy is; ``fit`` does not
-    change). Chains start there without jitter, and adapt a dense mass matrix. Afterwards switches
-    of components and of Delta's columns are undone, and only then is convergence checked. If the
-    default sampler mixes slowly and ``draws`` is not given, it runs once more, five times as long,
-    and every fifth draw is kept. That does not happen with ``model`` or another option that needs a
-    graph. Ctrl-C keeps the draws so far, and a warning says what they lack.
+    change), and nutpie's chains start around it. Afterwards switches of components and of Delta's
+    columns are undone, and only then is convergence checked. If the default sampler mixes slowly
+    and ``draws`` is not given, it draws five times as many. Ctrl-C keeps the draws so far, and a
+    warning says what they lack.
 
     Parameters
     ----------
@@ -80,10 +85,10 @@ def sample_posterior(
         relabelled with them, or else a warning says that they cannot be. The model sets its own
         prior, method, limits and labels, and its likelihood has the rows that it observes.
     **pm_sample_kwargs
-        For ``pm.sample``. The defaults differ in ``chains=4``, ``nuts_sampler="pymc"``, a
-        ``target_accept`` of 0.95 (0.85 under the adaptive prior) and a ``tune`` of 400 to 1000, by
-        the number of parameters, or 1000 with ``model``. Giving ``init`` turns the dense mass
-        matrix off.
+        As for ``pm.sample``. The defaults differ in ``chains=4``, a ``target_accept`` of 0.95 (0.85
+        under the adaptive prior) and nutpie's ``tune`` of 400. With ``model``, or an argument that
+        nutpie cannot serve, such as ``callback`` or ``initvals``, PyMC compiles the model, and its
+        own NUTS samples it with a dense mass matrix. Giving ``init`` turns that matrix off.
 
     Returns
     -------
@@ -101,49 +106,34 @@ def sample_posterior(
     ('chain', 'draw', 'cluster', 'feature')
     """
     options = dict(pm_sample_kwargs)
-    if "step" in options or not options.get("return_inferencedata", True):
-        raise TypeError(
-            "sample_posterior takes no step or return_inferencedata=False. For those, call "
-            "pm.sample with starting_values, and then relabel."
-        )
     wants_checks = options.pop("compute_convergence_checks", True)
     var_names = options.pop("var_names", None)
     idata_kwargs = dict(options.pop("idata_kwargs", None) or {})
     log_likelihood = idata_kwargs.pop("log_likelihood", log_likelihood)
     if model is not None:
         _check_model(model, prior, method)
-    target = Posterior.near(fit, X, labels, prior, method, climb=model is None)
-    adaptive_prior = target.specification.unknowns.prior.adapted
-    options = chains.read_options(options | {"idata_kwargs": idata_kwargs or None}, adaptive_prior)
+    target = Posterior.near(fit, X, labels, prior, method, own_model=model is not None)
+    is_adapted = target.specification.unknowns.prior.adapted
+    target_accept = chains.ADAPTIVE_PRIOR_TARGET_ACCEPT if is_adapted else chains.TARGET_ACCEPT
+    may_lengthen = wants_checks and "draws" not in options
+    options = chains.read_options(options | {"idata_kwargs": idata_kwargs or None}, target_accept)
 
     if model is None:
         _check_names(var_names, target.variable_names())
-        idata, interrupted = _sample_built_in(target, options, may_lengthen=wants_checks)
+        idata, interrupted = _sample_built_in(target, options, may_lengthen)
     else:
         _check_names(var_names, [*(v.name for v in model.unobserved_RVs), *CLUSTER_VARIABLES])
         idata, interrupted = _sample_own_model(target, model, options)
     if interrupted:
-        _warn_of_interruption(idata, log_likelihood)
-    idata = target.record.add_to(idata)
+        interrupts.warn_of_interruption(idata, log_likelihood)
 
+    steps: dict[str, Callable] = {_RELABELLING: partial(_relabelled, target, model)}
     has_rows = model is None or bool(model.observed_RVs)
-    wants_likelihood = log_likelihood and has_rows and not interrupted
-    wanted = {_RELABELLING: True, _LIKELIHOOD: wants_likelihood, _CHECKS: wants_checks}
-    pending = [step for step, is_wanted in wanted.items() if is_wanted]
-    try:
-        with plain_interrupts():
-            idata = compat.with_group(idata, "posterior", _relabelled(target, model, idata))
-            pending.remove(_RELABELLING)
-            if wants_likelihood:
-                by_row = _log_likelihood(target, model, idata)
-                idata = compat.with_group(idata, "log_likelihood", by_row)
-                pending.remove(_LIKELIHOOD)
-            if wants_checks:
-                free_names = [] if model is None else [rv.name for rv in model.free_RVs]
-                check_convergence(idata, free_names, target.specification.unknowns.start.weights)
-    except KeyboardInterrupt:
-        message = f"Interrupted after sampling. The draws are kept, without: {'; '.join(pending)}."
-        warnings.warn(message, UserWarning, stacklevel=2)
+    if log_likelihood and has_rows and not interrupted:
+        steps[_LIKELIHOOD] = partial(_with_log_likelihood, target, model)
+    if wants_checks:
+        steps[_CHECKS] = partial(_checked, target, model)
+    idata = interrupts.apply_steps(target.record.add_to(idata), steps)
     if var_names is not None:
         posterior = compat.get_group(idata, "posterior")
         kept = [name for name in var_names if name in posterior]
@@ -172,45 +162,34 @@ def _check_model(model: Any, prior: Prior, method: str) -> None:
         )
 
 
-def _sample_built_in(
-    target: Posterior, options: dict[str, Any], may_lengthen: bool
-) -> chains.Chains:
-    if chains.needs_a_graph(options):
+def _sample_built_in(target: Posterior, options: dict[str, Any], may_lengthen: bool) -> Chains:
+    if not chains.suits_nutpie(options):
         # These two speak of the free variables, so scale and delta must be among those.
         log_prior = (options["idata_kwargs"] or {}).get("log_prior")
         by_name = options.get("initvals") is not None or log_prior
         return chains.sample_graph(*target.model(total_scale=not by_name), options)
-    first = chains.sample_compiled(target, options)
-    if not may_lengthen or first.interrupted or "draws" in options:
-        return first
-    try:
-        is_slow = mixes_slowly(target.finish(first.idata.copy(), False))
-    except KeyboardInterrupt:
-        return first._replace(interrupted=True)
-    return _longer(target, options, first) if is_slow else first
+    # With one seed for both runs, the longer one begins with the draws of the first.
+    options = options | {"random_seed": compat.seed_of(options)}
+    first = sample_compiled(target, options)
+
+    def is_slow() -> bool:
+        return may_lengthen and mixes_slowly(target.finish(first.idata, log_likelihood=False))
+
+    def longer() -> Chains:
+        if not options.get("quiet"):
+            _log.info("The chains mix slowly. Drawing %d times as many.", LONGER)
+        return sample_compiled(target, options | {"draws": LONGER * options["draws"]})
+
+    return interrupts.improved(first, is_slow, longer)
 
 
-def _longer(target: Posterior, options: dict[str, Any], slow: chains.Chains) -> chains.Chains:
-    """Return thinned longer chains in place of slow ones. Ctrl-C keeps the slow ones."""
-    _log.info(
-        "The chains mix slowly. Running them %d times as long, and thinning.", chains.THINNING
-    )
-    try:
-        longer = chains.sample_compiled_thinly(target, options)
-    except KeyboardInterrupt:
-        return slow
-    return slow if longer.interrupted else longer
-
-
-def _sample_own_model(target: Posterior, model: pm.Model, options: dict[str, Any]) -> chains.Chains:
+def _sample_own_model(target: Posterior, model: pm.Model, options: dict[str, Any]) -> Chains:
     unknowns = target.specification.unknowns
     rows = target.specification.rows
     _check_labels(model, rows)
     _check_limits(model, rows)
     _check_wild_cells(model, target.record, rows.values.shape[1])
     _check_mean(model)
-    if options.get("tune") is None:  # the user's variables do not start at their mode
-        options = options | {"tune": chains.MOST_TUNING_DRAWS}
     start = start_by_name(model, unknowns.start, unknowns.structure)
     idata, interrupted = chains.sample_graph(model, start, options)
 
@@ -219,14 +198,14 @@ def _sample_own_model(target: Posterior, model: pm.Model, options: dict[str, Any
     if own_model.ignored_parts_of_mean(model):
         posterior = posterior.drop_vars("mean", errors="ignore")
     posterior = posterior.assign_attrs({OWN_MODEL: int(not own_model.is_plain(model, rows.limits))})
-    return chains.Chains(compat.with_group(idata, "posterior", posterior), interrupted)
+    return Chains(compat.with_group(idata, "posterior", posterior), interrupted)
 
 
-def _relabelled(target: Posterior, model: pm.Model | None, idata: Any) -> xr.Dataset:
-    """Return the posterior with its switches undone, and with its clusters."""
+def _relabelled(target: Posterior, model: pm.Model | None, idata: Any) -> Any:
+    """Return the trace with its switches undone, and with its clusters."""
     posterior = compat.get_group(idata, "posterior")
     if model is None:
-        return target.relabelled(posterior)
+        return compat.with_group(idata, "posterior", target.relabelled(posterior))
     unknowns = target.specification.unknowns
     exchangeable = own_model.unlabelled(model, target.interchangeable())
     posterior = own_model.relabel_own_model(
@@ -235,7 +214,7 @@ def _relabelled(target: Posterior, model: pm.Model | None, idata: Any) -> xr.Dat
     cluster_of = target.record.cluster_of
     if cluster_of is not None and _has_shares_and_means(model):
         posterior = with_clusters(posterior, cluster_of)
-    return posterior
+    return compat.with_group(idata, "posterior", posterior)
 
 
 def _log_likelihood(target: Posterior, model: pm.Model | None, idata: Any) -> xr.Dataset:
@@ -245,6 +224,16 @@ def _log_likelihood(target: Posterior, model: pm.Model | None, idata: Any) -> xr
         return pm.compute_log_likelihood(
             idata, model=model, extend_inferencedata=False, progressbar=False
         )
+
+
+def _with_log_likelihood(target: Posterior, model: pm.Model | None, idata: Any) -> Any:
+    return compat.with_group(idata, "log_likelihood", _log_likelihood(target, model, idata))
+
+
+def _checked(target: Posterior, model: pm.Model | None, idata: Any) -> Any:
+    free_names = [] if model is None else [rv.name for rv in model.free_RVs]
+    check_convergence(idata, free_names, target.specification.unknowns.start.weights)
+    return idata
 
 
 def _check_labels(model: pm.Model, rows: Observations) -> None:
@@ -311,14 +300,3 @@ def _has_shares_and_means(model: pm.Model) -> bool:
     shaped = tuple(dims.get("weights", ())) == (COMPONENT,)
     shaped &= tuple(dims.get("mean", ())) == (COMPONENT, FEATURE)
     return shaped and {"weights", "mu"} <= own_model.informed_names(model)
-
-
-def _warn_of_interruption(idata: Any, log_likelihood: bool) -> None:
-    sizes = idata.posterior.sizes
-    message = f"Sampling was interrupted, with {sizes['chain']} chain(s) of {sizes['draw']} draws."
-    if log_likelihood:
-        message += (
-            " The result has no log_likelihood, which takes time. pm.compute_log_likelihood adds "
-            "it, with your model or the one from model_from_fit."
-        )
-    warnings.warn(message, UserWarning, stacklevel=3)

@@ -107,14 +107,16 @@ def test_the_prior_holds_up_a_scale_that_the_fits_floor_held(iris):
 
 
 @pytest.mark.filterwarnings("ignore:The chains")
-def test_slow_chains_run_longer_and_are_thinned_unless_draws_are_given(iris):
+@pytest.mark.slow
+def test_slow_chains_run_longer_and_keep_every_draw_unless_draws_are_given(iris):
     auto, X, _ = iris
     # Three short steps a draw make any chain slow.
-    options = {"max_treedepth": 2, "target_accept": 0.95, "cores": 1, "random_seed": 0}
+    options = {"max_treedepth": 2, "target_accept": 0.97, "cores": 1, "random_seed": 0}
     given = st.sample_posterior(auto, X, draws=1000, log_likelihood=False, **options)
     default = st.sample_posterior(auto, X, **options)
-    assert default.posterior["draw"].values.tolist() == list(range(1000))
-    assert default.log_likelihood.sizes["draw"] == default.sample_stats.sizes["draw"] == 1000
+    assert default.posterior["draw"].values.tolist() == list(range(5000))
+    assert default.log_likelihood.sizes["draw"] == default.sample_stats.sizes["draw"] == 5000
+    np.testing.assert_array_equal(default.sample_stats["lp"][:, :1000], given.sample_stats["lp"])
     ess = [
         az.ess(each, var_names=["cluster_mean"])["cluster_mean"].min() for each in (given, default)
     ]

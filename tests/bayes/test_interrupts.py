@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import pymc_skewt as st
-from pymc_skewt.bayes.nuts import plain_interrupts
+from pymc_skewt.bayes.samplers.interrupts import plain_interrupts
 
 
 def test_a_signal_during_numbas_return_is_a_keyboard_interrupt():
@@ -50,11 +50,12 @@ def test_a_compiled_logp_answers_at_once():
     assert lines.count("stopped True") == 2
 
 
+@pytest.mark.slow
 def test_sampling_returns_the_draws_so_far_and_says_so():
     lines = children.interrupt(
         """
         import numpy as np, nutpie, pytensor, pymc_skewt as st
-        from pymc_skewt.bayes import nuts
+        from pymc_skewt.bayes.samplers import interrupts
         X = st.datasets.load_ais()[["Bfat"]]
         options = dict(family="symmetric", nu=5, scale_type="diag", prior=st.MixturePrior())
         fit = st.SkewTMixture(1, n_init=1, random_state=0, **options).fit(X)
@@ -64,7 +65,7 @@ def test_sampling_returns_the_draws_so_far_and_says_so():
             finite = np.isfinite(idata.posterior["mu"]).all().item()
             print("kept", idata.posterior.sizes["draw"], finite)
 
-        def announce(self, trace, draw, record=nuts.Progress.__call__):
+        def announce(self, trace, draw, record=interrupts.Progress.__call__):
             if draw.draw_idx >= 40 and not hasattr(self, "announced"):
                 self.announced = print("ready")
             record(self, trace, draw)
@@ -73,10 +74,11 @@ def test_sampling_returns_the_draws_so_far_and_says_so():
             print("ready")
             return sample(*args, **options)
 
-        nuts.Progress.__call__, nutpie.sample = announce, sample
-        report(chains=2, cores=1)
+        interrupts.Progress.__call__, nutpie.sample = announce, sample
+        pytensor.config.mode, pytensor.config.cxx = "FAST_COMPILE", ""
+        report(chains=2, cores=1, nuts_sampler="pymc")
         report(chains=2, cores=2)
-        report(chains=4, cores=1, nuts_sampler="nutpie")
+        report(chains=4, cores=1)
         """,
         after=0.5,
     )

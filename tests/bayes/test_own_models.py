@@ -12,7 +12,7 @@ from pymc.initial_point import make_initial_point_fn
 
 import pymc_skewt as st
 from pymc_skewt import compat
-from pymc_skewt.bayes import chains
+from pymc_skewt.bayes.samplers import chains
 from pymc_skewt.model.structure import PARAMETERS
 
 pytestmark = pytest.mark.usefixtures("python_back_end")

@@ -17,7 +17,6 @@ from sklearn.exceptions import NotFittedError
 
 import pymc_skewt as st
 from pymc_skewt import compat
-from pymc_skewt.bayes.nuts import MatchedPotential
 from pymc_skewt.compat import PYMC_6, get_group
 
 PARAMETERS = ("weights", "mu", "scale", "delta", "nu")
@@ -27,7 +26,7 @@ python_back_end = pytest.mark.usefixtures("python_back_end")
 
 @pytest.fixture(scope="module")
 def idata(map_fit, frame):
-    """A run of the compiled sampler, in two forked processes."""
+    """A run of the compiled sampler, in two threads."""
     return st.sample_posterior(
         map_fit, frame, draws=400, tune=150, chains=2, cores=2, mp_ctx="fork", random_seed=0
     )
@@ -148,11 +147,15 @@ def test_nuts_finds_a_posterior_that_is_known_in_closed_form():
     for summary in (np.linalg.det, lambda s: s[:, 0, 0], lambda s: s[:, 2, 1]):
         assert stats.kstest(summary(draws), summary(exact)).statistic < 0.035
     # The kinetic energy of the chosen states is half a chi-square, as it is at their start.
-    kinetic = (idata.sample_stats["energy"] + idata.sample_stats["lp"]).to_numpy().ravel()
-    assert stats.kstest(2 * kinetic, stats.chi2(6).cdf).statistic < 0.03
+    # nutpie's energy has a constant for each chain: the log determinant of its mass matrix.
+    kinetic = idata.sample_stats["energy"] + idata.sample_stats["lp"]
+    centred = (kinetic - kinetic.mean("draw")).to_numpy().ravel()
+    assert stats.kstest(2 * centred, stats.chi2(6, loc=-6).cdf).statistic < 0.03
     assert idata.sample_stats["acceptance_rate"].mean() == pytest.approx(0.75, abs=0.1)
 
 
+@python_back_end
+@pytest.mark.slow
 def test_steps_that_are_far_too_long_diverge(map_fit, frame):
     idata = st.sample_posterior(map_fit, frame, **SHORT | {"tune": 0, "step_scale": 1e3})
     assert idata.sample_stats["diverging"].all()
@@ -175,9 +178,11 @@ def test_membership_of_new_and_incomplete_rows(idata, map_fit):
 
 
 @pytest.mark.parametrize(("sampler", "draws"), [("nutpie", 200), ("numpyro", 60)])
-def test_other_samplers_agree_with_pymcs(idata, map_fit, frame, sampler, draws):
+@pytest.mark.slow
+def test_other_samplers_agree_with_the_default(idata, map_fit, frame, sampler, draws):
     # NumPyro adapts no mass matrix in fewer than 20 iterations, so it keeps the one it is given.
     size = {"draws": draws, "tune": draws if sampler == "nutpie" else 19, "chains": 1}
+    size["initvals"] = {"nu": map_fit.nu_}  # which makes nutpie too sample the graph
     other = st.sample_posterior(map_fit, frame, nuts_sampler=sampler, random_seed=0, **size)
     assert other.log_likelihood["y"].shape == (1, draws, len(frame))
     for name in ("weights", "mean"):
@@ -205,8 +210,10 @@ def test_numpyro_gets_its_options_whatever_pm_sample_would_pass_on(monkeypatch):
     assert given["nuts_kwargs"] == {"dense_mass": True, "max_tree_depth": 3}
 
 
+@python_back_end
+@pytest.mark.slow
 def test_spawned_chains_repeat_forked_ones(map_fit, frame, monkeypatch):
-    options = SHORT | {"chains": 2, "cores": 2}
+    options = SHORT | {"chains": 2, "cores": 2, "nuts_sampler": "pymc"}
     forked = st.sample_posterior(map_fit, frame, mp_ctx="fork", **options).posterior["mu"]
     monkeypatch.setattr(compat, "sys", SimpleNamespace(platform="darwin"))
     monkeypatch.setattr(os, "fork", None)  # which is not safe there
@@ -284,17 +291,35 @@ def test_initial_values_may_name_scale_and_delta(map_fit, frame):
         np.testing.assert_allclose(first[name][0, 0], value, rtol=1e-5)
 
 
-def test_the_mass_matrix_finds_a_normals_covariance_from_few_draws():
-    rng = np.random.default_rng(0)
-    covariance = stats.wishart(40, np.eye(10) / 40).rvs(random_state=rng)
-    potential = MatchedPotential(np.eye(10))
-    for draw in rng.multivariate_normal(np.zeros(10), covariance, 200):
-        potential.update(draw, -np.linalg.solve(covariance, draw), True)
-    # The draws' own covariance would be off by up to a half.
-    ratios = np.linalg.eigvals(np.linalg.solve(covariance, potential.velocity(np.eye(10))))
-    np.testing.assert_allclose(ratios.real, 1, atol=0.12)
-    potential.reset()
-    np.testing.assert_array_equal(potential.velocity(np.eye(10)), np.eye(10))
+def test_the_statistics_have_the_names_and_types_of_pymcs(idata, map_fit, frame, python_back_end):
+    ours = get_group(idata, "sample_stats")
+    theirs = st.sample_posterior(map_fit, frame, nuts_sampler="pymc", **SHORT).sample_stats
+    assert ours.attrs["inference_library"] == "nutpie"
+    assert {n: v.dtype for n, v in ours.items()} == {n: v.dtype for n, v in theirs.items()}
+    assert (ours["n_steps"] >= 2 ** ours["tree_depth"] - 1).all()
+    assert 0 < ours["process_time_diff"].sum() < 2 * ours.attrs["sampling_time"]
+
+
+def test_a_seed_gives_the_same_draws_on_any_number_of_cores(map_fit, frame):
+    def draws(**options):
+        return st.sample_posterior(map_fit, frame, **SHORT | {"chains": 2} | options).posterior[
+            "mu"
+        ]
+
+    np.testing.assert_array_equal(draws(cores=1), draws(cores=2))
+    assert not np.array_equal(draws()[0], draws()[1])
+    assert not np.array_equal(draws(), draws(random_seed=np.random.default_rng(1)))
+
+
+@python_back_end
+@pytest.mark.slow
+def test_a_callback_and_step_rand_are_obeyed(map_fit, frame):
+    seen = []
+    st.sample_posterior(map_fit, frame, callback=lambda trace, draw: seen.append(draw), **SHORT)
+    assert len(seen) == 16
+    frozen = {"step_rand": lambda step_size, rng: 1e-12}
+    weights = st.sample_posterior(map_fit, frame, nuts=frozen, **SHORT).posterior["weights"]
+    assert weights.std("draw").max() < 1e-9
 
 
 def test_bad_arguments_are_named(map_fit, frame):

@@ -9,6 +9,7 @@ import pytensor
 import pytest
 
 import pymc_skewt as st
+from pymc_skewt.bayes.samplers import chains
 
 ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -21,6 +22,10 @@ SHORT_RUN = {"draws": 20, "tune": 20, "cores": 1}
 def short_sampling(monkeypatch, page):
     sample = pm.sample
     monkeypatch.setattr(pm, "sample", lambda draws=None, **options: sample(**options | SHORT_RUN))
+    read_options = chains.read_options
+    monkeypatch.setattr(
+        chains, "read_options", lambda given, *rest: read_options(given | SHORT_RUN, *rest)
+    )
     # Compiling a model takes most of a page's time, so only the README uses the default back end.
     flags = {} if page.name == "README.md" else {"mode": "FAST_COMPILE", "cxx": ""}
     with pytensor.config.change_flags(**flags):
