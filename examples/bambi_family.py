@@ -22,13 +22,18 @@ def main():
     )
     links = {"mu": "identity", "sigma": "log", "delta": "identity", "nu": "log"}
     family = bmb.Family("skewt", likelihood, links)
+
+    # For a family of our own, Bambi's default priors assume a response of about unit size.
+    athletes = st.datasets.load_ais()
+    centre, spread = athletes["Fe"].mean(), athletes["Fe"].std()
     priors = {
-        "sigma": bmb.Prior("Gamma", alpha=2, beta=0.1),
-        "delta": bmb.Prior("Normal", mu=0, sigma=50),
+        "Intercept": bmb.Prior("Normal", mu=centre, sigma=2.5 * spread),
+        "sex": bmb.Prior("Normal", mu=0, sigma=2.5 * spread),
+        "scale(LBM)": bmb.Prior("Normal", mu=0, sigma=2.5 * spread),
+        "sigma": bmb.Prior("Gamma", alpha=2, beta=4 / spread),
+        "delta": bmb.Prior("Normal", mu=0, sigma=spread),
         "nu": bmb.Prior("Gamma", alpha=2, beta=0.1),
     }
-
-    athletes = st.datasets.load_ais()
     model = bmb.Model("Fe ~ sex + scale(LBM)", athletes, family=family, priors=priors)
     idata = model.fit(inference_method="pymc", target_accept=0.9, random_seed=0, **size)
     print(az.summary(idata))

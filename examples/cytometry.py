@@ -1,6 +1,7 @@
 """Find the cell populations in an FCS file, and draw a heat map of their markers.
 
-The file is simulated here, so that the true populations are known. It needs `pip install flowio`.
+The file is simulated here, so that the true populations are known. To read it, or a file of your
+own, you need `pip install flowio flowutils`.
 """
 
 import argparse
@@ -10,6 +11,7 @@ from pathlib import Path
 import flowio
 import numpy as np
 import pandas as pd
+from flowutils.compensate import compensate, get_spill
 
 import pymc_skewt as st
 
@@ -28,6 +30,7 @@ POPULATIONS = {
     "plasmacytoid DC": (0.005, ["CD123", "HLA-DR", "CD45RA"]),
 }
 COFACTOR = 150  # of the arcsinh transform; 5 is usual for mass cytometry
+SPILLOVER = 0.15  # the share of each dye's light that also reaches the next detector
 
 
 def simulate_population(n_events, carried, rng):
@@ -50,16 +53,34 @@ def write_fcs(path, n_events, rng):
     for name, (_, carried) in POPULATIONS.items():
         events[truth == name] = simulate_population((truth == name).sum(), carried, rng)
     detectors = [f"FL{number}-A" for number in range(1, len(MARKERS) + 1)]
+    spillover = np.eye(len(MARKERS)) + SPILLOVER * np.eye(len(MARKERS), k=1)
+    readings = COFACTOR * np.sinh(events) @ spillover
+    keywords = {"spillover": ",".join(map(str, [len(detectors), *detectors, *spillover.flat]))}
     with path.open("wb") as file:
-        flowio.create_fcs(file, (COFACTOR * np.sinh(events)).ravel(), detectors, MARKERS)
+        flowio.create_fcs(file, readings.ravel(), detectors, MARKERS, keywords)
     return truth
 
 
 def read_fcs(path):
-    """Return the transformed readings of the channels that name a marker."""
+    """Return the compensated readings of every channel.
+
+    A column has its marker's name, or its detector's where the marker's is blank or repeated.
+    """
     sample = flowio.FlowData(str(path))
-    events = pd.DataFrame(sample.as_array(), columns=sample.pns_labels)
-    return np.arcsinh(events.loc[:, events.columns != ""] / COFACTOR)
+    readings = sample.as_array()
+    detectors = [label.strip() for label in sample.pnn_labels]
+    markers = [label.strip() for label in sample.pns_labels]
+
+    spill_text = sample.text.get("spillover", sample.text.get("spill", "")).strip()
+    if spill_text:
+        spillover, spilling = get_spill(spill_text)
+        readings = compensate(readings, spillover, [detectors.index(name) for name in spilling])
+
+    names = [
+        marker if marker and markers.count(marker) == 1 else detector
+        for marker, detector in zip(markers, detectors, strict=True)
+    ]
+    return pd.DataFrame(readings, columns=names)
 
 
 def main():
@@ -71,8 +92,9 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "blood.fcs"
         truth = write_fcs(path, 2000 if options.small else 50_000, np.random.default_rng(0))
-        X = read_fcs(path)
+        events = read_fcs(path)
 
+    X = np.arcsinh(events[MARKERS] / COFACTOR)
     fit = st.AutoSkewTMixture(random_state=0).fit(X)
     clusters = fit.predict(X)
     print(f"{len(X)} events of {X.shape[1]} markers fall into {fit.n_clusters_} clusters.")
