@@ -100,9 +100,6 @@ class _ReadOnlyImpl(caching.CompileResultCacheImpl):
 class _ReadOnlyCache(_CheckedCache):
     _impl_class = _ReadOnlyImpl
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        pass
-
 
 class DiskCache(caching.NullCache):
     """One function's cache. With no folder to use, the function is compiled in each process."""

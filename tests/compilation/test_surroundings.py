@@ -1,4 +1,4 @@
-"""Other libraries' signal handlers, Numba's off switch, and a damaged cache."""
+"""Other libraries' signal handlers, Numba's off switch and internals, and a damaged cache."""
 
 import ctypes
 import importlib.util
@@ -7,8 +7,9 @@ import signal
 import children
 import numpy as np
 import pytest
+from numba.core import codegen
 
-from pymc_skewt.compilation.jit import entry_point
+from pymc_skewt.compilation.jit import compiled, entry_point
 
 
 @pytest.fixture
@@ -25,6 +26,29 @@ def fresh_kernel(tmp_path):
         return entry_point(module.triple)
 
     return make
+
+
+@pytest.mark.parametrize("step", ["_optimize_final_module", "_finalize_final_module"])
+def test_a_helper_is_optimised_and_assembled_only_within_its_caller(step, tmp_path, monkeypatch):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    numbas_own = getattr(codegen.JITCodeLibrary, step)
+    libraries = []
+
+    def recorded(library):
+        libraries.append(library.name)
+        numbas_own(library)
+
+    @compiled
+    def helper(x):
+        return 2 * x
+
+    def caller(x):
+        return helper(x) + 1
+
+    monkeypatch.setattr(codegen.JITCodeLibrary, step, recorded)
+    assert entry_point(caller)(3.0) == 7
+    assert any("caller" in name for name in libraries)
+    assert "helper" not in libraries
 
 
 def flip_a_bit(content):
