@@ -14,9 +14,11 @@ import pymc as pm
 import pytensor
 import xarray as xr
 from numpy.typing import NDArray
+from pymc.data import MinibatchOp
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logcdf, _logprob
 from pytensor.gradient import disconnected_type
+from pytensor.graph import ancestors
 from pytensor.graph.op import Op
 from scipy.special import softmax
 
@@ -84,6 +86,13 @@ def default_start_method() -> str | None:
     Up to 6.2 PyMC forks on macOS, where a child crashes if its parent has used Accelerate.
     """
     return "spawn" if sys.platform == "darwin" else None
+
+
+def has_minibatches(model: pm.Model) -> bool:
+    """Tell whether a model observes random batches of its rows."""
+    observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+    nodes = (each.owner for each in ancestors([*model.observed_RVs, *observed]) if each.owner)
+    return any(isinstance(node.op, MinibatchOp) for node in nodes)
 
 
 def get_group(idata: Any, name: str) -> xr.Dataset:

@@ -26,6 +26,8 @@ Prior = MixturePrior | ResolvedPrior | str | None
 _SHORTCUTS = ("method", "nu_penalty", "nu_update", "accelerate", "max_iter", "tol", "warm_start")
 # An eigenvalue of Sigma within this many floors is held there by the floor.
 _ON_FLOOR = 1.5
+#: Holds the place of a cluster that has no name. A trace can store only text there.
+UNNAMED = "<unnamed>"
 
 
 class Labels(NamedTuple):
@@ -118,9 +120,11 @@ def fitted_limits(mixture: SkewTMixture) -> dict[str, NDArray[np.float64]]:
 
 
 def class_names(fit: Any) -> list[Any] | None:
-    """Return the names of a fit's labels. Clusters that have none come last, and are left out."""
-    names = [name for name in getattr(fit, "label_names_", ()) if name is not None]
-    return names or None
+    """Return the name of each label's number, up to the last that has one."""
+    names = list(getattr(fit, "label_names_", ()))
+    while names and names[-1] is None:
+        names.pop()
+    return [UNNAMED if name is None else name for name in names] or None
 
 
 def read_fit(
@@ -128,17 +132,23 @@ def read_fit(
 ) -> tuple[SkewTMixture, Any, Labels]:
     """Return the fitted mixture, the rows as it saw them, and the labels as its own numbers.
 
-    With `miss_labels`, a warning says if the fit had labels and none are given.
+    A warning says if the fit had weights, or, with `miss_labels`, labels that are not given.
     """
     check_paired(X, labels=labels)
     mixture = fitted_mixture(fit)
     _, X = unwrap(fit, X)
     table = read_table(X)
     check_columns(table, mixture.n_features_in_, getattr(mixture, "feature_names_in_", None))
+    if miss_labels:
+        fit._warn_if_labels_are_missing(labels)
+    if getattr(fit, "had_weights_", False):
+        warnings.warn(
+            "The fit had sample_weight, but in a posterior each row of X counts once. If the "
+            "weights are counts, repeat each row that many times.",
+            UserWarning,
+            stacklevel=4,
+        )
     names = class_names(fit)
-    if miss_labels and labels is None and names is not None:
-        message = "The fit had labels, which it does not keep. Pass labels= to use them here too."
-        warnings.warn(message, UserWarning, stacklevel=3)
     cluster_of = getattr(fit, "cluster_of_", None)
     known = number_labels(labels, len(table.values), len(mixture.weights_), names, cluster_of)
     return mixture, X, known
@@ -181,6 +191,7 @@ def label_text(name: Any) -> str:
 def _places_among(names: Iterable[Any], given: Iterable[Any]) -> NDArray[np.int_]:
     """Return the place of each given name, and then -1."""
     places = {label_text(name): k for k, name in enumerate(names)}
+    places.pop(UNNAMED, None)
     for name in given:
         if label_text(name) not in places:
             raise ValueError(

@@ -17,6 +17,8 @@ from pymc_skewt.distributions import CFUSTMixture
 from pymc_skewt.ops.mixture_kernels import Known
 
 OBS = "obs"
+#: The name of the ``pm.Data`` that holds plain rows.
+ROWS = "X"
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Observations:
         observed = self.values
         if replaceable and self.plain:
             p = self.values.shape[1]
-            observed = pm.Data("X", floatX(self.values), dims=(OBS, FEATURE), shape=(None, p))
+            observed = pm.Data(ROWS, floatX(self.values), dims=(OBS, FEATURE), shape=(None, p))
         lower, upper = self.limits or (None, None)
         CFUSTMixture(
             "y",

@@ -19,13 +19,13 @@ from pymc_skewt.bayes.fits import (
     prior_of,
     read_fit,
 )
-from pymc_skewt.bayes.likelihood import OBS, Observations
-from pymc_skewt.bayes.parameters import Unknowns, coordinates
+from pymc_skewt.bayes.likelihood import OBS, ROWS, Observations
+from pymc_skewt.bayes.parameters import FEATURE, Unknowns, coordinates
 from pymc_skewt.bayes.starts import parameters_of, rough_start, structure_of
 from pymc_skewt.data.intake import check_paired
 from pymc_skewt.data.labels import read_labels
 from pymc_skewt.data.sources import Chunk, InMemory
-from pymc_skewt.data.tables import read_table
+from pymc_skewt.data.tables import check_columns, read_table
 from pymc_skewt.data.units import snap_to_limits
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.density import classify
@@ -39,6 +39,24 @@ _SHARED = ("n_components", "family", "q", "nu", "scale_type", "n_points", "lower
 _SIMULATED_ROWS = 2000
 
 
+class _TableModel(pm.Model):
+    """A model whose ``set_data`` checks a table's column names, which PyMC's would drop."""
+
+    def set_data(self, name: str, values: Any, coords: Any = None) -> None:
+        if name == ROWS:
+            table = read_table(values)
+            features: Any = self.coords[FEATURE]
+            if table.names is not None and isinstance(features[0], str):
+                check_columns(table, len(features), features, "the model")
+            if np.isnan(table.values).any():
+                raise ValueError(
+                    "set_data takes only complete rows. Build a model of rows with gaps anew, "
+                    "with model_from_fit or mixture_model."
+                )
+            values = table.values
+        super().set_data(name, values, coords)
+
+
 @dataclass(frozen=True)
 class Specification:
     """Checked arguments, from which a model is built."""
@@ -49,7 +67,7 @@ class Specification:
 
     def build(self, batch_size: int | None = None) -> pm.Model:
         """Return the model that users see."""
-        with pm.Model(coords=self.coords, model=None) as model:
+        with _TableModel(coords=self.coords, model=None) as model:
             parameters = self.unknowns.add_to_model()
             if batch_size is None:
                 self.rows.add_to_model(parameters, replaceable=True)
@@ -104,7 +122,9 @@ def mixture_model(
     n_points : int, optional
         Lattice points for the t-CDF in many dimensions.
     batch_size : int, optional
-        Observe a ``pm.Minibatch`` of this many rows, for ``pm.fit``. Not for MCMC.
+        Observe a ``pm.Minibatch`` of this many rows, for ``pm.fit``. Not for MCMC, nor for
+        ``pm.compute_log_likelihood``, which would score a random batch in each draw: give that a
+        model without ``batch_size``.
     labels : array of shape (n,), optional
         As for `SkewTMixture.fit`: the component of each row for which it is known.
 

@@ -17,6 +17,7 @@ from pymc_skewt.bayes.parameters import DIMS, FEATURE, FORMS, SKEW, TOTAL_SCALE,
 from pymc_skewt.bayes.relabelling import SAMPLE_DIMS, relabel
 from pymc_skewt.bayes.results import pointwise
 from pymc_skewt.bayes.results.clusters import component_means, with_clusters
+from pymc_skewt.bayes.results.ordering import in_safe_order
 from pymc_skewt.bayes.results.record import Record
 from pymc_skewt.bayes.starts import Quantities, quantities
 from pymc_skewt.model.parameters import Parameters
@@ -134,4 +135,4 @@ class Posterior:
         idata = compat.with_group(idata, "posterior", posterior)
         if log_likelihood:
             idata = compat.with_group(idata, "log_likelihood", self.log_likelihood(posterior))
-        return self.record.add_to(idata)
+        return in_safe_order(self.record.add_to(idata))

@@ -1,7 +1,7 @@
 """Undo the switching of component labels, and of Delta's columns, in posterior draws."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -167,7 +167,7 @@ def _best_order(draws: xr.Dataset, pivot: xr.Dataset, names: list[Any], dim: str
 
 
 def _align(features: NDArray[np.float64], pivot: NDArray[np.float64]) -> NDArray[np.intp]:
-    """Alternate between matching each (labels, features) draw to a target and updating that."""
+    """Order the labels of each (labels, features) draw, and number the result as the pivot is."""
     finite = np.isfinite(features).all(axis=(0, 1))
     features = features[..., finite]
     pivot = pivot[..., finite]
@@ -177,7 +177,26 @@ def _align(features: NDArray[np.float64], pivot: NDArray[np.float64]) -> NDArray
         given = ~given
     # The spread of sorted values does not depend on the labels, which are not known yet.
     variance = np.sort(features, axis=1).var(axis=0).mean(axis=0)
-    order = _match(features[..., given], pivot[:, given], variance[given])
+    # The pivot may lack what tells the labels apart, so the first draw is tried as a start too.
+    starts = [
+        _match(features[..., given], pivot[:, given], variance[given]),
+        _match(features, features[0], variance),
+    ]
+    best = min((_refine(features, start) for start in starts), key=_log_spread)
+    (as_the_pivot,) = _match(best.mean[None][..., given], pivot[:, given], best.variance[given])
+    return best.order[:, as_the_pivot]
+
+
+class _Alignment(NamedTuple):
+    """An order for each draw, and the moments of the features under it."""
+
+    order: NDArray[np.intp]  # (draws, labels)
+    mean: NDArray[np.float64]  # (labels, features)
+    variance: NDArray[np.float64]  # (features,)
+
+
+def _refine(features: NDArray[np.float64], order: NDArray[np.intp]) -> _Alignment:
+    """Alternate between taking the mean of the ordered draws, and matching each draw to it."""
     for _ in range(MAX_ROUNDS):
         aligned = np.take_along_axis(features, order[..., None], axis=1)
         mean = aligned.mean(axis=0)
@@ -186,8 +205,14 @@ def _align(features: NDArray[np.float64], pivot: NDArray[np.float64]) -> NDArray
         order = _match(features, mean, variance)
         if np.array_equal(order, previous):
             break
-    (as_the_pivot,) = _match(mean[None][..., given], pivot[:, given], variance[given])
-    return order[:, as_the_pivot]
+    return _Alignment(order=order, mean=mean, variance=variance)
+
+
+def _log_spread(alignment: _Alignment) -> float:
+    """Return what `_refine` lowers: the sum of the features' log variances, to rounding."""
+    total = alignment.variance + alignment.mean.var(axis=0)  # the same under any order
+    varies = total > 0
+    return np.log(alignment.variance[varies] / total[varies] + np.finfo(float).eps).sum()
 
 
 def _match(features: NDArray, target: NDArray, variance: NDArray) -> NDArray[np.intp]:

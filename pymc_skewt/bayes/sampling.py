@@ -10,7 +10,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_skewt import compat
-from pymc_skewt.bayes.fits import Prior
+from pymc_skewt.bayes.fits import Prior, fitted_mixture
 from pymc_skewt.bayes.likelihood import Observations
 from pymc_skewt.bayes.parameters import COMPONENT, FEATURE
 from pymc_skewt.bayes.posterior import Posterior
@@ -18,6 +18,8 @@ from pymc_skewt.bayes.results import own_model
 from pymc_skewt.bayes.results.clusters import CLUSTER_VARIABLES, with_clusters
 from pymc_skewt.bayes.results.convergence import check_convergence, mixes_slowly
 from pymc_skewt.bayes.results.draws import OWN_MODEL
+from pymc_skewt.bayes.results.ordering import in_safe_order
+from pymc_skewt.bayes.results.own_labels import relabel_own_model
 from pymc_skewt.bayes.results.record import Record
 from pymc_skewt.bayes.samplers import chains, interrupts
 from pymc_skewt.bayes.samplers.compiled import sample_compiled
@@ -112,6 +114,8 @@ def sample_posterior(
     log_likelihood = idata_kwargs.pop("log_likelihood", log_likelihood)
     if model is not None:
         _check_model(model, prior, method)
+        if labels is None:
+            _check_forgotten_labels(fit, model)
     target = Posterior.near(fit, X, labels, prior, method, own_model=model is not None)
     is_adapted = target.specification.unknowns.prior.adapted
     target_accept = chains.ADAPTIVE_PRIOR_TARGET_ACCEPT if is_adapted else chains.TARGET_ACCEPT
@@ -138,7 +142,7 @@ def sample_posterior(
         posterior = compat.get_group(idata, "posterior")
         kept = [name for name in var_names if name in posterior]
         idata = compat.with_group(idata, "posterior", posterior[kept])
-    return idata
+    return in_safe_order(idata)
 
 
 def _check_names(var_names: Any, known: list[str]) -> None:
@@ -186,6 +190,7 @@ def _sample_built_in(target: Posterior, options: dict[str, Any], may_lengthen: b
 def _sample_own_model(target: Posterior, model: pm.Model, options: dict[str, Any]) -> Chains:
     unknowns = target.specification.unknowns
     rows = target.specification.rows
+    _check_minibatches(model)
     _check_labels(model, rows)
     _check_limits(model, rows)
     _check_wild_cells(model, target.record, rows.values.shape[1])
@@ -208,7 +213,7 @@ def _relabelled(target: Posterior, model: pm.Model | None, idata: Any) -> Any:
         return compat.with_group(idata, "posterior", target.relabelled(posterior))
     unknowns = target.specification.unknowns
     exchangeable = own_model.unlabelled(model, target.interchangeable())
-    posterior = own_model.relabel_own_model(
+    posterior = relabel_own_model(
         posterior, model, unknowns.starts, unknowns.structure, exchangeable
     )
     cluster_of = target.record.cluster_of
@@ -234,6 +239,27 @@ def _checked(target: Posterior, model: pm.Model | None, idata: Any) -> Any:
     free_names = [] if model is None else [rv.name for rv in model.free_RVs]
     check_convergence(idata, free_names, target.specification.unknowns.start.weights)
     return idata
+
+
+def _check_minibatches(model: pm.Model) -> None:
+    """Refuse a model whose density is that of a random batch of its rows."""
+    if compat.has_minibatches(model):
+        raise ValueError(
+            "The model observes a minibatch, so its density changes at random, and neither NUTS "
+            "nor a log-likelihood for each row can use it. Give it all the rows, or use pm.fit."
+        )
+
+
+def _check_forgotten_labels(fit: Any, model: pm.Model) -> None:
+    """Warn if the fit had labels, and the model has none."""
+    mixtures = own_model.mixtures_in(model)
+    fitted_mixture(fit)
+    if fit._had_labels() and mixtures and not any(map(own_model.has_labels, mixtures)):
+        warnings.warn(
+            "The fit had labels, but the model has none. Give labels to CFUSTMixture.",
+            UserWarning,
+            stacklevel=3,
+        )
 
 
 def _check_labels(model: pm.Model, rows: Observations) -> None:

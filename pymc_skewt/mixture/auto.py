@@ -130,8 +130,9 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
     redundancy_ : Redundancy or None
         The other columns' positions (`dropped`) and formulas (`intercepts` and `slopes`).
     converged_, interrupted_, n_iter_, n_parameters_, n_samples_, log_likelihood_
-        Those of `mixture_`.
-    lower_, upper_, n_features_in_, feature_names_in_
+        Those of `mixture_`. Unlike a `SkewTMixture`'s, this `log_likelihood_` leaves out any
+        labels: it is the weighted total of `score_samples`.
+    had_labels_, had_weights_, lower_, upper_, n_features_in_, feature_names_in_
 
     Examples
     --------
@@ -196,6 +197,8 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
             mixture._conclude(choice.outcome, choice.prepared, workers)
         self._adopt_choice(choice, mixture, classes)
         self._adopt_screen(screen, source)
+        for fit in (self, mixture):
+            fit._note_row_inputs(sample_weight, had_labels=bool(request.n_classes))
         return self
 
     def _read_request(self) -> Request:
@@ -264,6 +267,7 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
         check_is_fitted(self)
         check_paired(X, labels=labels)
         self._warn_if_labels_are_missing(labels)
+        self._warn_if_weights_are_missing(sample_weight)
         components = None if labels is None else self._components_of(labels)
         with Workers(self.n_jobs) as workers:
             source = self._open(X, sample_weight, workers, components, len(self.cluster_of_))

@@ -341,11 +341,31 @@ class MixtureBase(DensityMixin, TableEstimator):
             raise ValueError("X has no row with an observed cell and a positive weight.")
         return totals
 
-    def _warn_if_labels_are_missing(self, labels: Any) -> None:
+    def _note_row_inputs(self, sample_weight: Any, had_labels: bool) -> None:
+        """Remember what came with the rows, so that a later call can say that it lacks them."""
+        self.had_labels_ = had_labels
+        self.had_weights_ = sample_weight is not None and (
+            is_lazy(sample_weight) or bool((np.asarray(sample_weight) != 1).any())
+        )
+
+    def _had_labels(self) -> bool:
+        """Tell whether the fit had labels. One from an earlier release knows only of named ones."""
         named = any(name is not None for name in getattr(self, "label_names_", ()))
-        if named and labels is None:
+        return getattr(self, "had_labels_", named)
+
+    def _warn_if_labels_are_missing(self, labels: Any) -> None:
+        if labels is None and self._had_labels():
             warnings.warn(
                 "The fit had labels, which it does not keep. Pass labels= to use them here too.",
+                UserWarning,
+                stacklevel=3,
+            )
+
+    def _warn_if_weights_are_missing(self, sample_weight: Any) -> None:
+        if sample_weight is None and getattr(self, "had_weights_", False):
+            warnings.warn(
+                "The fit had weights, which it does not keep. Pass sample_weight= to use them "
+                "here too.",
                 UserWarning,
                 stacklevel=3,
             )

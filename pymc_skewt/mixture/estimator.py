@@ -105,7 +105,8 @@ class SkewTMixture(MixtureBase, saved=True):
         Shapes (g,), (g, p), (g, p, p), (g, p, q) and (g,), in the data's units. The symmetric
         family has one column of zeros in `delta_`.
     log_likelihood_ : float
-        The weighted total, by the exact CDF.
+        The weighted total, by the exact CDF. It includes the labels: a labelled row counts with
+        its own component's weight and density alone.
     history_, nu_history_ : ndarray
         The objective, and each nu, after each iteration of the final run.
     n_iter_, n_parameters_ : int
@@ -123,6 +124,8 @@ class SkewTMixture(MixtureBase, saved=True):
         column that the component never has.
     n_samples_ : float
         The total weight of the rows that were not empty.
+    had_labels_, had_weights_ : bool
+        Whether any row had a label, or a weight other than 1. The fit keeps neither.
     label_names_ : ndarray
         If `labels` were names and not numbers: those of components 0, 1 and so on.
     n_features_in_, feature_names_in_
@@ -228,6 +231,7 @@ class SkewTMixture(MixtureBase, saved=True):
                 outcome = find_best(prepared, options, workers, report)
             self._conclude(outcome, prepared, workers)
         self._adopt_label_names(labels)
+        self._note_row_inputs(sample_weight, self._has_any_label(labels))
         return self
 
     def _prepare(
@@ -257,6 +261,12 @@ class SkewTMixture(MixtureBase, saved=True):
         )
         if warning:
             warnings.warn(warning, UserWarning, stacklevel=3)
+
+    def _has_any_label(self, labels: Any) -> bool:
+        if labels is None or is_lazy(labels):
+            return labels is not None
+        numbers, _ = read_labels(labels, None, self.n_components)
+        return bool((numbers >= 0).any())
 
     def _adopt_label_names(self, labels: Any) -> None:
         self.__dict__.pop("label_names_", None)
@@ -328,6 +338,7 @@ class SkewTMixture(MixtureBase, saved=True):
             errors are NaN, with a warning. `identified` is False if the information is singular.
         """
         self._warn_if_labels_are_missing(labels)
+        self._warn_if_weights_are_missing(sample_weight)
         with Workers(self.n_jobs) as workers:
             n_components = self._fitted_structure().n_components
             source = self._open(X, sample_weight, workers, labels=labels, n_labels=n_components)

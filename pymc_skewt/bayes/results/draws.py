@@ -16,6 +16,7 @@ from pymc_skewt.bayes.parameters import DIMS, FEATURE
 from pymc_skewt.bayes.relabelling import SAMPLE_DIMS
 from pymc_skewt.bayes.results import own_model
 from pymc_skewt.bayes.results.record import Record
+from pymc_skewt.bayes.results.totals import KnownTotals, warn_of_unused_totals
 from pymc_skewt.compat import get_group
 from pymc_skewt.data.units import snap_to_limits
 from pymc_skewt.density import Components, Limits
@@ -53,12 +54,16 @@ class Draw(NamedTuple):
 
     def probabilities(self, n_points: int | None) -> Array:
         """Return each row's probability of each component, as (n, g)."""
+        return softmax(self.log_joint(n_points), axis=1)
+
+    def log_joint(self, n_points: int | None) -> Array:
+        """Return the log of each component's weight times its density at each row, as (n, g)."""
         weights, mu, scale, delta, nu = self.components
         delta = delta[..., delta.any(axis=(0, 1))]  # a column of zeros only widens the t-CDF
         if weights.ndim == 1 and mu.ndim == 2:
             components = Components.of(weights, mu, scale, delta, nu)
             options = "exact", n_points, density.NEGLIGIBLE, self.labels, self.class_of
-            return softmax(density.log_joint(self.values, self.codes, components, *options).T, 1)
+            return density.log_joint(self.values, self.codes, components, *options).T
         origin = np.zeros(mu.shape[-1])
         densities = [
             density.logpdf(
@@ -71,15 +76,16 @@ class Draw(NamedTuple):
             labels = self.labels[:, None]
             weights = weights * ((labels < 0) | (labels == self.class_of))
         with np.errstate(divide="ignore"):
-            return softmax(np.transpose(densities) + np.log(weights), axis=1)
+            return np.transpose(densities) + np.log(weights)
 
 
 class RowsAndDraws(NamedTuple):
     """Rows, and the draws under which they are to be judged."""
 
-    values: Array
+    values: Array  # of the fitted columns
     draws: Iterator[Draw]
     features: Any
+    totals: KnownTotals | None = None
 
 
 def labels_along(posterior: xr.Dataset, dim: Any, length: int) -> NDArray:
@@ -88,10 +94,19 @@ def labels_along(posterior: xr.Dataset, dim: Any, length: int) -> NDArray:
     return posterior[dim].to_numpy() if known else np.arange(length)
 
 
+def feature_names(posterior: xr.Dataset, p: int) -> tuple[str, ...] | None:
+    """Return the names of the fitted columns, if they have any."""
+    features = labels_along(posterior, FEATURE, p)
+    return tuple(map(str, features)) if isinstance(features[0], str) else None
+
+
 def pair_with_draws(
-    idata: Any, X: Any, lower: Any, upper: Any, labels: Any, model: Any
+    idata: Any, X: Any, lower: Any, upper: Any, labels: Any, model: Any, for_density: bool = False
 ) -> RowsAndDraws:
-    """Read the rows, and pair them with the draws."""
+    """Read the rows, and pair them with the draws.
+
+    As in a fit, a density takes wild cells as they stand, and makes no use of a redundant cell.
+    """
     posterior = get_group(idata, "posterior")
     record = Record.read(idata)
     if model is None:
@@ -104,9 +119,11 @@ def pair_with_draws(
         first = next(arguments)
         g, p = first.mu.shape[-2:]
     features = labels_along(posterior, FEATURE, p)
-    names = tuple(map(str, features)) if isinstance(features[0], str) else None
-    values = record.read_rows(X, p, names)
+    names = feature_names(posterior, p)
+    whole, values = record.read_rows(X, p, names, keep_wild=for_density)
     if model is not None:
+        if not for_density:
+            warn_of_unused_totals(record.screen(None), whole)
         given = own_model.mixtures_in(model)[0].owner.op.options.class_of
         class_of = np.arange(g) if given is None else np.array(given)
         draws = (_own_draw(each, values, class_of) for each in chain([first], arguments))
@@ -122,7 +139,8 @@ def pair_with_draws(
         Draw(components=each, values=cells, codes=codes, labels=known.numbers, class_of=class_of)
         for each in components_by_draw(posterior)
     )
-    return RowsAndDraws(values=values, draws=draws, features=features)
+    totals = KnownTotals.find(whole, record.screen(limits), limits, known.numbers, class_of)
+    return RowsAndDraws(values=values, draws=draws, features=features, totals=totals)
 
 
 def _check_variables(posterior: xr.Dataset) -> None:

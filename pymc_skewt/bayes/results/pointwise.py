@@ -20,6 +20,7 @@ from pymc_skewt.bayes.results.draws import (
     pair_with_draws,
 )
 from pymc_skewt.bayes.results.record import Record
+from pymc_skewt.bayes.results.totals import KnownTotals
 from pymc_skewt.compat import get_group, with_group
 from pymc_skewt.density import Components
 from pymc_skewt.mixture.options import read_seed
@@ -79,7 +80,7 @@ def membership(
     tcdf.check_options("exact", n_points)
     posterior = get_group(idata, "posterior")
     paired = pair_with_draws(idata, X, lower, upper, labels, model)
-    total: Any = sum(draw.probabilities(n_points) for draw in paired.draws)
+    total: Any = sum(_probabilities(draw, paired.totals, n_points) for draw in paired.draws)
     n, g = total.shape
     dim = posterior["weights"].dims[-1] if model is None else COMPONENT
     result = xr.DataArray(
@@ -92,6 +93,13 @@ def membership(
         return result
     cluster_of = Record.read(idata).cluster_of
     return sum_by_cluster(result, np.arange(g) if cluster_of is None else cluster_of)
+
+
+def _probabilities(draw: Draw, totals: KnownTotals | None, n_points: int | None) -> Array:
+    result = draw.probabilities(n_points)
+    if totals is not None:
+        result[totals.rows] = totals.probabilities(draw.components, n_points)
+    return result
 
 
 def impute(
@@ -108,6 +116,7 @@ def impute(
     """Draw each missing or censored cell, given the rest of its row, once for each posterior draw.
 
     Each completed table carries the doubt about the parameters too, as multiple imputation needs.
+    A column that an automatic fit set aside, such as a total, informs the draws of its parts.
 
     Parameters
     ----------
@@ -136,8 +145,13 @@ def impute(
     tables = np.tile(paired.values, (size[0] * size[1], 1, 1))
     # A user's model may move each row's locations and limits from draw to draw.
     step = _DRAWS_AT_ONCE if model is None else 1
+    totals = paired.totals
     for first in range(0, len(tables), step):
-        _complete(list(islice(paired.draws, step)), n_points, rng, tables[first : first + step])
+        draws = list(islice(paired.draws, step))
+        _complete(draws, n_points, rng, tables[first : first + step])
+        if totals is not None:
+            completed = [totals.completed(draw.components, n_points, rng) for draw in draws]
+            tables[first : first + step, totals.rows] = completed
     coords = {dim: posterior[dim].to_numpy() for dim in SAMPLE_DIMS}
     return xr.DataArray(
         tables.reshape(*size, *paired.values.shape),

@@ -11,30 +11,42 @@ from numpy.typing import NDArray
 from pymc_skewt import compat
 from pymc_skewt.bayes.fits import class_names, label_text
 from pymc_skewt.bayes.parameters import COMPONENT, FEATURE
+from pymc_skewt.data.redundancy import Redundancy
 from pymc_skewt.data.screening import Screen, describe_ignored
 from pymc_skewt.data.sources import Chunk, InMemory
-from pymc_skewt.data.tables import Table, check_columns, read_table
+from pymc_skewt.data.tables import check_columns, read_table
+from pymc_skewt.data.wild import set_aside
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.density import Limits
+from pymc_skewt.mixture.knowns import bounds_if_any
 
-_DIMS = {
-    "lower": FEATURE,
-    "upper": FEATURE,
-    "label_names": "label",
-    "cluster_of": COMPONENT,
-    "column_names": "table_column",
-    "is_fitted": "table_column",
-    "wild_lower": "table_column",
-    "wild_upper": "table_column",
+_DIMS: dict[str, tuple[str, ...]] = {
+    "lower": (FEATURE,),
+    "upper": (FEATURE,),
+    "label_names": ("label",),
+    "cluster_of": (COMPONENT,),
+    "column_names": ("table_column",),
+    "is_fitted": ("table_column",),
+    "wild_lower": ("table_column",),
+    "wild_upper": ("table_column",),
+    "table_lower": ("table_column",),
+    "table_upper": ("table_column",),
+    "formula_intercepts": ("redundant_column",),
+    "formula_slopes": ("redundant_column", "fitted_column"),
+    "formula_tolerances": ("redundant_column",),
+    "formula_centers": ("fitted_column",),
+    "formula_spreads": ("fitted_column",),
 }
+# The fields of a `Redundancy` that are stored, each after "formula_".
+_FORMULAS = ("intercepts", "slopes", "tolerances", "centers", "spreads")
 
 
 @dataclass(frozen=True)
 class Record:
     """Arrays for the trace's ``constant_data``. Each is None where it does not apply.
 
-    The last four run along the user's whole table, of which an automatic fit may have set some
-    columns and cells aside.
+    Those from `column_names` on describe the user's whole table, of which an automatic fit may have
+    set some columns and cells aside.
     """
 
     lower: NDArray | None = None
@@ -45,6 +57,13 @@ class Record:
     is_fitted: NDArray | None = None
     wild_lower: NDArray | None = None
     wild_upper: NDArray | None = None
+    table_lower: NDArray | None = None
+    table_upper: NDArray | None = None
+    formula_intercepts: NDArray | None = None
+    formula_slopes: NDArray | None = None
+    formula_tolerances: NDArray | None = None
+    formula_centers: NDArray | None = None
+    formula_spreads: NDArray | None = None
 
     @classmethod
     def of(cls, fit: Any, limits: Limits | None) -> "Record":
@@ -59,6 +78,8 @@ class Record:
         is_fitted = np.isin(columns, fit.fitted_columns_)
         if not is_fitted.all():
             found["is_fitted"] = is_fitted.astype(int)
+            found |= {"table_lower": fit.lower_, "table_upper": fit.upper_}
+            found |= {f"formula_{name}": getattr(fit.redundancy_, name) for name in _FORMULAS}
             if hasattr(fit, "feature_names_in_"):
                 found["column_names"] = np.array(fit.feature_names_in_.tolist())
         if np.isfinite(getattr(fit, "wild_bounds_", np.inf)).any():
@@ -89,24 +110,38 @@ class Record:
         shared = {dim: posterior[dim] for dim in constants.dims if dim in posterior.coords}
         return compat.with_group(idata, "constant_data", constants.assign_coords(shared))
 
-    def read_rows(self, X: Any, p: int, names: tuple[str, ...] | None) -> NDArray[np.float64]:
-        """Return rows as the fit saw them, for a model of p columns with these names."""
-        table = read_table(X)
-        if self.is_fitted is None:
-            check_columns(table, p, names)
-            return self._without_wild_cells(table)
-        whole = None if self.column_names is None else tuple(map(str, self.column_names))
-        check_columns(table, len(self.is_fitted), whole)
-        return self._without_wild_cells(table)[:, self.is_fitted.astype(bool)]
+    def screen(self, limits: Limits | None) -> Screen:
+        """Return what the fit set aside, given the limits of the fitted columns."""
+        wild: Any = None if self.wild_lower is None else (self.wild_lower, self.wild_upper)
+        if self.is_fitted is None or self.formula_slopes is None:
+            return Screen(wild=wild, limits=limits if self.is_fitted is None else None)
+        kept = np.flatnonzero(self.is_fitted)
+        formulas = {name: getattr(self, f"formula_{name}") for name in _FORMULAS}
+        redundancy = Redundancy(kept=kept, dropped=np.flatnonzero(self.is_fitted == 0), **formulas)
+        bounds = np.array([self.table_lower, self.table_upper])
+        bounds[:, kept] = limits or [[-np.inf], [np.inf]]
+        return Screen(wild=wild, redundancy=redundancy, limits=bounds_if_any(*bounds))
 
-    def _without_wild_cells(self, table: Table) -> NDArray[np.float64]:
-        if self.wild_lower is None or self.wild_upper is None:
-            return table.values
-        screen = Screen(wild=(self.wild_lower, self.wild_upper))
+    def whole_names(self, fitted: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        """Name the whole table's columns, given the names of the fitted ones."""
+        if self.is_fitted is None:
+            return fitted
+        return None if self.column_names is None else tuple(map(str, self.column_names))
+
+    def read_rows(
+        self, X: Any, p: int, names: tuple[str, ...] | None, keep_wild: bool = False
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Return whole rows, and those rows as a fit of p columns with these names saw them."""
+        table = read_table(X)
+        is_fitted = np.ones(p, bool) if self.is_fitted is None else self.is_fitted.astype(bool)
+        check_columns(table, len(is_fitted), self.whole_names(names))
+        limits: Any = None if self.lower is None else (self.lower, self.upper)
+        screen = self.screen(limits)
         source = InMemory(Chunk(table.values), Workers(), table.names)
-        for message in describe_ignored(screen, source):
-            warnings.warn(message, UserWarning, stacklevel=5)
-        return screen.apply(table.values)
+        for message in describe_ignored(screen, source, wild_too=not keep_wild):
+            warnings.warn(message, UserWarning, stacklevel=4)
+        trusted = table.values if keep_wild else set_aside(screen.wild, table.values)
+        return table.values, trusted.compress(is_fitted, axis=1)
 
 
 def _constants(idata: Any) -> xr.Dataset:
@@ -116,4 +151,4 @@ def _constants(idata: Any) -> xr.Dataset:
 
 
 def _is_ours(constants: xr.Dataset, name: str) -> bool:
-    return name in constants and constants[name].dims == (_DIMS[name],)
+    return name in constants and constants[name].dims == _DIMS[name]

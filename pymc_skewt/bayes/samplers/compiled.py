@@ -95,7 +95,8 @@ def _whitened_model(posterior: CompiledPosterior, root: Array) -> Any:
     size = posterior.size
 
     def start(seed: int) -> Array:
-        return START_DISTANCE * np.random.default_rng(seed).choice([-1, 1], size)
+        signs = np.random.default_rng(seed).choice([-1, 1], size)
+        return START_DISTANCE * signs.astype(np.float64)
 
     return from_pyfunc(
         size,
