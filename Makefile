@@ -7,22 +7,16 @@ BIN := $(VENV)/bin
 CONSTRAINTS := $(if $(FLOORS),$(VENV)/floors.txt)
 
 .DELETE_ON_ERROR:
-.PHONY: demo test quick lint docs bench
+.PHONY: demo test test-all lint docs bench
 
 demo: $(VENV)/.has-plots
 	$(BIN)/python examples/ais.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest -m "not slow" $(ARGS)
 
-# About a minute with warm caches: tests from most layers that neither sample nor search at length.
-QUICK := tests/test_dependencies.py tests/tcdf/test_tcdf_values.py tests/test_layers.py \
-	tests/stats tests/model tests/release \
-	tests/data/test_tables.py tests/em/test_estep.py tests/search/test_troubles.py \
-	tests/mixture/test_knowns.py tests/mixture/test_storage.py \
-	tests/distributions/test_logp.py tests/bayes/test_relabelling.py
-quick: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -x $(QUICK) $(ARGS)
+test-all: $(VENV)/.has-test
+	$(BIN)/python -m pytest $(ARGS)
 
 # mypy reads the optional dependencies too, so this needs the test environment.
 lint: $(VENV)/.has-test $(VENV)/.has-lint

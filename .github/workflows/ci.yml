@@ -18,12 +18,10 @@ jobs:
     timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
-      # .ci/run looks on PATH for both: 3.11 for the oldest libraries, and 3.12 for the newest.
+      # .ci/run looks on PATH for both. The last one listed is the default, `python3`.
       - uses: actions/setup-python@v5
         with:
           python-version: |
+            3.13
             3.11
-            3.12
-          cache: pip
-          cache-dependency-path: pyproject.toml
       - run: .ci/run

@@ -16,6 +16,8 @@ from pymc_skewt import compat
 from pymc_skewt.bayes.parameters import DIMS
 from pymc_skewt.bayes.results.convergence import check_convergence
 
+pytestmark = pytest.mark.slow
+
 SHORT = {"draws": 40, "tune": 40, "chains": 1, "random_seed": 0, "quiet": True}
 
 

@@ -10,6 +10,8 @@ import pytest
 import pymc_skewt as st
 from pymc_skewt.bayes.samplers.interrupts import plain_interrupts
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_signal_during_numbas_return_is_a_keyboard_interrupt():
     send = numba.types.ExternalFunction("raise", numba.int32(numba.int32))

@@ -19,7 +19,7 @@ from pymc_skewt.em.estep import EStep
 from pymc_skewt.model.prior_density import PriorDensity
 from pymc_skewt.model.structure import PARAMETERS
 
-pytestmark = pytest.mark.usefixtures("python_back_end")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("python_back_end")]
 
 LIMITS = {"lower": [0.5, None], "upper": [None, 22.0]}
 LABELS = np.select([np.arange(150) < 4, np.arange(150) > 146], [0, 1], -1)

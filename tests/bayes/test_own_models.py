@@ -15,7 +15,7 @@ from pymc_skewt import compat
 from pymc_skewt.bayes.samplers import chains
 from pymc_skewt.model.structure import PARAMETERS
 
-pytestmark = pytest.mark.usefixtures("python_back_end")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("python_back_end")]
 
 STILL = {"draws": 1, "tune": 0, "chains": 1, "step_scale": 1e-9, "max_treedepth": 1, "quiet": True}
 X_VALUES = np.linspace(-1, 1, 150)

@@ -19,6 +19,8 @@ import pymc_skewt as st
 from pymc_skewt import compat
 from pymc_skewt.compat import PYMC_6, get_group
 
+pytestmark = pytest.mark.slow
+
 PARAMETERS = ("weights", "mu", "scale", "delta", "nu")
 SHORT = {"draws": 8, "tune": 8, "chains": 1, "max_treedepth": 2, "random_seed": 0, "quiet": True}
 python_back_end = pytest.mark.usefixtures("python_back_end")

@@ -39,6 +39,7 @@ def test_the_restricted_cdf_and_its_gradient_match_quadrature():
     np.testing.assert_allclose(found, [middle, (up - down) / 2e-4], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_independent_skew_normals_multiply():
     sd, rows = np.array([0.8, 1.3]), np.array([Y, -2 * Y, [np.inf, 0.5], [np.inf, np.inf]])
     mu = pt.vector(shape=(2,))

@@ -82,6 +82,7 @@ def test_gradients_are_those_of_differences(known, names):
         assert np.vdot(gradient, direction) == pytest.approx((up - down) / 2e-6, rel=1e-5), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
 def test_back_ends_agree(known, mode):
     inputs, given, cost = symbolic_cost(known, ("w", "mu"))

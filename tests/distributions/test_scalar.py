@@ -147,6 +147,7 @@ def test_first_and_second_derivatives(function, reference, at):
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
 def test_compiled_back_ends_have_the_quantile_and_the_cdf(mode):
     q, y = pt.vector(shape=(2,)), st.SkewT.dist(**VALUES)

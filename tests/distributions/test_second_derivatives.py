@@ -82,6 +82,7 @@ def test_find_hessian_matches_an_independent_density(q):
     assert_is_the_hessian(hessian, q)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
 def test_compiled_back_ends_have_second_derivatives(mode):
     def curvature(mode):
@@ -133,6 +134,7 @@ def test_the_skew_normals_curvature_is_right_in_any_units_and_near_an_edge(unit,
     np.testing.assert_allclose(curvature[:, 0] * unit**2, expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_lattices_hessian_is_near_that_of_independent_normals():
     x, at = pt.vector(shape=(6,)), np.linspace(-1.5, 1.5, 6)
     hessian = gradient.hessian(st.mvt_logcdf(x, np.eye(6), np.inf), x).eval({x: at})

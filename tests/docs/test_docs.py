@@ -32,6 +32,7 @@ def short_sampling(monkeypatch, page):
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("short_sampling")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name

@@ -42,6 +42,7 @@ def fitted():
     return X, labels, auto(X)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @parametrize_with_checks([st.AutoSkewTMixture(max_components=2)])
 def test_scikit_learn_conventions(estimator, check):

@@ -24,6 +24,7 @@ def draw(n, seed):
     return X, y, LAWS[1].pdf(first) / (LAWS[0].pdf(first) + LAWS[1].pdf(first))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @parametrize_with_checks([st.SkewTClassifier()])
 def test_scikit_learn_conventions(estimator, check):

@@ -29,6 +29,7 @@ def test_new_rows_are_flagged_at_the_level(options):
         model.outliers(new, 5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize(
     "larger",

@@ -141,6 +141,7 @@ def test_shapes_are_inferred_without_the_kernel():
     assert [tuple(s) for s in function(*values)] == [(3, 5), (3, 5, 2), (3, 5, 2, 2), (3, 5)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("back_end", BACK_ENDS)
 def test_each_back_end_runs_the_kernel(back_end):
     x, scale, nu = values = arguments((5, 3), (3,), (3,))
@@ -160,6 +161,7 @@ def test_each_back_end_runs_the_kernel(back_end):
     np.testing.assert_allclose(d_nu, expected.d_nu.sum(axis=0), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_numba_function_loads_in_a_fresh_process_that_never_imports_jax():
     values = arguments((5, 3), (3,), (3,))
     inputs = symbols(values)
@@ -178,6 +180,7 @@ def test_a_numba_function_loads_in_a_fresh_process_that_never_imports_jax():
     assert output[1] == b"False"
 
 
+@pytest.mark.slow
 def test_a_jax_function_and_a_jax_nuts_step_load_in_a_fresh_process(tmp_path):
     x, scale, nu = arguments((5,), (), ())
     with pm.Model() as model:
@@ -209,6 +212,7 @@ def test_jax_differentiates_and_maps_the_op():
     np.testing.assert_allclose(d_nu, expected.d_nu.sum(axis=1), rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("back_end", ["python", "numba"])
 def test_a_vectorised_graph_has_the_same_value_and_gradient(back_end):
     x, scale, nu = arguments((4, 5), (), (4,))

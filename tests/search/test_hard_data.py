@@ -17,6 +17,8 @@ import pymc_skewt as st
 from pymc_skewt.mixture import estimator
 from pymc_skewt.tcdf import MAX_DIM
 
+pytestmark = pytest.mark.slow
+
 
 def hard_data(kind):
     rng = np.random.default_rng(0)

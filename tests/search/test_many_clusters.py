@@ -15,6 +15,8 @@ from sklearn.metrics import adjusted_rand_score
 import pymc_skewt as st
 from pymc_skewt.search.automatic import choice
 
+pytestmark = pytest.mark.slow
+
 
 def auto(X, n_clusters=None, random_state=0, **options):
     with warnings.catch_warnings(action="error"):

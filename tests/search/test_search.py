@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pymc_skewt as st
 from pymc_skewt.em import newton
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("X", "options", "target"),
