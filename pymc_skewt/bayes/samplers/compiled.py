@@ -4,6 +4,8 @@ nutpie moves coordinates that are whitened by the curvature at the mode. Its dia
 then has little left to learn.
 """
 
+import ctypes
+import threading
 import time
 from collections.abc import Callable
 from typing import Any
@@ -61,7 +63,7 @@ def sample_compiled(target: Posterior, options: dict[str, Any]) -> Chains:
     keeps_tuning = not options.get("discard_tuned_samples", True)
     started = time.perf_counter()
     raw = nutpie.sample(
-        _whitened_model(posterior, root),
+        _whitened_model(posterior, root, n_tuning + n_draws),
         draws=n_draws,
         tune=n_tuning,
         chains=options["chains"],
@@ -90,7 +92,7 @@ def sample_compiled(target: Posterior, options: dict[str, Any]) -> Chains:
     return Chains(compat.make_trace(**groups), interrupted)
 
 
-def _whitened_model(posterior: CompiledPosterior, root: Array) -> Any:
+def _whitened_model(posterior: CompiledPosterior, root: Array, n_iterations: int) -> Any:
     """Describe the posterior to nutpie, which makes one density and one recorder for each chain."""
     size = posterior.size
 
@@ -101,7 +103,7 @@ def _whitened_model(posterior: CompiledPosterior, root: Array) -> Any:
     return from_pyfunc(
         size,
         make_logp_fn=lambda: _whitened_density(posterior, root),
-        make_expand_fn=lambda *_: _Recorder(),
+        make_expand_fn=lambda *_: _Recorder(n_iterations),
         expanded_dtypes=[np.dtype(float)] * 2,
         expanded_shapes=[(size,), (len(_TIMES),)],
         expanded_names=["whitened", "times"],
@@ -128,14 +130,36 @@ def _whitened_density(posterior: CompiledPosterior, root: Array) -> Callable:
     return log_density
 
 
+class _KeptThreadState:
+    """Keeps Python's state for the current thread, which Python did not start.
+
+    Otherwise each of nutpie's calls makes a new one and maps memory for its frames, which takes
+    half as long as a small table's gradient.
+    """
+
+    def __init__(self) -> None:
+        self.thread = threading.get_ident()
+        self.token = ctypes.pythonapi.PyGILState_Ensure()
+
+    def release(self) -> None:
+        """Let the state end with the call that is running. Only its own thread may do that."""
+        if threading.get_ident() == self.thread:
+            ctypes.pythonapi.PyGILState_Release(self.token)
+
+
 class _Recorder:
     """Keeps a chain's draws, with the times that each took. A chain has a thread to itself."""
 
-    def __init__(self) -> None:
+    def __init__(self, n_iterations: int) -> None:
+        self.n_left = n_iterations
+        self.thread_state = _KeptThreadState()
         self.clock = time.perf_counter()
         self.processor_clock = time.thread_time()
 
     def __call__(self, whitened: Array) -> dict[str, Array]:
+        self.n_left -= 1
+        if self.n_left == 0:
+            self.thread_state.release()
         start = self.clock
         processor_start = self.processor_clock
         self.clock = time.perf_counter()
