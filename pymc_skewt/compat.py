@@ -20,9 +20,12 @@ from pymc.logprob.abstract import _logcdf, _logprob
 from pytensor.gradient import disconnected_type
 from pytensor.graph import ancestors
 from pytensor.graph.op import Op
-from scipy.special import softmax
+from scipy.special import log_softmax, logsumexp
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+
+# Log-likelihoods that differ by less than this differ by rounding.
+_SAME_LOG_LIKELIHOOD = 1e-9
 
 # Arguments that pm.sample takes, and ignores when NumPyro samples.
 _UNUSED_BY_NUMPYRO = (
@@ -120,15 +123,34 @@ def make_trace(**groups: xr.Dataset) -> Any:
     return xr.DataTree.from_dict(groups) if PYMC_6 else az.InferenceData(**groups)
 
 
-def smooth_weights(log_ratios: NDArray[np.float64]) -> tuple[NDArray[np.float64], float]:
-    """Return Pareto-smoothed importance weights that sum to one, and their Pareto k."""
+def _smooth_log_weights(log_ratios: NDArray[np.float64]) -> tuple[NDArray, NDArray]:
+    """Return Pareto-smoothed log weights along the last axis, and their Pareto k."""
     import arviz as az
 
     if PYMC_6:  # it takes the ratios with the sign that leave-one-out gives them
-        smoothed, k = xr.DataArray(-log_ratios, dims="sample").azstats.psislw(dim="sample")
+        dims = ("row", "sample")[-log_ratios.ndim :]
+        smoothed, k = xr.DataArray(-log_ratios, dims=dims).azstats.psislw(dim="sample")
+        smoothed = smoothed.transpose(*dims)
     else:
         smoothed, k = az.psislw(log_ratios)
-    return softmax(np.asarray(smoothed)), float(k)
+    return log_softmax(np.asarray(smoothed), axis=-1), np.asarray(k)
+
+
+def smooth_weights(log_ratios: NDArray[np.float64]) -> tuple[NDArray[np.float64], float]:
+    """Return Pareto-smoothed importance weights that sum to one, and their Pareto k."""
+    log_weights, k = _smooth_log_weights(log_ratios)
+    return np.exp(log_weights), float(k)
+
+
+def leave_one_out(log_likelihood: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return each row's log density given the others, from (draws, rows) log-likelihoods."""
+    by_row = np.ascontiguousarray(log_likelihood.T)
+    scores = by_row[:, 0].copy()
+    varies = np.ptp(by_row, axis=1) > _SAME_LOG_LIKELIHOOD  # an empty row has no tail to smooth
+    if varies.any():
+        log_weights, _ = _smooth_log_weights(-by_row[varies])
+        scores[varies] = logsumexp(log_weights + by_row[varies], axis=1)
+    return scores
 
 
 def rhat_and_ess(draws: NDArray[np.float64]) -> tuple[NDArray, NDArray]:

@@ -1,5 +1,6 @@
 """The observed variable of the mixture model, for complete rows and for partly known ones."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -11,10 +12,10 @@ from pymc.pytensorf import floatX
 
 from pymc_skewt import tcdf
 from pymc_skewt.bayes.parameters import FEATURE
-from pymc_skewt.density import NEGLIGIBLE, OBSERVED, Limits, classify
+from pymc_skewt.density import NEGLIGIBLE, OBSERVED, Components, Limits, classify
 from pymc_skewt.density.pieces import UNLABELLED
 from pymc_skewt.distributions import CFUSTMixture
-from pymc_skewt.ops.mixture_kernels import Known
+from pymc_skewt.ops.mixture_kernels import Known, mixture_into
 
 OBS = "obs"
 #: The name of the ``pm.Data`` that holds plain rows.
@@ -49,6 +50,18 @@ class Observations:
         options = [*tcdf.check_options(self.method, self.n_points), negligible]
         known = Known(*map(tcdf.as_doubles, (codes, labels, classes, np.array(options))))
         return tcdf.as_doubles(values), known
+
+    def log_likelihoods(self, draws: Iterable[Components]) -> Iterator[NDArray[np.float64]]:
+        """Yield each row's log-likelihood under each of some mixtures of one shape."""
+        known = None
+        for weights, mu, scale, delta, nu in draws:
+            if known is None:
+                values, known = self.for_kernel(len(nu))
+            if not delta.any():  # zeros only widen the t-CDF
+                delta = np.empty((*mu.shape, 0))
+            result = np.empty(len(values))
+            mixture_into(weights[None], mu[None], scale, delta, nu, values, *known, result)
+            yield result
 
     def add_to_model(
         self, parameters: dict[str, Any], replaceable: bool, negligible: float = NEGLIGIBLE

@@ -118,7 +118,7 @@ def mixture_model(
         By default ``MixturePrior()``. "auto" first fits X, for the adaptive prior's numbers.
     method : {"exact", "sequential"}
         ``"sequential"`` is an unnormalised approximation, which biases the posterior and can slow
-        NUTS down. The manual's page on the Bayesian workflow gives sizes.
+        NUTS down. The manual's reference on posteriors gives sizes.
     n_points : int, optional
         Lattice points for the t-CDF in many dimensions.
     batch_size : int, optional
@@ -140,7 +140,7 @@ def mixture_model(
     >>> sorted(variable.name for variable in model.free_RVs)
     ['delta', 'mu', 'nu', 'scale', 'weights']
     """
-    return _build(
+    specification = _specify_by_options(
         X,
         n_components=n_components,
         family=family,
@@ -150,26 +150,25 @@ def mixture_model(
         scale_type=scale_type,
         method=method,
         n_points=n_points,
-        batch_size=batch_size,
         lower=lower,
         upper=upper,
         labels=labels,
         fixed=fixed,
     )
+    return specification.build(batch_size)
 
 
-def _build(
+def _specify_by_options(
     X: Any,
     *,
     prior: Prior,
     labels: Any,
     method: str = "exact",
-    batch_size: int | None = None,
     class_of: Any = None,
     stand_in: SkewTMixture | None = None,
     **structure: Any,
-) -> pm.Model:
-    """Do the work of `mixture_model`, with labels that may name clusters."""
+) -> Specification:
+    """Read the arguments of `mixture_model`, with labels that may name clusters."""
     unknown = sorted(structure.keys() - set(_SHARED))
     if unknown:
         raise TypeError(f"mixture_model has no arguments {unknown}.")
@@ -177,7 +176,7 @@ def _build(
     tcdf.check_options(method, mixture.n_points)
     if isinstance(prior, str):
         mixture.fit(X, labels=labels if class_of is None else None)
-    return specify(mixture, X, labels, method, class_of, stand_in).build(batch_size)
+    return specify(mixture, X, labels, method, class_of, stand_in)
 
 
 def specify(
@@ -274,7 +273,11 @@ def model_from_fit(fit: SkewTMixture, X: Any, **options: Any) -> pm.Model:
     options = from_fit | fitted_limits(mixture) | options
     # The fit's clusters say nothing of another number of components.
     class_of = known.class_of if options["n_components"] == mixture.n_components else None
-    return _build(X, labels=known.numbers, class_of=class_of, stand_in=mixture, **options)
+    batch_size = options.pop("batch_size", None)
+    specification = _specify_by_options(
+        X, labels=known.numbers, class_of=class_of, stand_in=mixture, **options
+    )
+    return specification.build(batch_size)
 
 
 def component_priors(
@@ -330,6 +333,75 @@ def component_priors(
     unknowns = Unknowns(
         structure=structure, prior=resolved, held=held, start=parameters_of(mixture)
     )
+    return unknowns.add_to_model() if weights else unknowns.add_components()
+
+
+def mixture_priors(
+    X: Any,
+    n_components: int = 2,
+    family: str = "cfust",
+    prior: Prior = None,
+    *,
+    q: int | None = None,
+    nu: str | float = "free",
+    scale_type: str = "full",
+    lower: Any = None,
+    upper: Any = None,
+    fixed: Any = None,
+    weights: bool = True,
+) -> dict[str, TensorVariable]:
+    """Add a mixture's parameters to the current model, with priors on the scale of X and no fit.
+
+    The variables are those of `mixture_model`. They start at a rough split of the rows, so chains
+    may number the components differently, or find different modes: call `relabel` on the result
+    before you read R-hat.
+
+    Parameters
+    ----------
+    X : array or data frame of shape (n, p)
+        It gives the columns' names, the prior's default numbers and the start, and is not observed.
+    n_components, family, prior, q, nu, scale_type, fixed
+        As for `mixture_model`.
+    lower, upper : optional
+        Detection limits, so that censored cells do not distort the prior's scale. Give them to
+        `CFUSTMixture` too.
+    weights : bool, default True
+        False leaves out the weights, for a model that has its own.
+
+    Returns
+    -------
+    dict of tensors
+        ``w``, ``nu``, ``mu``, ``scale`` and ``delta``, as from `component_priors`.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_skewt as st
+    >>> Y = st.datasets.load_ais()[["BMI", "Bfat"]]
+    >>> with pm.Model() as model:
+    ...     prior = st.bayes.mixture_priors(Y, 2, family="restricted")
+    ...     y = st.CFUSTMixture("y", **prior, observed=Y)
+    >>> sorted(prior)
+    ['delta', 'mu', 'nu', 'scale', 'w']
+    """
+    model = pm.modelcontext(None)
+    specification = _specify_by_options(
+        X,
+        n_components=n_components,
+        family=family,
+        prior=prior,
+        q=q,
+        nu=nu,
+        scale_type=scale_type,
+        lower=lower,
+        upper=upper,
+        labels=None,
+        fixed=fixed,
+    )
+    for dim, values in specification.coords.items():
+        if dim != OBS:
+            _add_dimension(model, dim, values)
+    unknowns = specification.unknowns
     return unknowns.add_to_model() if weights else unknowns.add_components()
 
 

@@ -11,7 +11,7 @@ from pymc.pytensorf import floatX
 from pymc_skewt import compat, tcdf
 from pymc_skewt.bayes.compiled.coordinates import CompiledPosterior
 from pymc_skewt.bayes.fits import Prior, move_to_mode, read_fit
-from pymc_skewt.bayes.likelihood import OBS
+from pymc_skewt.bayes.likelihood import OBS, Observations
 from pymc_skewt.bayes.model import Specification, specify
 from pymc_skewt.bayes.parameters import DIMS, FEATURE, FORMS, SKEW, TOTAL_SCALE, free_variables
 from pymc_skewt.bayes.relabelling import SAMPLE_DIMS, relabel
@@ -57,6 +57,11 @@ class Posterior:
         unknowns = self.specification.unknowns
         rows = self.specification.rows
         return CompiledPosterior.of(unknowns, rows, self._negligible)
+
+    def compiled_prior(self) -> CompiledPosterior:
+        """Return what `compiled` adds to the log-likelihood: the log prior and the Jacobian."""
+        no_rows = Observations(self.specification.rows.values[:0])
+        return CompiledPosterior.of(self.specification.unknowns, no_rows, self._negligible)
 
     def model(self, total_scale: bool = True) -> tuple[pm.Model, Quantities]:
         """Return the posterior as a graph, and the mode's values for its free variables."""
@@ -129,10 +134,8 @@ class Posterior:
         obs = self.specification.coords[OBS]
         return pointwise.log_likelihood(posterior, self.specification.rows, obs)
 
-    def finish(self, idata: Any, log_likelihood: bool) -> Any:
-        """Relabel the draws, and add the other groups."""
+    def finish(self, idata: Any) -> Any:
+        """Relabel the draws, and add what the trace keeps of the fit."""
         posterior = self.relabelled(compat.get_group(idata, "posterior"))
         idata = compat.with_group(idata, "posterior", posterior)
-        if log_likelihood:
-            idata = compat.with_group(idata, "log_likelihood", self.log_likelihood(posterior))
         return in_safe_order(self.record.add_to(idata))

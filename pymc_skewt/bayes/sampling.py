@@ -21,6 +21,7 @@ from pymc_skewt.bayes.results.draws import OWN_MODEL
 from pymc_skewt.bayes.results.ordering import in_safe_order
 from pymc_skewt.bayes.results.own_labels import relabel_own_model
 from pymc_skewt.bayes.results.record import Record
+from pymc_skewt.bayes.results.sizes import warn_of_large_likelihood
 from pymc_skewt.bayes.samplers import chains, interrupts
 from pymc_skewt.bayes.samplers.compiled import sample_compiled
 from pymc_skewt.bayes.samplers.interrupts import Chains
@@ -36,6 +37,7 @@ LONGER = 5
 
 # The steps after sampling, as a warning names them if Ctrl-C leaves them undone.
 _RELABELLING = "relabelling or cluster variables (see relabel)"
+_PRIOR = "log_prior (see pm.stats.compute_log_prior)"
 _LIKELIHOOD = "log_likelihood (see pm.compute_log_likelihood)"
 _CHECKS = "a check of convergence"
 
@@ -49,6 +51,7 @@ def sample_posterior(
     log_likelihood: bool = True,
     labels: Any = None,
     model: pm.Model | None = None,
+    log_prior: bool = False,
     **pm_sample_kwargs: Any,
 ) -> Any:
     """Sample the posterior of a fitted mixture with NUTS.
@@ -72,10 +75,11 @@ def sample_posterior(
         hold Sigma up where the fit's floor did.
     method : {"exact", "sequential"}
         ``"sequential"`` is an unnormalised approximation, which biases the posterior and can slow
-        NUTS down. The manual's page on the Bayesian workflow gives sizes. The fit's own method is
+        NUTS down. The manual's reference on posteriors gives sizes. The fit's own method is
         not used.
     log_likelihood : bool, default True
-        Store each row's log-likelihood, for ``az.loo``. It takes 8 bytes a row and draw.
+        Store each row's log-likelihood, for ``az.loo``. It takes 8 bytes a row and draw, and a
+        warning comes first if that is over 1 GB.
     labels : array of shape (n,), optional
         The known components, as they were given to ``fit.fit``, which does not keep them. For an
         automatic fit they name clusters: by its classes if it had labels, and otherwise by the
@@ -86,9 +90,11 @@ def sample_posterior(
         built-in one. Variables that are named as in `starting_values` start at the fit. Yours are
         relabelled with them, or else a warning says that they cannot be. The model sets its own
         prior, method, limits and labels, and its likelihood has the rows that it observes.
+    log_prior : bool, default False
+        Store the log prior density of each free variable in each draw, for ``az.psense_summary``.
     **pm_sample_kwargs
         As for ``pm.sample``. The defaults differ in ``chains=4``, a ``target_accept`` of 0.95 (0.85
-        under the adaptive prior) and nutpie's ``tune`` of 400. With ``model``, or an argument that
+        under the adaptive prior) and a ``tune`` of 300. With ``model``, or an argument that
         nutpie cannot serve, such as ``callback`` or ``initvals``, PyMC compiles the model, and its
         own NUTS samples it with a dense mass matrix. Giving ``init`` turns that matrix off.
 
@@ -96,7 +102,8 @@ def sample_posterior(
     -------
     DataTree (PyMC 6) or InferenceData (PyMC 5)
         The posterior has ``weights``, ``mu``, ``scale``, ``delta``, ``nu`` and ``mean``, and
-        for an automatic fit ``cluster_weights`` and ``cluster_mean``.
+        for an automatic fit ``cluster_weights`` and ``cluster_mean``. If the chains end in
+        different modes, ``sample_stats`` has each one's ``mode`` and ``stacking_weight``.
 
     Examples
     --------
@@ -122,16 +129,21 @@ def sample_posterior(
     may_lengthen = wants_checks and "draws" not in options
     options = chains.read_options(options | {"idata_kwargs": idata_kwargs or None}, target_accept)
 
+    stored_rows = len(target.specification.rows.values) if log_likelihood else 0
+    warn_of_large_likelihood(options["chains"], options["draws"], stored_rows)
     if model is None:
-        _check_names(var_names, target.variable_names())
-        idata, interrupted = _sample_built_in(target, options, may_lengthen)
+        chains.check_names(var_names, target.variable_names())
+        idata, interrupted = _sample_built_in(target, options, may_lengthen, stored_rows)
     else:
-        _check_names(var_names, [*(v.name for v in model.unobserved_RVs), *CLUSTER_VARIABLES])
+        chains.check_names(var_names, [*(v.name for v in model.unobserved_RVs), *CLUSTER_VARIABLES])
         idata, interrupted = _sample_own_model(target, model, options)
     if interrupted:
         interrupts.warn_of_interruption(idata, log_likelihood)
 
-    steps: dict[str, Callable] = {_RELABELLING: partial(_relabelled, target, model)}
+    steps: dict[str, Callable] = {}
+    if log_prior and not interrupted:  # first, since an adapted prior differs between components
+        steps[_PRIOR] = partial(_with_log_prior, target, model)
+    steps[_RELABELLING] = partial(_relabelled, target, model)
     has_rows = model is None or bool(model.observed_RVs)
     if log_likelihood and has_rows and not interrupted:
         steps[_LIKELIHOOD] = partial(_with_log_likelihood, target, model)
@@ -143,12 +155,6 @@ def sample_posterior(
         kept = [name for name in var_names if name in posterior]
         idata = compat.with_group(idata, "posterior", posterior[kept])
     return in_safe_order(idata)
-
-
-def _check_names(var_names: Any, known: list[str]) -> None:
-    unknown = set(var_names or ()) - set(known)
-    if unknown:
-        raise ValueError(f"var_names: the model has no variables {sorted(unknown)}.")
 
 
 def _check_model(model: Any, prior: Prior, method: str) -> None:
@@ -166,7 +172,9 @@ def _check_model(model: Any, prior: Prior, method: str) -> None:
         )
 
 
-def _sample_built_in(target: Posterior, options: dict[str, Any], may_lengthen: bool) -> Chains:
+def _sample_built_in(
+    target: Posterior, options: dict[str, Any], may_lengthen: bool, stored_rows: int
+) -> Chains:
     if not chains.suits_nutpie(options):
         # These two speak of the free variables, so scale and delta must be among those.
         log_prior = (options["idata_kwargs"] or {}).get("log_prior")
@@ -177,12 +185,14 @@ def _sample_built_in(target: Posterior, options: dict[str, Any], may_lengthen: b
     first = sample_compiled(target, options)
 
     def is_slow() -> bool:
-        return may_lengthen and mixes_slowly(target.finish(first.idata, log_likelihood=False))
+        return may_lengthen and mixes_slowly(target.finish(first.idata))
 
     def longer() -> Chains:
         if not options.get("quiet"):
             _log.info("The chains mix slowly. Drawing %d times as many.", LONGER)
-        return sample_compiled(target, options | {"draws": LONGER * options["draws"]})
+        n_draws = LONGER * options["draws"]
+        warn_of_large_likelihood(options["chains"], n_draws, stored_rows)
+        return sample_compiled(target, options | {"draws": n_draws})
 
     return interrupts.improved(first, is_slow, longer)
 
@@ -225,20 +235,28 @@ def _relabelled(target: Posterior, model: pm.Model | None, idata: Any) -> Any:
 def _log_likelihood(target: Posterior, model: pm.Model | None, idata: Any) -> xr.Dataset:
     if model is None:
         return target.log_likelihood(compat.get_group(idata, "posterior"))
-    with compat.python_back_end():
-        return pm.compute_log_likelihood(
-            idata, model=model, extend_inferencedata=False, progressbar=False
-        )
+    return own_model.log_likelihood(idata, model)
 
 
 def _with_log_likelihood(target: Posterior, model: pm.Model | None, idata: Any) -> Any:
     return compat.with_group(idata, "log_likelihood", _log_likelihood(target, model, idata))
 
 
+def _with_log_prior(target: Posterior, model: pm.Model | None, idata: Any) -> Any:
+    if model is None:
+        model, _ = target.model(total_scale=False)
+    return own_model.with_log_prior(model, idata)
+
+
 def _checked(target: Posterior, model: pm.Model | None, idata: Any) -> Any:
     free_names = [] if model is None else [rv.name for rv in model.free_RVs]
-    check_convergence(idata, free_names, target.specification.unknowns.start.weights)
-    return idata
+    has_rows = model is None or model.observed_RVs
+    return check_convergence(
+        idata,
+        free_names,
+        fitted_weights=target.specification.unknowns.start.weights,
+        log_likelihood=partial(_log_likelihood, target, model) if has_rows else None,
+    )
 
 
 def _check_minibatches(model: pm.Model) -> None:

@@ -39,6 +39,7 @@ from pymc_skewt.ops.arguments import (
     check_width,
     common_length,
     void_if_asymmetric,
+    without_dims,
 )
 from pymc_skewt.ops.layout import length_of
 from pymc_skewt.ops.mixture import MixtureLikelihood
@@ -340,7 +341,7 @@ def _as_limit(limit: Any, name: str, none: float, p: Any) -> TensorVariable:
 def _as_labels(labels: Any, g: int | None) -> TensorVariable:
     """Convert the rows' known components. None, NaN or -1 is unknown."""
     if isinstance(labels, Variable):
-        return labels.astype("int64")
+        return without_dims(labels).astype("int64")
     numbers = np.nan_to_num(_with_nan(labels, "labels"), nan=UNLABELLED)
     wrong = (numbers != np.round(numbers)) | (numbers < UNLABELLED) | (numbers >= (g or np.inf))
     if wrong.any():
@@ -486,6 +487,7 @@ class CFUSTMixture(Continuous):
     rv_op = CFUSTMixtureRV.rv_op
 
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
+        observed = without_dims(observed)
         columns = _column_names(observed)
         if columns is not None:
             _check_column_order(columns)

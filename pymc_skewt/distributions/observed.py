@@ -8,6 +8,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_skewt.data.containers import has_columns, refuse_unknown
 from pymc_skewt.data.tables import read_table
+from pymc_skewt.ops.arguments import without_dims
 
 
 def as_array(data: Any, name: str) -> Any:
@@ -27,4 +28,5 @@ class ReadsTables(Continuous):
 
     @wraps(Continuous.__new__)  # help() still lists dims, initval and the rest
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
-        return super().__new__(cls, name, *args, observed=as_array(observed, "observed"), **kwargs)
+        observed = as_array(without_dims(observed), "observed")
+        return super().__new__(cls, name, *args, observed=observed, **kwargs)

@@ -209,7 +209,7 @@ class CFUST(_SkewT):
     method : {"exact", "sequential"}
         How ``T_q`` is computed. With ``"sequential"`` the density is quicker for large ``q``, but
         it has small jumps, which slow NUTS down, and does not integrate to one, which biases the
-        posterior. The manual's page on the Bayesian workflow gives sizes. Draws are always exact.
+        posterior. The manual's reference on posteriors gives sizes. Draws are always exact.
     n_points : int, optional
         Points of the t-CDF in six or more dimensions. More are slower and more accurate.
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_skewt.ops.layout import matrix_product
@@ -14,12 +14,38 @@ from pymc_skewt.ops.layout import matrix_product
 SYMMETRY_TOLERANCE = 1e-5
 # The same for a matrix that is computed, which numerical differentiation moves an entry at a time.
 COMPUTED_SYMMETRY_TOLERANCE = 1e-3
+#: The dimension that stands for each axis of a parameter, in a variable that names its dimensions.
+DIM_NAMES = {"g": "component", "p": "feature", "q": "skew"}
+
+
+def without_dims(value: Any, core: tuple[str, ...] = ()) -> Any:
+    """Return a ``pymc.dims`` variable as a tensor, and anything else as it is.
+
+    A dimension that is named as in `DIM_NAMES` moves to its place among the last axes, `core`.
+    The other dimensions keep their order.
+    """
+    dims = getattr(value.type, "dims", None) if isinstance(value, Variable) else None
+    if dims is None:
+        return value
+    if core == ("p", "p"):  # a matrix's second dimension has a name of the user's choice
+        named = [dim for dim in dims if dim == DIM_NAMES["g"]]
+        others = [dim for dim in dims if dim not in named]
+        return value.transpose(*others[:-2], *named, *others[-2:]).values
+    wanted = [DIM_NAMES.get(axis) for axis in core] or [d for d in DIM_NAMES.values() if d in dims]
+    others = [dim for dim in dims if dim not in wanted]
+    last: list[Any] = []
+    for name in reversed(wanted):
+        if name in dims and name not in last:
+            last.insert(0, name)
+        elif others:
+            last.insert(0, others.pop())
+    return value.transpose(*others, *last).values
 
 
 def as_tensor(value: Any, name: str, core: tuple[str, ...] = ()) -> TensorVariable:
     """Convert an argument, which must have at least the dimensions named in ``core``."""
     try:
-        tensor = pt.as_tensor_variable(value)
+        tensor = pt.as_tensor_variable(without_dims(value, core))
     except (TypeError, ValueError, NotImplementedError) as error:
         raise TypeError(f"{name} must be a numeric array or a tensor, got {value!r}.") from error
     if tensor.ndim < len(core):

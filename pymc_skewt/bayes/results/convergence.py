@@ -1,7 +1,7 @@
 """Say which quantity the chains disagree on, beginning with those that a user reports."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from pymc.stats.convergence import log_warnings, warn_divergences, warn_treedept
 from pymc_skewt import compat
 from pymc_skewt.bayes.parameters import COMPONENT, DIMS, FORMS
 from pymc_skewt.bayes.results.clusters import CLUSTER_VARIABLES
+from pymc_skewt.bayes.results.modes import find_modes
 from pymc_skewt.bayes.starts import FREE
 
 # The thresholds of Vehtari et al. (2021), which PyMC uses too.
@@ -51,13 +52,9 @@ class Worst(NamedTuple):
         return " and ".join(faults)
 
 
-def find_worst(posterior: xr.Dataset, names: Sequence[str]) -> Worst | None:
-    """Diagnose those entries of some variables that vary, if there are any, and draws enough."""
-    n_chains = posterior.sizes["chain"]
-    n_draws = posterior.sizes["draw"]
-    if n_chains < 2 or n_draws < FEWEST_DRAWS:
-        return None
-    entries: list[str] = []
+def _varying_entries(posterior: xr.Dataset, names: Sequence[str]) -> tuple[list[str], list[Any]]:
+    """Name those entries of some variables that vary, and return their (chain, draw) draws."""
+    entries = []
     columns = []
     for name in names:
         variable = posterior[name].transpose("chain", "draw", ...)
@@ -67,6 +64,15 @@ def find_worst(posterior: xr.Dataset, names: Sequence[str]) -> Worst | None:
             if np.isfinite(column).all() and not _is_constant(column):
                 entries.append(_name_entry(variable, index))
                 columns.append(column)
+    return entries, columns
+
+
+def find_worst(posterior: xr.Dataset, names: Sequence[str]) -> Worst | None:
+    """Diagnose those entries of some variables that vary, if there are any, and draws enough."""
+    n_chains = posterior.sizes["chain"]
+    if n_chains < 2 or posterior.sizes["draw"] < FEWEST_DRAWS:
+        return None
+    entries, columns = _varying_entries(posterior, names)
     if not columns:
         return None
     rhat, ess = compat.rhat_and_ess(np.stack(columns, axis=-1))
@@ -104,10 +110,16 @@ def mixes_slowly(idata: Any) -> bool:
     return worst is not None and not worst.passes and worst.rhat <= APART_RHAT
 
 
-def check_convergence(idata: Any, free_names: Sequence[str], fitted_weights: np.ndarray) -> None:
-    """Warn of chains that disagree, and then log PyMC's own notes on the sampler.
+def check_convergence(
+    idata: Any,
+    free_names: Sequence[str],
+    fitted_weights: np.ndarray,
+    log_likelihood: Callable | None = None,
+) -> Any:
+    """Warn of chains that disagree, and return the trace with their modes if they have several.
 
-    Of a user's variables, only those among `free_names` are judged.
+    Of a user's variables, only those among `free_names` are judged. `log_likelihood` gives that
+    group for a part of the trace, by which the modes are weighed.
     """
     posterior = compat.get_group(idata, "posterior")
     judged = {*DIMS, "mean", *CLUSTER_VARIABLES, *free_names}
@@ -115,8 +127,15 @@ def check_convergence(idata: Any, free_names: Sequence[str], fitted_weights: np.
     details = [name for name in ("mean", *DIMS) if name in posterior and name not in reported]
     first = find_worst(posterior, reported)
     if first is not None and not first.passes:
-        advice = _advice(posterior, first, fitted_weights)
-        message = f"The chains have not converged: {first.describe()}. {advice}"
+        modes = None
+        if first.rhat > APART_RHAT:
+            entries, columns = _varying_entries(posterior, reported)
+            modes = find_modes(idata, entries, np.stack(columns, axis=-1), log_likelihood)
+        advice = _describe_empty_component(posterior, fitted_weights)
+        if modes is not None:
+            idata = modes.add_to(idata)
+            advice = f"{advice} {modes.describe()}".lstrip()
+        message = f"The chains have not converged: {first.describe()}. {advice or _advice(first)}"
         warnings.warn(message, UserWarning, stacklevel=3)
     else:
         second = find_worst(posterior, details)
@@ -128,10 +147,16 @@ def check_convergence(idata: Any, free_names: Sequence[str], fitted_weights: np.
                 UserWarning,
                 stacklevel=3,
             )
+    log_sampler_warnings(idata)
+    return idata
+
+
+def log_sampler_warnings(idata: Any) -> None:
+    """Log PyMC's own notes on divergences and on the depth of the trees."""
     log_warnings(warn_divergences(idata) + warn_treedepth(idata))
 
 
-def _advice(posterior: xr.Dataset, worst: Worst, fitted_weights: np.ndarray) -> str:
+def _describe_empty_component(posterior: xr.Dataset, fitted_weights: np.ndarray) -> str:
     if "weights" in posterior and posterior["weights"].dims[2:] == (COMPONENT,):
         typical = posterior["weights"].median("draw").to_numpy()
         chains, components = np.nonzero(typical < EMPTY_SHARE * fitted_weights)
@@ -141,9 +166,13 @@ def _advice(posterior: xr.Dataset, worst: Worst, fitted_weights: np.ndarray) -> 
                 "prior also allow a mixture without it. Fit fewer components, or keep it in its "
                 "place with labels or a narrower center_sd in the prior."
             )
+    return ""
+
+
+def _advice(worst: Worst) -> str:
     if worst.rhat > APART_RHAT:
         return (
-            "They have found different explanations of the data: compare that quantity chain by "
-            "chain, and fit a simpler mixture or add labels if the difference matters."
+            "They move between different explanations of the data: plot that quantity's trace, "
+            "and raise draws, fit a simpler mixture or add labels."
         )
     return "They mix slowly: raise draws."

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from itertools import chain
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,9 @@ from pymc_skewt.data.units import snap_to_limits
 from pymc_skewt.density import Components, Limits
 from pymc_skewt.distributions.mixture import MixtureArguments
 from pymc_skewt.mixture.knowns import read_limits
+from pymc_skewt.mixture.predictive import distribution_of
+from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model.scorer import Scorer
 
 #: The posterior's attribute that is 1 if its variables alone do not give a row's distribution.
 OWN_MODEL = "needs_model"
@@ -141,6 +145,41 @@ def pair_with_draws(
     )
     totals = KnownTotals.find(whole, record.screen(limits), limits, known.numbers, class_of)
     return RowsAndDraws(values=values, draws=draws, features=features, totals=totals)
+
+
+def distributions_by_draw(idata: Any, model: Any, row: int | None) -> Iterator[Any]:
+    """Yield each draw's mixture as a frozen distribution over the whole table, chain by chain."""
+    posterior = get_group(idata, "posterior")
+    record = Record.read(idata)
+    if model is not None:
+        arguments = own_model.draws_of_arguments(posterior, model)
+        draws: Iterator[Components] = (_mixture_of_row(each, row) for each in arguments)
+    elif row is not None:
+        raise TypeError("row picks a row of your own model, so it needs model=.")
+    else:
+        _check_variables(posterior)
+        draws = components_by_draw(posterior)
+    first = next(draws)
+    screen = record.screen(limits=None)
+    fitted_names = feature_names(posterior, first.mu.shape[-1])
+    names = fitted_names if screen.redundancy is None else record.whole_names(fitted_names)
+    for draw in chain([first], draws):
+        draw = draw._replace(weights=draw.weights / draw.weights.sum())  # they may be float32
+        yield distribution_of(Scorer(Parameters(*draw), screen=screen), names)
+
+
+def _mixture_of_row(given: MixtureArguments, row: int | None) -> Components:
+    """Return one row's mixture, from one draw of the arguments of a user's `CFUSTMixture`."""
+    weights = given.w.reshape(-1, given.w.shape[-1])
+    mu = given.mu.reshape(-1, *given.mu.shape[-2:])
+    n = max(len(weights), len(mu))
+    if n > 1 and not (isinstance(row, Integral) and -n <= row < n):
+        raise ValueError(
+            f"The model's mixture differs among its {n} rows, so row must be the number of one of "
+            f"them, got {row!r}."
+        )
+    own_weights, own_mu = (array[row if len(array) > 1 else 0] for array in (weights, mu))
+    return Components.of(own_weights, own_mu, given.scale, given.delta, given.nu)
 
 
 def _check_variables(posterior: xr.Dataset) -> None:

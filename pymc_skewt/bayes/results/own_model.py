@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor
 import xarray as xr
 from numpy.typing import NDArray
+from pymc.logprob import conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import extract_obs_data
 from pytensor.graph import ancestors
@@ -119,6 +120,35 @@ def draws_of_arguments(posterior: xr.Dataset, model: pm.Model) -> Iterator[Mixtu
     draws = [posterior[rv.name].transpose(*SAMPLE_DIMS, ...).to_numpy() for rv in model.free_RVs]
     for at in np.ndindex(*(posterior.sizes[dim] for dim in SAMPLE_DIMS)):
         yield MixtureArguments(*function(*(array[at] for array in draws)))
+
+
+def log_likelihood(idata: Any, model: pm.Model) -> xr.Dataset:
+    """Return the group that holds each observation's log-likelihood in each draw."""
+    with compat.python_back_end():
+        return pm.compute_log_likelihood(
+            idata, model=model, extend_inferencedata=False, progressbar=False
+        )
+
+
+def with_log_prior(model: pm.Model, idata: Any) -> Any:
+    """Return a trace with each free variable's log prior density, which has no Jacobian.
+
+    A variable's entries are summed, so that the group stays true when the draws are relabelled.
+    """
+    posterior = compat.get_group(idata, "posterior")
+    values = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
+    by_value = conditional_logp(values)
+    terms = [by_value[value].sum() for value in values.values()]
+    function = compile_in_python(list(values.values()), terms)
+    draws = [posterior[rv.name].transpose(*SAMPLE_DIMS, ...).to_numpy() for rv in values]
+    result = np.empty((*draws[0].shape[:2], len(draws)))
+    for at in np.ndindex(result.shape[:2]):
+        result[at] = function(*(array[at] for array in draws))
+    group = xr.Dataset(
+        {rv.name: (SAMPLE_DIMS, result[..., place]) for place, rv in enumerate(values)},
+        coords={dim: posterior[dim] for dim in SAMPLE_DIMS},
+    )
+    return compat.with_group(idata, "log_prior", group)
 
 
 def compile_in_python(inputs: list[TensorVariable], outputs: Any) -> Callable:

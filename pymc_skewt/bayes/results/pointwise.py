@@ -20,12 +20,12 @@ from pymc_skewt.bayes.results.draws import (
     pair_with_draws,
 )
 from pymc_skewt.bayes.results.record import Record
+from pymc_skewt.bayes.results.sizes import warn_if_large
 from pymc_skewt.bayes.results.totals import KnownTotals
 from pymc_skewt.compat import get_group, with_group
 from pymc_skewt.density import Components
 from pymc_skewt.mixture.options import read_seed
 from pymc_skewt.model.structure import check_choice
-from pymc_skewt.ops.mixture_kernels import mixture_into
 from pymc_skewt.stats.draws import complete_rows, draw_labels
 
 # Posterior draws whose rows are completed in one call, which spreads its cost in Python.
@@ -142,6 +142,12 @@ def impute(
     posterior = get_group(idata, "posterior")
     paired = pair_with_draws(idata, X, lower, upper, labels, model)
     size = [posterior.sizes[dim] for dim in SAMPLE_DIMS]
+    warn_if_large(
+        "The completed tables",
+        (*size, *paired.values.shape),
+        "Thin idata first, as in idata.isel(draw=slice(None, None, 50)), or pass as X only the "
+        "rows with gaps.",
+    )
     tables = np.tile(paired.values, (size[0] * size[1], 1, 1))
     # A user's model may move each row's locations and limits from draw to draw.
     step = _DRAWS_AT_ONCE if model is None else 1
@@ -233,12 +239,10 @@ def select_feature(idata: Any, feature: Any, *, dim: str = FEATURE) -> Any:
 
 def log_likelihood(posterior: xr.Dataset, rows: Observations, obs: Any) -> xr.Dataset:
     """Return what ``pm.compute_log_likelihood`` would, without building the model."""
-    values, known = rows.for_kernel(posterior["nu"].shape[-1])
-    if not posterior["delta"].any():  # zeros only widen the t-CDF
-        posterior = posterior.isel({posterior["delta"].dims[-1]: slice(0)})
     result = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], len(obs)))
-    for line, draw in zip(result.reshape(-1, len(obs)), components_by_draw(posterior), strict=True):
-        mixture_into(draw.weights[None], draw.mu[None], *draw[2:], values, *known, line)
+    by_draw = rows.log_likelihoods(components_by_draw(posterior))
+    for at, line in zip(np.ndindex(result.shape[:2]), by_draw, strict=True):
+        result[at] = line
     return xr.Dataset(
         {"y": ((*SAMPLE_DIMS, OBS), result)},
         coords={"chain": posterior["chain"], "draw": posterior["draw"], OBS: obs},

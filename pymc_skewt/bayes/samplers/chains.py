@@ -61,6 +61,13 @@ def read_options(given: dict[str, Any], target_accept: float) -> dict[str, Any]:
     return options
 
 
+def check_names(var_names: Any, known: list[str]) -> None:
+    """Refuse ``var_names`` that the result would not have."""
+    unknown = set(var_names or ()) - set(known)
+    if unknown:
+        raise ValueError(f"var_names: the model has no variables {sorted(unknown)}.")
+
+
 def suits_nutpie(options: dict[str, Any]) -> bool:
     """Tell whether nutpie can do all that these options ask, given only a log density."""
     asked = {name for name, value in options.items() if value is not None and value is not False}

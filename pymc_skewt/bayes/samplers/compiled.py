@@ -22,8 +22,8 @@ from pymc_skewt.bayes.posterior import Posterior
 from pymc_skewt.bayes.samplers.curvature import laplace_covariance
 from pymc_skewt.bayes.samplers.interrupts import Chains, without_padding
 
-# nutpie's own default, which is enough for a step size and a diagonal.
-DEFAULT_TUNING_DRAWS = 400
+# Whitened chains have little to learn but a step size, so they need less than nutpie's 400.
+DEFAULT_TUNING_DRAWS = 300
 # How far from the mode a chain starts in each coordinate, in posterior standard deviations. nutpie
 # takes its first mass matrix from the gradient there, which at the mode itself is zero.
 START_DISTANCE = 0.5

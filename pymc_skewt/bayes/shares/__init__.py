@@ -1,0 +1,1 @@
+"""Compare the clusters' shares between the samples of a study."""
