@@ -35,6 +35,7 @@ for q, n, gap, n_points in [(3, 10**7, 0.5, None), (8, 10**4, 0.5, 2**20), (32, 
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "name"), [(signal.SIGINT, "KeyboardInterrupt"), (signal.SIGALRM, "TimeoutError")]
 )

@@ -58,6 +58,7 @@ def test_a_bad_column_is_named(column, message):
         st.SkewTMixture().fit(dd.from_pandas(FRAME.assign(c=column), 3))
 
 
+@pytest.mark.slow
 def test_a_cluster_fits_without_gathering_and_survives_a_killed_worker(monkeypatch):
     expected = fit(X, family="restricted")
     options = {

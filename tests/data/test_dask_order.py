@@ -36,11 +36,13 @@ def check_weights_and_predictions(d):
     assert_array_equal(found.cluster, found.w)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SHUFFLES)
 def test_after_a_shuffle(name):
     check_weights_and_predictions(SHUFFLES[name](dd.from_pandas(FRAME, 8)))
 
 
+@pytest.mark.slow
 def test_after_a_shuffle_on_a_cluster_with_pure_tasks():
     options = {"n_workers": 2, "processes": False, "dashboard_address": None}
     with LocalCluster(**options) as cluster, Client(cluster), dask.config.set(delayed_pure=True):

@@ -177,6 +177,7 @@ def test_map_objective_is_the_log_posterior(scale_type):
     assert_allclose(model.history_[-1], model.log_likelihood_ + expected + scale_term, rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "columns",
     [
@@ -215,6 +216,7 @@ def test_acceleration_ends_at_the_exact_optimum_whatever_the_e_step(method, nu):
     assert_allclose(found.log_likelihood_, exact.log_likelihood_, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_init", [1, 6])
 def test_penalised_nu_is_finite_and_independent_of_its_start(n_init):
     X = AIS[["BMI", "LBM", "Bfat"]]

@@ -13,6 +13,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import pymc_skewt as st
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @parametrize_with_checks([st.SkewTMixture(n_init=1, max_iter=10)])
 def test_scikit_learn_conventions(estimator, check):

@@ -33,6 +33,7 @@ def test_derivatives_are_those_of_the_value(q, method, nu):
         assert_allclose(d_nu, expected, rtol=1e-5, atol=1e-6 / nu)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nu", NUS)
 def test_lattice_derivatives_match_differences_of_a_dense_lattice(nu, q=7):
     rng = np.random.default_rng(q)

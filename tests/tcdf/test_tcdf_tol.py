@@ -60,6 +60,7 @@ def test_up_to_five_dimensions_a_small_error_is_always_there(q):
     assert abs(found + np.log(q + 1)) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA", "JAX"])
 def test_the_op_reaches_its_error_in_each_back_end(mode):
     x = pt.vector("x", shape=(7,), dtype="float64")
