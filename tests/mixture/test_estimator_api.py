@@ -29,6 +29,7 @@ def test_a_grid_search_in_a_pipeline_finds_two_components():
     assert (search.fit(X).predict(X) == labels).mean() > 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["restricted", "cfust"])
 def test_standard_errors_match_the_spread_of_estimates(family):
     found, reported = [], []

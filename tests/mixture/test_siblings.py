@@ -42,6 +42,7 @@ ESTIMATORS = {
 each_estimator = pytest.mark.parametrize("make", ESTIMATORS.values(), ids=ESTIMATORS)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit had too few rows")
 @each_estimator
 @settings(max_examples=2)
