@@ -26,7 +26,8 @@ def as_array(data: Any, name: str) -> Any:
 class ReadsTables(Continuous):
     """A distribution whose ``observed`` may be any table that the estimators take."""
 
-    @wraps(Continuous.__new__)  # help() still lists dims, initval and the rest
+    # help() still lists dims, initval and the rest.
+    @wraps(Continuous.__new__)  # type: ignore[misc]
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
         observed = as_array(without_dims(observed), "observed")
         return super().__new__(cls, name, *args, observed=observed, **kwargs)
