@@ -43,7 +43,7 @@ def main():
     )
 
     table(
-        f"The modes that the fitter climbs to from every {THINNING}th draw",
+        f"The modes that the fitter reaches from every {THINNING}th draw",
         ["Log-posterior", "Draws", "Columns of the first Delta", "Of the second"],
         modes(idata, X, family),
     )

@@ -18,7 +18,7 @@ from benchmarks.bayes.tensors import diagonal, invert_lower
 from benchmarks.report import at_least, number, table
 from pymc_skewt.bayes.parameters import Unknowns, coordinates
 from pymc_skewt.bayes.samplers.chains import TARGET_ACCEPT
-from pymc_skewt.bayes.samplers.curvature import dense_nuts
+from pymc_skewt.bayes.samplers.curvature import compile_at, dense_nuts
 from pymc_skewt.bayes.starts import parameters_of
 from pymc_skewt.model.structure import Structure
 
@@ -49,8 +49,10 @@ def latent_model(fit, X):
 
 def run(fit, model, dense, options):
     start = st.bayes.starting_values(fit, model, dict.fromkeys({"u", "w"} & {*model.named_vars}))
-    settings = {"model": model, "target_accept": TARGET_ACCEPT}
-    step = dense_nuts(start=start, compile_kwargs={}, **settings) if dense else pm.NUTS(**settings)
+    if dense:
+        step = dense_nuts(model, compile_at(model, start, {}), target_accept=TARGET_ACCEPT)
+    else:
+        step = pm.NUTS(model=model, target_accept=TARGET_ACCEPT)
     clock = []
     idata = pm.sample(
         options.draws,

@@ -7,22 +7,26 @@ binomial model, which has no variation between samples.
 
 import argparse
 import time
-import warnings
 from pathlib import Path
 
 import numpy as np
+import nutpie
 import pandas as pd
 from scipy import stats
 
 import pymc_skewt as st
 from benchmarks.report import table
+from pymc_skewt.bayes.shares.comparison import TARGET_ACCEPT, build_model
 
-SIZE = {"draws": 500, "chains": 2, "cores": 1, "quiet": True, "log_likelihood": False}
+SIZE = {"draws": 600, "tune": 200, "chains": 1, "progress_bar": False}
 FEW_SAMPLES = 6
 
 
-def excludes_zero(counts, treated, rng):
-    idata = st.bayes.compare_shares(counts, treated, random_seed=rng, **SIZE)
+def excludes_zero(compiled, counts, rng):
+    """Sample the model of `compare_shares`, which is compiled once for all splits of one size."""
+    cells = counts.to_numpy()
+    model = compiled.with_data(cells=np.ascontiguousarray(cells), total=cells.sum(axis=1))
+    idata = nutpie.sample(model, seed=rng.integers(2**30), target_accept=TARGET_ACCEPT, **SIZE)
     low, high = idata.posterior["effect"][:, :, 0].quantile([0.025, 0.975], ("chain", "draw"))
     return ((low > 0) | (high < 0)).to_numpy()
 
@@ -38,11 +42,13 @@ def false_findings(path, n_splits, rng):
     cells = pd.read_csv(path, usecols=["sample", "label"])
     whole = pd.crosstab(cells["sample"], cells["label"])
     for n_samples in (len(whole), FEW_SAMPLES):
+        treated = np.arange(n_samples) % 2
+        model = build_model(whole[:n_samples], pd.DataFrame({"treated": treated}))
+        compiled = nutpie.compile_pymc_model(model)
         ours, peers = [], []
         for _ in range(n_splits):
             counts = whole.sample(n_samples, random_state=rng)
-            treated = np.arange(n_samples) % 2
-            ours.extend(excludes_zero(counts, treated, rng))
+            ours.extend(excludes_zero(compiled, counts, rng))
             peers.extend(binomial_rejects(counts, treated))
         yield [path.name, str(n_samples), str(len(ours)), str(sum(ours)), str(sum(peers))]
 
@@ -58,13 +64,12 @@ def seconds_for_a_large_study(rng):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", type=Path)
-    parser.add_argument("--splits", type=int, default=10)
+    parser.add_argument("--splits", type=int, default=25)
     options = parser.parse_args()
     rng = np.random.default_rng(0)
     if not options.studies:
         print(f"30 clusters in 30 samples: {seconds_for_a_large_study(rng):.0f} CPU seconds")
         return
-    warnings.filterwarnings("ignore", "The chains have not converged")  # they are short
     table(
         "Intervals that exclude zero, with no true effect",
         ["Study", "Samples", "Intervals", "compare_shares", "Binomial"],

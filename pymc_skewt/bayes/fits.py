@@ -59,7 +59,7 @@ def _anchored(prior: Any, at: Parameters) -> ResolvedPrior:
 
 
 def _with_floor(prior: ResolvedPrior, mixture: SkewTMixture) -> ResolvedPrior:
-    """Return a prior that holds Sigma up wherever the fit's floor did, as on a pile of zeros.
+    """Return a prior that holds Sigma up wherever the fit's floor did, as on many tied zeros.
 
     NUTS cannot have a hard floor, so each row of such a component adds the floor to its scatter.
     """

@@ -87,9 +87,11 @@ def sample_posterior(
         happens only if one is too high for a cluster, and with a warning.
     model : pm.Model, optional
         Your own model, usually made with `component_priors` and `CFUSTMixture`, in place of the
-        built-in one. Variables that are named as in `starting_values` start at the fit. Yours are
-        relabelled with them, or else a warning says that they cannot be. The model sets its own
-        prior, method, limits and labels, and its likelihood has the rows that it observes.
+        built-in one. Variables that are named as in `starting_values` start at the fit. If yours
+        start far from a mode, the default sampler looks for one, unless ``initvals`` is given.
+        They are relabelled with the fit's, or else a warning says that they cannot be. The model
+        sets its own prior, method, limits and labels, and its likelihood has the rows that it
+        observes.
     log_prior : bool, default False
         Store the log prior density of each free variable in each draw, for ``az.psense_summary``.
     **pm_sample_kwargs

@@ -13,6 +13,8 @@ from pymc.initial_point import make_initial_point_fn
 import pymc_skewt as st
 from pymc_skewt import compat
 from pymc_skewt.bayes.samplers import chains
+from pymc_skewt.bayes.samplers.curvature import compile_at
+from pymc_skewt.bayes.samplers.start_search import search_start
 from pymc_skewt.model.structure import PARAMETERS
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("python_back_end")]
@@ -282,3 +284,21 @@ def test_the_adapted_prior_does_not_prevent_relabelling(frame, monkeypatch):
         st.CFUSTMixture("y", **st.bayes.component_priors(fit), observed=frame)
     posterior = sample_with_switches(fit, frame, model, {}, monkeypatch)
     np.testing.assert_array_equal(posterior["mu"][0, 1], fit.mu_)
+
+
+def test_the_start_leaves_a_poor_mode_but_not_the_spread_of_a_hierarchy():
+    with pm.Model() as model:
+        spread = pm.HalfNormal("spread", 4)
+        slope = pm.Normal("slope", 0, spread, shape=2)
+        near, far = (pm.logp(pm.Normal.dist(center, 0.3), slope[0]) for center in (0, 3))
+        pm.Potential("two_modes", pt.logaddexp(near, far + 20))
+    _, start = search_start(model, compile_at(model, {}, {}), {}, n_gradients=50)
+    assert start["spread"] == pytest.approx(4)
+    np.testing.assert_allclose(start["slope"], [3 * 16 / (16 + 0.09), 0], atol=1e-3)
+
+
+def test_a_start_that_is_good_enough_is_kept_even_under_a_flat_prior():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Flat("level") + pm.Normal("known"), observed=[0.3])
+    given = {"known": np.array(0.1)}
+    assert search_start(model, compile_at(model, given, {}), given, n_gradients=50)[1] is given

@@ -6,7 +6,7 @@ import pymc as pm
 
 from pymc_skewt import compat
 from pymc_skewt.bayes.samplers.compiled import SETTINGS
-from pymc_skewt.bayes.samplers.curvature import dense_nuts, jax_covariance
+from pymc_skewt.bayes.samplers.curvature import compile_at, dense_nuts
 from pymc_skewt.bayes.samplers.interrupts import (
     Chains,
     InterruptibleNUTS,
@@ -14,6 +14,7 @@ from pymc_skewt.bayes.samplers.interrupts import (
     plain_interrupts,
     without_padding,
 )
+from pymc_skewt.bayes.samplers.start_search import search_start
 from pymc_skewt.bayes.starts import Quantities
 from pymc_skewt.model.structure import check_choice, check_count
 
@@ -81,7 +82,7 @@ def suits_nutpie(options: dict[str, Any]) -> bool:
 
 
 def sample_graph(model: pm.Model, start: Quantities, options: dict[str, Any]) -> Chains:
-    """Sample a model from ``start``, without jitter."""
+    """Sample a model from ``start``, without jitter. PyMC's NUTS may complete a partial start."""
     options = options | {"nuts_sampler": options["nuts_sampler"] or "pymc"}
     if options.get("tune") is None:
         options["tune"] = GRAPH_TUNING_DRAWS
@@ -98,13 +99,17 @@ def sample_graph(model: pm.Model, start: Quantities, options: dict[str, Any]) ->
             idata = compat.sample_with_nutpie(model, initvals, settings, options)
             return without_padding(idata, model.free_RVs[0].name, options["draws"])
         if options["nuts_sampler"] == "numpyro":
-            mass = {"dense_mass": True, "inverse_mass_matrix": jax_covariance(model, first)}
+            covariance = compile_at(model, first, {"mode": "JAX"}).covariance()
+            mass = {"dense_mass": True, "inverse_mass_matrix": covariance}
             idata = compat.sample_with_numpyro(model, initvals, mass, settings, options)
             return Chains(idata, interrupted=False)
         options["initvals"] = initvals
         if options.get("init", "auto") != "auto":
             return _run_pymc(model, options | {"nuts": settings}, Progress(options.get("callback")))
-        step = dense_nuts(model, first, compat.compile_options(options), **settings)
+        compiled = compile_at(model, first, compat.compile_options(options))
+        if given is None and options["tune"]:
+            compiled, options["initvals"] = search_start(model, compiled, start, options["tune"])
+        step = dense_nuts(model, compiled, **settings)
         if model.discrete_value_vars or compat.default_is_jax():
             return _run_step(model, step, options)
         # What is left for PyMC to compile runs once a draw at most, and is quicker interpreted.

@@ -2,12 +2,12 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 from numpy.typing import NDArray
-from pymc.blocking import DictToArrayBijection
+from pymc.blocking import DictToArrayBijection, RaveledVars
 from pymc.initial_point import make_initial_point_fn
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 
@@ -24,18 +24,32 @@ FEWEST_WINDOW_DRAWS = 101  # PyMC's
 WINDOW_DRAWS_PER_PARAMETER = 5
 
 
-def dense_nuts(
-    model: pm.Model, start: dict[str, Any], compile_kwargs: dict[str, Any], **settings: Any
-) -> InterruptibleNUTS:
-    """Return PyMC's NUTS, with a dense mass matrix that begins as the curvature at ``start``."""
-    point, position, function = _compile_at(model, start, compile_kwargs)
+class CompiledModel(NamedTuple):
+    """A model's log density with its gradient, and a start in the coordinates that it takes."""
+
+    point: dict[str, NDArray]  # by the names of the unconstrained variables
+    position: NDArray  # the continuous ones among those, as a vector
+    function: Callable
+
+    def gradient(self, position: NDArray) -> NDArray:
+        """Return the gradient alone."""
+        return np.array(self.function([position])[1])
+
+    def covariance(self) -> NDArray:
+        """Return the inverse of the curvature at the start."""
+        return laplace_covariance(self.gradient, self.position)
+
+
+def dense_nuts(model: pm.Model, compiled: CompiledModel, **settings: Any) -> InterruptibleNUTS:
+    """Return PyMC's NUTS, with a dense mass matrix that begins as the curvature at the start."""
+    point, position, function = compiled
     size = len(position)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
         potential = QuadPotentialFullAdapt(
             size,
             initial_mean=position,
-            initial_cov=laplace_covariance(_gradient_of(function), position),
+            initial_cov=compiled.covariance(),
             initial_weight=size + 1,  # the fewest draws that could give a covariance
             adaptation_window=max(FEWEST_WINDOW_DRAWS, WINDOW_DRAWS_PER_PARAMETER * size),
         )
@@ -44,28 +58,21 @@ def dense_nuts(
     )
 
 
-def jax_covariance(model: pm.Model, start: dict[str, Any]) -> NDArray:
-    """Return the inverse mass matrix that suits ``start``, computed with the JAX back end."""
-    _, position, function = _compile_at(model, start, {"mode": "JAX"})
-    return laplace_covariance(_gradient_of(function), position)
-
-
-def _compile_at(
+def compile_at(
     model: pm.Model, start: dict[str, Any], compile_kwargs: dict[str, Any]
-) -> tuple[dict[str, NDArray], NDArray, Callable]:
-    """Return the unconstrained start, by name and as a vector, and the density with gradient."""
+) -> CompiledModel:
+    """Compile a model's density, and express some starting values in its coordinates."""
     with python_back_end():
         point = make_initial_point_fn(model=model, overrides=start, jitter_rvs=set())(0)
     function = model.logp_dlogp_function(ravel_inputs=True, initial_point=point, **compile_kwargs)
     function.trust_input = True
     function.set_extra_values(point)  # the discrete variables, which other steps move
-    moving = {variable.name: point[variable.name] for variable in model.continuous_value_vars}
-    position = DictToArrayBijection.map(moving).data
-    return point, position, function
+    return CompiledModel(point=point, position=as_vector(model, point).data, function=function)
 
 
-def _gradient_of(function: Callable) -> Callable:
-    return lambda x: np.array(function([x])[1])
+def as_vector(model: pm.Model, point: dict[str, NDArray]) -> RaveledVars:
+    """Return a point's continuous variables as one vector, with what it takes to undo that."""
+    return DictToArrayBijection.map({v.name: point[v.name] for v in model.continuous_value_vars})
 
 
 def laplace_covariance(gradient: Callable, position: NDArray) -> NDArray:

@@ -99,7 +99,7 @@ def compare_shares(
     if refused:
         raise TypeError(f"compare_shares takes no {refused[0]}, which describes a mixture.")
     table = read_counts(counts)
-    model = _build_model(table, read_design(design, table))
+    model = build_model(table, read_design(design, table))
     wants_checks = options.pop("compute_convergence_checks", True)
     var_names = options.pop("var_names", None)
     chains.check_names(var_names, [variable.name for variable in model.unobserved_RVs])
@@ -131,30 +131,33 @@ def _labels(index: pd.Index) -> list[Any]:
     return index.tolist() if index.dtype.kind in "iu" else list(map(str, index))
 
 
-def _build_model(counts: pd.DataFrame, terms: pd.DataFrame) -> pm.Model:
+def build_model(counts: pd.DataFrame, terms: pd.DataFrame) -> pm.Model:
     """Return the model. Samplers move each effect over its term's range, which has no units."""
     coords = {
         GROUP: _labels(counts.index),
         CLUSTER: _labels(counts.columns),
         TERM: list(terms.columns),
     }
-    ranges = floatX(np.ptp(terms.to_numpy(), axis=0))[:, None]
-    centred = floatX((terms - terms.mean()).to_numpy())
     observed = counts.to_numpy()
     with pm.Model(coords=coords, model=None) as model:
+        # As data, and not constants, these let PyTensor reuse what it compiled for another study.
+        centred = pm.Data("centred_design", (terms - terms.mean()).to_numpy(), dims=(GROUP, TERM))
+        ranges = pm.Data("term_range", np.ptp(terms.to_numpy(), axis=0), dims=TERM)
+        totals = pm.Data("total", observed.sum(axis=1), dims=GROUP)
+        cells = pm.Data("cells", observed, dims=(GROUP, CLUSTER))
         even_split = logit(1 / counts.shape[1])
         baseline = pm.Normal("baseline", even_split, BASELINE_SD, dims=CLUSTER)
         over_range = pm.Normal("effect_over_range", 0, EFFECT_SD, dims=(TERM, CLUSTER))
-        effect = pm.Deterministic("effect", over_range / ranges, dims=(TERM, CLUSTER))
+        effect = pm.Deterministic("effect", over_range / ranges[:, None], dims=(TERM, CLUSTER))
         typical = pm.LogNormal("typical_spread", np.log(TYPICAL_SPREAD), TYPICAL_LOG_SPREAD_SD)
         spread = pm.LogNormal("spread", pt.log(typical), LOG_SPREAD_SD, dims=CLUSTER)
         odds = pt.exp(baseline + centred @ effect)
         pm.BetaBinomial(
             "counts",
-            n=observed.sum(axis=1, keepdims=True),
+            n=totals[:, None],
             alpha=(1 + odds) / spread**2,
             beta=(1 + 1 / odds) / spread**2,
-            observed=observed,
+            observed=cells,
             dims=(GROUP, CLUSTER),
         )
     return model
