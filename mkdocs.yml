@@ -25,7 +25,8 @@ nav:
       - Choosing the model yourself: fitting.md
       - Saved fits: saved-fits.md
   - PyMC:
-      - Bayesian workflow: bayesian.md
+      - How sure is a fit?: bayesian.md
+      - Comparing shares: shares.md
       - Your own PyMC models: own-models.md
       - Distributions: distributions.md
   - Reference:
@@ -33,6 +34,7 @@ nav:
       - Coming from R: from-r.md
       - Performance: performance.md
       - How the automatic fit searches: search.md
+      - Posteriors: posteriors.md
       - Numerical methods: numerics.md
       - Architecture: architecture.md
       - Contributing: contributing.md

@@ -1,5 +1,7 @@
 """The manual's Python blocks run: each page's in order, in one namespace."""
 
+import inspect
+import pydoc
 import re
 from pathlib import Path
 
@@ -57,9 +59,23 @@ def test_readme_links_lead_to_files_and_to_every_page():
 
 def test_the_api_page_has_every_public_name():
     listed = re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
-    # A module's entry brings all of its names.
-    shown = {part for path in listed for part in path.split(".")} | set(st.bayes.__all__)
-    assert set(st.__all__) - shown == set()
+    shown = []
+    for entry in map(pydoc.locate, listed):
+        # A module's entry brings the names in its __all__, if they have a docstring.
+        members = [getattr(entry, name) for name in getattr(entry, "__all__", ())]
+        shown += [entry, *(member for member in members if member.__doc__)]
+    public = {name: getattr(st, name) for name in st.__all__ if name != "datasets"}
+    for module in (st.bayes, st.datasets, st.plots, st.stats):
+        public |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
+    assert [name for name, value in public.items() if value not in shown] == []
+
+
+def test_the_bayesian_guides_use_every_public_name_of_bayes():
+    pages = ("bayesian.md", "own-models.md", "shares.md")
+    guides = "".join((ROOT / "docs" / page).read_text("utf-8") for page in pages)
+    offered = [name for name, value in vars(st.bayes).items() if inspect.isfunction(value)]
+    assert sorted(offered) == sorted(st.bayes.__all__)
+    assert [name for name in offered if not re.search(rf"st\.(bayes\.)?{name}\(", guides)] == []
 
 
 def test_the_gallery_shows_every_example():
