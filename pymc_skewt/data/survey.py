@@ -19,6 +19,7 @@ PASS_ROWS = 1 << 15  # in one chunk of a pass that does little with each row
 # However wide the table, no more rows than these are demanded, of each group and of all.
 _FEWEST_ROWS_A_GROUP = 4
 _FEWEST_ROWS = 8
+_MOST_EVIDENCE = 2.0  # of a row with a relative weight: twice that of a typical one
 _COLLINEAR_BELOW = 3e-7  # a relative singular value; rounding to float32 stays under it
 _LARGEST_SIZE = 1e140  # of a standardised value, a spread or its inverse: squares stay finite
 
@@ -29,11 +30,24 @@ class Survey:
 
     n_rows: int
     total_weight: float
+    squared_weight: float  # the sum of the weights' squares
+    whole_weights: bool
     observed_weight: np.ndarray  # (p,), of the cells that are neither missing nor censored
     censored: np.ndarray  # (p + 1,): the number of rows with 0, 1, ... censored cells
     lowest: np.ndarray
     highest: np.ndarray
     counts: dict[int, int]  # the number of such rows in the chunk that starts at each index
+
+    def as_evidence(self, weights: np.ndarray) -> np.ndarray:
+        """Return the number of independent observations that rows of these weights are worth.
+
+        Whole numbers count repeated rows. Other weights are relative, as a survey's are. They are
+        scaled down to Kish's effective sample size, and trimmed, since a row is still one row.
+        """
+        if self.whole_weights:
+            return weights
+        factor = min(1.0, self.total_weight / self.squared_weight)
+        return np.minimum(factor * weights, _MOST_EVIDENCE)
 
 
 @dataclass(frozen=True)
@@ -111,6 +125,8 @@ def _survey_chunk(limits: Bounds | None, chunk: Chunk) -> Survey:
     return Survey(
         n_rows=len(weights),
         total_weight=weights.sum(),
+        squared_weight=weights @ weights,
+        whole_weights=not (weights % 1).any(),
         observed_weight=observed_weight,
         censored=np.bincount(censored_cells, minlength=p + 1),
         lowest=lowest,
@@ -125,6 +141,8 @@ def take_survey(source: Source, limits: Bounds | None = None) -> Survey:
     return Survey(
         n_rows=sum(part.n_rows for part in parts),
         total_weight=float(sum(part.total_weight for part in parts)),
+        squared_weight=float(sum(part.squared_weight for part in parts)),
+        whole_weights=all(part.whole_weights for part in parts),
         observed_weight=np.sum([part.observed_weight for part in parts], 0),
         censored=np.sum([part.censored for part in parts], 0),
         lowest=np.min([part.lowest for part in parts], 0),
@@ -192,7 +210,12 @@ def _with_rare_values(rows: Chunk, source: Source, survey: Survey, limits: Bound
 
 
 def take_sample(
-    source: Source, survey: Survey, seed: int, limits: Bounds | None = None, size: int = SAMPLE_ROWS
+    source: Source,
+    survey: Survey,
+    seed: int,
+    limits: Bounds | None = None,
+    size: int = SAMPLE_ROWS,
+    as_evidence: bool = False,
 ) -> Chunk:
     """Return all distinct rows, or a random sample of them that does not depend on the chunks."""
     n = survey.n_rows
@@ -201,7 +224,10 @@ def take_sample(
     rows, _ = take_rows(source, wanted, ranks=dict(zip(survey.counts, before, strict=True)))
     if limits is not None:
         rows = rows._replace(values=rows.values.clip(*limits))
-    return _distinct(_with_rare_values(rows, source, survey, limits))
+    rows = _with_rare_values(rows, source, survey, limits)
+    if as_evidence:
+        rows = rows._replace(weights=survey.as_evidence(rows.counted))
+    return _distinct(rows)
 
 
 def _rows_for_scale_matrices(g: int, p: int) -> int:

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 # second cluster and survives a large pile of ties; narrow enough to ignore outliers.
 _TAIL = 0.1
 _NORMAL_SPREAD = -2 * ndtri(_TAIL)
+_REACH = 4.0  # cells are pulled in from about this many spreads on
 
 # Exact data often hold numbers of this many digits, and every whole float16 is one.
 _PLAIN_DIGITS = 5
@@ -26,6 +27,11 @@ class Units(NamedTuple):
         values = np.subtract(values, self.shift, order="C")
         values /= self.spread
         return values
+
+
+def pull_in(standardised: np.ndarray) -> np.ndarray:
+    """Bring far cells closer, so that none outweighs the rest. They keep their order."""
+    return _REACH * np.arcsinh(standardised / _REACH)
 
 
 def _quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:

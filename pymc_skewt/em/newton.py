@@ -45,7 +45,7 @@ class _Point(NamedTuple):
 class Ascent:
     """BFGS in one chart. With a penalty, the component sizes stay as they are at `start`.
 
-    A `brief` climb is one that will not go on to measure the Hessian.
+    A `brief` ascent is one that will not go on to measure the Hessian.
     """
 
     def __init__(self, objective: Objective, start: State, brief: bool = False) -> None:
@@ -141,11 +141,11 @@ class Ascent:
             length = min(_STEP_FACTOR * length, 0.5 * (length + too_long), longest)
         return best
 
-    def climb(self, tolerance: float, least_rise: float = 0.0) -> Iterator[State]:
+    def ascend(self, tolerance: float, least_rise: float = 0.0) -> Iterator[State]:
         """Step until no step rises, or the rise that seems left is far below `tolerance`.
 
         A rise that is under `least_rise` is not worth a step, whatever the tolerance. A few such
-        steps in a row end the climb too, whatever was predicted.
+        steps in a row end the ascent too, whatever was predicted.
         """
         worthwhile = max(least_rise, _SHARE_LEFT * tolerance)
         small_steps = 0

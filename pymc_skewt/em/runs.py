@@ -24,7 +24,7 @@ _MOST_DRAWS = 300
 _ROUNDING = 1e-12  # relative error of a summed log-likelihood
 _LATTICE_NOISE = 2e-3  # error of one row's log density that a fit at q >= 4 must allow for
 _NU_TOLERANCE = 1e-6  # FiMReSt's second stop: the relative change of nu in one iteration
-# An adaptive prior is renewed this often, after short climbs, before a run begins.
+# An adaptive prior is renewed this often, after short ascents, before a run begins.
 _ADAPTATIONS = 2
 _ADAPTING_STEPS = 8
 _ADAPTING_TOLERANCE = 3.0
@@ -84,27 +84,27 @@ def _em_step(objective: Objective, state: State, options: RunOptions, iteration:
 
 
 def _confirm(ascent: Ascent, limit: float) -> Steps:
-    """Alternate measuring the Hessian and climbing, until it shows the optimum or no step helps."""
+    """Alternate measuring the Hessian and stepping, until it shows the optimum or no step helps."""
     while True:
         before = ascent.state
         left = ascent.measure(limit)
         if ascent.state is not before:
             yield ascent.state
-        yield from ascent.climb(limit)
+        yield from ascent.ascend(limit)
         if left < limit or ascent.state.value - before.value < limit:
             return left < _LOOSE * limit
 
 
 def _converge(objective: Objective, state: State, options: RunOptions, ascent: Ascent) -> Steps:
-    """Climb by quasi-Newton steps, from `ascent` and then from fresh coordinates, to the optimum.
+    """Go by quasi-Newton steps, from `ascent` and then from fresh coordinates, to the optimum.
 
-    Without a Hessian, the test of the optimum is that a whole new climb gains nothing.
+    Without a Hessian, the test of the optimum is that a whole new ascent gains nothing.
     """
     while True:
         limit = tolerance(objective, state, options.tol)
         # The t-CDF's coarser rules have small jumps, so their Hessian cannot be measured closely.
         measurable = options.measure and not objective.lattice_share and ascent.can_measure
-        yield from ascent.climb(limit, options.least_rise)
+        yield from ascent.ascend(limit, options.least_rise)
         confirmed = False
         if measurable:
             confirmed = yield from _confirm(ascent, limit)
@@ -183,7 +183,7 @@ class Start(NamedTuple):
     parameters: Parameters
     trace: Sequence[tuple[float, np.ndarray]] = ()
     guide: Standardised | None = None  # a sample of the rows, for which this start is the optimum
-    ascent: Ascent | None = None  # the climb that ended here, to go on with
+    ascent: Ascent | None = None  # the ascent that ended here, to go on with
 
 
 class Run:
@@ -218,8 +218,8 @@ class Run:
             state = objective.evaluate(parameters)
             if state.value == -np.inf:
                 break
-            climb = Ascent(objective, state, brief=True).climb(_ADAPTING_TOLERANCE)
-            for step in islice(climb, _ADAPTING_STEPS):
+            steps = Ascent(objective, state, brief=True).ascend(_ADAPTING_TOLERANCE)
+            for step in islice(steps, _ADAPTING_STEPS):
                 parameters = step.parameters
                 self.n_steps += 1
         self.objective = self.objective.adapted(parameters)
@@ -238,7 +238,7 @@ class Run:
         if options.confirm:
             return (yield from _converge(objective, state, options, self.ascent))
         limit = tolerance(objective, state, options.tol)
-        yield from self.ascent.climb(limit, options.least_rise)
+        yield from self.ascent.ascend(limit, options.least_rise)
         return False
 
     def step(self) -> None:

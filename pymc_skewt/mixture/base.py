@@ -143,9 +143,13 @@ class TableEstimator(ClassNamePrefixFeaturesOutMixin, _Memberships, BaseEstimato
         check_is_fitted(self)
         return self._screen().select(np.arange(self.n_features_in_))
 
+    def _column_names(self) -> list[str]:
+        positions = [f"x{j}" for j in range(self.n_features_in_)]
+        return list(getattr(self, "feature_names_in_", positions))
+
     def _fitted_names(self) -> list[str]:
-        names = getattr(self, "feature_names_in_", None)
-        return [f"x{j}" if names is None else names[j] for j in self.fitted_columns_]
+        names = self._column_names()
+        return [names[j] for j in self.fitted_columns_]
 
     def _rowwise(
         self,

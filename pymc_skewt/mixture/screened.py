@@ -12,20 +12,19 @@ from pymc_skewt.data.screening import (
     screen_table,
 )
 from pymc_skewt.data.sources import Source
-from pymc_skewt.data.survey import SAMPLE_ROWS, Surveyed, on_limits
+from pymc_skewt.data.survey import Surveyed, on_limits
 from pymc_skewt.data.tables import column_label
 from pymc_skewt.mixture.base import TableEstimator
 from pymc_skewt.mixture.knowns import bounds_if_any, limit_arrays, read_limits
-from pymc_skewt.model import costs
 from pymc_skewt.model.structure import check_choice
 
 _WILD_RULES = ("auto", "keep")
+# With more, the matrices of a single start would take longer than a whole search may.
+_MOST_COLUMNS = 1000
 
 # A mean weight below this was probably normalised, not meant as a count.
 _LIGHT_WEIGHTS = 0.5
-# Above these, weights are probably a survey's, which would make chance patterns look like clusters.
-# Whole numbers may well be counts of repeated rows, so they get more room.
-_HEAVY_WEIGHTS = 1.5
+# Whole numbers count as rows. With a mean above this they may be a survey's weights instead.
 _HEAVY_COUNTS = 3.0
 
 
@@ -41,8 +40,7 @@ def _describe_weights(table: Surveyed) -> str | None:
             f"sample_weight counts as rows, and {total:.3g} rows support only a simple model. "
             f"{cure}"
         )
-    whole_numbers = not (table.sample.counted % 1).any()
-    if total > (_HEAVY_COUNTS if whole_numbers else _HEAVY_WEIGHTS) * n_rows:
+    if table.survey.whole_weights and total > _HEAVY_COUNTS * n_rows:
         return (
             f"sample_weight counts as rows, so these {n_rows} rows are taken for {total:.3g}, and "
             f"chance patterns among them may be taken for real. {cure}"
@@ -60,9 +58,12 @@ class ScreenedEstimator(TableEstimator):
     def _screen_table(self, source: Source, seed: int) -> tuple[Screen, Surveyed]:
         """Return what to set aside and the rest of the table, and warn of the former."""
         check_choice("wild", self.wild, _WILD_RULES)
+        if source.n_features > _MOST_COLUMNS:
+            raise ValueError(
+                f"X has {source.n_features:,} columns, and {type(self).__name__} takes at most "
+                f"{_MOST_COLUMNS:,}. Select columns, or reduce them with PCA."
+            )
         limits = read_limits(self.lower, self.upper, source.n_features, source.names)
-        if slow := costs.describe_width(min(source.n_rows, SAMPLE_ROWS), source.n_features):
-            warnings.warn(slow, UserWarning, stacklevel=3)
         screen, table = screen_table(source, seed, limits, keep_wild=self.wild == "keep")
         messages = [_describe_weights(table), *describe_ignored(screen, on_limits(source, limits))]
         if screen.redundancy is not None:

@@ -13,10 +13,10 @@ near Delta = 0, and a fit leaves it only where the rows insist. No number here h
 
 import numpy as np
 
-from pymc_skewt.data.sources import Chunk
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.prior import AdaptedPrior, ResolvedPrior
 from pymc_skewt.model.prior_density import scale_count
+from pymc_skewt.model.rounding import Rounding
 from pymc_skewt.model.structure import Structure
 
 # Rows for each column with which C is drawn toward its diagonal: it must exist on wide data.
@@ -33,36 +33,6 @@ _NARROWEST_SKEW = 0.1
 _BEYOND_CHANCE = 1.5
 _SPARE_COLUMNS = 4
 _POOLING_ROUNDS = 2  # C and the volumes depend on each other, so they are found in turns
-_FEWEST_HEAPS = 5  # fewer common values than this do not show a step
-_STEP_QUANTILE = 0.25  # of the gaps between values: wider ones have skipped a step
-# A column with no more distinct values than this share of its cells is rounded.
-_ROUNDED_SHARE = 0.8
-
-
-def _rounding_step(column: np.ndarray, weights: np.ndarray) -> float:
-    """Return the step to which a column was rounded, or 0 if it is continuous."""
-    seen = ~np.isnan(column)
-    levels, level = np.unique(column[seen], return_inverse=True)
-    counts = np.bincount(level, weights[seen])
-    if not 1 < len(levels) <= _ROUNDED_SHARE * counts.sum():
-        return 0.0
-    # Where most cells are heaped on round values, it is their step that counts.
-    ranked = np.sort(counts)
-    typical_count = ranked[np.searchsorted(ranked.cumsum(), counts.sum() / 2)]
-    common = levels[counts >= typical_count / 2]
-    gaps = np.diff(common if len(common) >= _FEWEST_HEAPS else levels)
-    return np.quantile(gaps, _STEP_QUANTILE, method="lower")
-
-
-def rounding_variance(sample: Chunk) -> np.ndarray:
-    """Return the variance that each row adds to Sigma for its rounding, in each column.
-
-    A normal this wide peaks at one over the step, so a component gains nothing by sitting on one
-    rounded value. Continuous columns get none.
-    """
-    weights = sample.counted
-    steps = [_rounding_step(column, weights) for column in sample.values.T]
-    return np.square(steps) / (2 * np.pi)
 
 
 def _volumes(matrices: np.ndarray) -> np.ndarray:
@@ -113,13 +83,13 @@ def _scale_psi(
     g, p, _ = structure.shape
     kind = structure.scale_type
     sizes = at.weights * n
-    scale = at.scale + np.diag(rounding)
+    scale = at.scale + rounding
     mode = _shrunk_volumes(scale, sizes) * shape
     if kind == "diag":
         mode = mode * np.eye(p)
     if kind != "spherical":
         mode = _narrowed(mode, scale, np.full(g, n) if kind == "tied" else sizes)
-    psi = scale_count(p, structure) * mode + sizes[:, None, None] * np.diag(rounding)
+    psi = scale_count(p, structure) * mode + sizes[:, None, None] * rounding
     # `PriorDensity` shares psi out among the components if tied, and the columns if spherical.
     if kind == "tied":
         return np.tile(psi.sum(0), (g, 1, 1))
@@ -143,12 +113,13 @@ def _skew_share(at: Parameters, covariance: np.ndarray) -> np.ndarray:
 
 
 def adapt(
-    base: ResolvedPrior, rounding: np.ndarray, structure: Structure, at: Parameters, n: float
+    base: ResolvedPrior, steps: Rounding, structure: Structure, at: Parameters, n: float
 ) -> AdaptedPrior:
     """Return the prior for parameters that are fitted to n rows. `base` gives the other numbers."""
     g, p, _ = structure.shape
     sizes = at.weights * n
-    covariance = at.covariance + np.diag(rounding)
+    rounding = steps.variances_at(at.center)[:, None] * np.eye(p)
+    covariance = at.covariance + rounding
     shape = _pooled_shape(covariance, sizes, n)
     shrunk = _shrunk_covariance(covariance, sizes, shape)
     delta_covariance = shrunk * _skew_share(at, covariance)[:, None, None]

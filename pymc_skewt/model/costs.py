@@ -4,6 +4,7 @@ They come from a formula, not a clock, so that a fit does not depend on the mach
 """
 
 from pymc_skewt.density import pair_seconds
+from pymc_skewt.density.pieces import pattern_seconds
 from pymc_skewt.model.structure import Structure
 
 #: The t-CDF's points from four dimensions on: while fits are compared, and in a last run. A fixed
@@ -16,13 +17,14 @@ _FIRST_LATTICE = 6  # and from which the kernel's own rule is a lattice
 #: A run on this many times a sample's rows first measures its curvature on the sample.
 GUIDED_ROWS_RATIO = 5
 _SECONDS_PER_ENTRY = 2e-10  # of a p x p matrix, for one row
-_SECONDS_PER_CUBE = 1e-9  # of p, to factorise a component's matrix
+_SECONDS_PER_MATRIX_ENTRY = 1e-8  # of one that NumPy writes and factorises
+_SECONDS_PER_CALL = 5e-6  # of LAPACK
+_SECONDS_PER_PARAMETER = 5e-7  # for each entry of Sigma, in the step and its coordinates
 _SECONDS_PER_STEP = 2e-4  # spent in Python, whatever the rows
 _SECONDS_PER_COMPONENT = 2e-5  # spent on a component of few columns, whatever the rows
 # A quasi-Newton run takes so many E-steps, and so many more for each parameter.
 _STEPS = 30
 _STEPS_PER_PARAMETER = 3
-_SHORTEST_SEARCH_STEPS = 500  # of one component, in an automatic fit that finds a single cluster
 
 # For one run; a search takes a few times as long.
 _WARN_MINUTES = 2
@@ -70,27 +72,20 @@ def run_seconds(
     return steps * (_SECONDS_PER_STEP + n_rows * row_seconds(structure.shape, n_points, censored))
 
 
-def step_seconds(structure: Structure, n_rows: int, n_points: int, censored: Censored) -> float:
-    """Estimate the time of one E-step, with the quasi-Newton step that follows it."""
+def determinant_seconds(p: int) -> float:
+    """Estimate the time to fill a p x p matrix and find its determinant, within a stack."""
+    return _SECONDS_PER_CALL + _SECONDS_PER_MATRIX_ENTRY * p * p
+
+
+def step_seconds(
+    structure: Structure, n_rows: int, n_points: int, censored: Censored, n_patterns: int = 1
+) -> float:
+    """Estimate the time of one E-step, with the step that follows it and its share of a start."""
     g, p, q = structure.shape
     pair = sum(share * pair_seconds(p, size, n_points) for size, share in enumerate(censored, q))
-    matrices = _SECONDS_PER_COMPONENT * (1 + p * p / 100) + _SECONDS_PER_CUBE * p**3
-    return _SECONDS_PER_STEP + g * (matrices + n_rows * pair)
-
-
-def describe_width(n_rows: int, p: int) -> str | None:
-    """Return a warning if the columns alone make an automatic search on these rows long."""
-    one_component = Structure.from_options(
-        n_components=1, n_features=p, family="symmetric", q=None, nu="free", scale_type="full"
-    )
-    step = step_seconds(one_component, n_rows, n_points=0, censored=(1,))
-    minutes = _SHORTEST_SEARCH_STEPS * step / 60
-    if minutes < _WARN_MINUTES:
-        return None
-    return (
-        f"X has {p} columns, and each component has a {p} x {p} matrix, so the fit may take "
-        f"{minutes:.0f} minutes or more. Select columns, or reduce them with PCA."
-    )
+    matrices = _SECONDS_PER_COMPONENT + _SECONDS_PER_PARAMETER * p * p
+    patterns = n_patterns * pattern_seconds(p)
+    return _SECONDS_PER_STEP + g * (matrices + patterns + n_rows * pair)
 
 
 def check_affordable(

@@ -44,6 +44,11 @@ def effective_parameters(structure: Structure, at: Parameters, n: float) -> floa
     return float(of_weights_and_mu + of_scale + of_delta + of_q + of_nu)
 
 
+def price(n: float) -> float:
+    """Return the price of one parameter in a fit to n rows."""
+    return max(_LEAST_PRICE, _PRICE_PER_LOG_ROW * np.log(n))
+
+
 def score(structure: Structure, at: Parameters, n: float, likelihood: float, value: float) -> float:
     """Return the score of a fit with this log-likelihood and this value of the objective.
 
@@ -51,7 +56,6 @@ def score(structure: Structure, at: Parameters, n: float, likelihood: float, val
     """
     if value == -np.inf:
         return -np.inf
-    price = max(_LEAST_PRICE, _PRICE_PER_LOG_ROW * np.log(n))
     prior_cost = likelihood - value
-    cost = price * effective_parameters(structure, at, n) + _PRIOR_SHARE * prior_cost
+    cost = price(n) * effective_parameters(structure, at, n) + _PRIOR_SHARE * prior_cost
     return float(likelihood - cost - _COMPONENT_PRICE * max(0, structure.n_components - 2))

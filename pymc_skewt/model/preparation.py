@@ -11,10 +11,11 @@ from pymc_skewt.data import survey as surveys
 from pymc_skewt.data.sources import Chunk, InMemory, Source
 from pymc_skewt.data.units import Units
 from pymc_skewt.density import Limits
-from pymc_skewt.model import adaptive
+from pymc_skewt.model import adaptive, costs
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
 from pymc_skewt.model.prior_density import standardise_prior
+from pymc_skewt.model.rounding import Rounding
 from pymc_skewt.model.structure import Structure
 
 #: Gives the prior that suits a structure, its parameters and a number of rows.
@@ -37,7 +38,7 @@ class PreparedTable:
     adaptive: bool
     limits: Limits | None
     held: Parameters | None  # the values of `structure.held`
-    known_rounding: np.ndarray | None = None  # for a part of a sample, that of the whole
+    known_rounding: Rounding | None = None  # for a part of a sample, that of the whole
 
     @property
     def sample_is_whole(self) -> bool:
@@ -74,11 +75,22 @@ class PreparedTable:
         return np.where((values > lower) & (values < upper), values, np.nan)
 
     @cached_property
-    def rounding(self) -> np.ndarray:
-        """The variance that rounding adds to each column of the sample."""
+    def pattern_share(self) -> float:
+        """The number of patterns of missing and censored cells in the sample, for each row."""
+        inexact = np.isnan(self.exact)
+        return len(np.unique(inexact[inexact.any(1)], axis=0)) / len(inexact)
+
+    def step_seconds(self, structure: Structure, n_rows: int, n_points: int) -> float:
+        """Estimate the time of one step on so many of the table's rows."""
+        n_patterns = 1 + int(self.pattern_share * n_rows)
+        return costs.step_seconds(structure, n_rows, n_points, self.censored, n_patterns)
+
+    @cached_property
+    def rounding(self) -> Rounding:
+        """The steps to which the sample's columns were rounded."""
         if self.known_rounding is not None:
             return self.known_rounding
-        return adaptive.rounding_variance(self.sample._replace(values=self.exact))
+        return Rounding.of(self.sample._replace(values=self.exact))
 
     @cached_property
     def adapter(self) -> Adapter | None:

@@ -6,9 +6,11 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba, to_rgba_array
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 
 from pymc_skewt import stats
 from pymc_skewt.plots.common import (
@@ -24,6 +26,9 @@ from pymc_skewt.plots.table import Features, FittedTable
 
 KINDS = ("components", "mixture")
 PROBABILITIES = (0.5, 0.8, 0.95)
+# More clusters than this get one contour each, and their numbers, since colours no longer suffice.
+FEW_CLUSTERS = 6
+CROWDED_PROBABILITIES = (0.8,)
 # Grid points along each axis. A near-singular scale gives the density an edge, which a coarser
 # grid draws as a staircase.
 GRID_POINTS = 200
@@ -33,7 +38,7 @@ LEVEL_DRAWS = 4000
 # More points than this hide one another, so a fixed random subset is drawn.
 MAX_POINTS = 20_000
 PANEL_INCHES = 2.4
-LEGEND_ROWS = 12
+LEGEND_ROWS = 20
 DARKER = (0.75, 0.75, 0.75, 1)  # a contour's colour over that of its points
 
 
@@ -44,7 +49,8 @@ def contours(
     ax: Axes | None = None,
     kind: str = "components",
     features: Features = None,
-    probabilities: Sequence[float] = PROBABILITIES,
+    probabilities: Sequence[float] | None = None,
+    clusters: Sequence[Any] | None = None,
 ) -> Axes:
     """Draw density contours over the data, with each point in its cluster's colour.
 
@@ -60,8 +66,11 @@ def contours(
     features : one or two column names or positions, optional
         The exact marginal to draw; by default that of the first two fitted columns. One column
         gives density curves over a histogram.
-    probabilities : sequence of float
-        The probability inside each contour.
+    probabilities : sequence of float, optional
+        The probability inside each contour. By default 0.5, 0.8 and 0.95, or 0.8 alone where more
+        than six clusters are drawn.
+    clusters : sequence of numbers or names, optional
+        The clusters to draw; by default all. The points of the others are grey.
 
     Returns
     -------
@@ -75,7 +84,7 @@ def contours(
     >>> st.plots.contours(fit, X).get_xlabel()
     'BMI'
     """
-    scene = _Scene(fit, X, kind, probabilities)
+    scene = _Scene(fit, X, kind, probabilities, clusters)
     columns = scene.table.positions(features)
     if features is not None and len(columns) > 2:
         raise ValueError("features must name one or two columns. For more, use plots.pairs.")
@@ -88,7 +97,8 @@ def contours(
         scene.draw_contours(ax, columns[:2], GRID_POINTS)
         ax.set_ylabel(scene.table.label(columns[1]))
     ax.set_xlabel(scene.table.label(columns[0]))
-    scene.draw_legend(ax, fontsize="small")
+    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if scene.crowded else {}
+    scene.draw_legend(ax, fontsize="small", **beside)
     return ax
 
 
@@ -99,13 +109,14 @@ def pairs(
     ax: Any = None,
     kind: str = "components",
     features: Features = None,
-    probabilities: Sequence[float] = PROBABILITIES,
+    probabilities: Sequence[float] | None = None,
+    clusters: Sequence[Any] | None = None,
 ) -> np.ndarray:
     """Draw the exact marginal of each column on the diagonal, and of each pair below it.
 
     Parameters
     ----------
-    fit, X, kind, probabilities
+    fit, X, kind, probabilities, clusters
         As in `contours`.
     ax : array of Axes of shape (k, k), optional
     features : sequence of k column names or positions, optional
@@ -123,7 +134,7 @@ def pairs(
     >>> st.plots.pairs(fit, X).shape
     (2, 2)
     """
-    scene = _Scene(fit, X, kind, probabilities)
+    scene = _Scene(fit, X, kind, probabilities, clusters)
     columns = scene.table.positions(features)
     k = len(columns)
     if ax is None:
@@ -147,15 +158,26 @@ def pairs(
             panel.set_xlabel(scene.table.label(columns[column]))
         if column == 0:
             panel.set_ylabel(scene.table.label(columns[row]) if row else "density")
-    scene.draw_legend(axes[0, -1], loc="upper right", frameon=False)
+    scene.draw_legend(axes[0, -1], loc="upper right", frameon=False, fontsize="small")
     return axes
 
 
 class _Scene:
     """A fit and its data, checked and classified once for any number of panels."""
 
-    def __init__(self, fit: Fit, X: Any, kind: str, probabilities: Sequence[float]):
+    def __init__(
+        self,
+        fit: Fit,
+        X: Any,
+        kind: str,
+        probabilities: Sequence[float] | None,
+        clusters: Sequence[Any] | None,
+    ):
         self.table = FittedTable(fit, X)
+        self.chosen = self.table.group_numbers(clusters)
+        self.crowded = len(self.chosen) > FEW_CLUSTERS and kind == "components"
+        if probabilities is None:
+            probabilities = CROWDED_PROBABILITIES if self.crowded else PROBABILITIES
         if kind not in KINDS:
             raise ValueError(f"kind must be one of {KINDS}, got {kind!r}.")
         self.kind = kind
@@ -177,18 +199,24 @@ class _Scene:
         return marginal
 
     def by_group(self, mixture: stats.Mixture) -> dict[int, stats.Mixture]:
-        """Return the distribution within each group that has a share."""
+        """Return the distribution within each chosen group that has a share."""
         parts = {}
-        for group in np.flatnonzero(self.table.shares).tolist():
+        for group in np.intersect1d(self.chosen, np.flatnonzero(self.table.shares)).tolist():
             own = np.flatnonzero(self.table.group_of == group)
             weights = mixture.weights[own] / mixture.weights[own].sum()
             parts[group] = stats.Mixture(weights, [mixture.components[k] for k in own])
         return parts
 
     def draw_legend(self, ax: Axes, **style: Any) -> None:
-        named = zip(self.table.group_names, self.table.shares, strict=True)
-        labels = [f"{name} ({percent(share)})" for name, share in named]
-        lines = [Line2D([], [], color=component_color(group)) for group in range(len(labels))]
+        names, shares = self.table.group_names, self.table.shares
+        labels = [f"{names[group]} ({percent(shares[group])})" for group in self.chosen]
+        if self.crowded:  # the plot shows numbers
+            named = self.table.given_names
+            labels = [
+                label if named[group] is None else f"{group}: {label}"
+                for group, label in zip(self.chosen, labels, strict=True)
+            ]
+        lines = [Line2D([], [], color=component_color(group)) for group in self.chosen]
         legend = ax.legend(
             lines, [""] * len(lines), ncols=math.ceil(len(lines) / LEGEND_ROWS), **style
         )
@@ -220,9 +248,18 @@ class _Scene:
                 ax.plot(grid, curve, color=component_color(group))
         ax.set_xlim(ends)
 
+    def draw_numbers(self, ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
+        """Write each chosen group's number at the median of its points."""
+        medians = pd.DataFrame({"x": x, "y": y}).groupby(self.shown_groups).median().dropna()
+        halo = [withStroke(linewidth=2, foreground="white")]
+        for group in medians.index.intersection(self.chosen):
+            place = tuple(medians.loc[group])
+            ax.annotate(str(group), place, ha="center", va="center", size=8, path_effects=halo)
+
     def draw_contours(self, ax: Axes, columns: list[int], grid_points: int) -> None:
         marginal = self.marginal(columns)
-        colors = to_rgba_array([component_color(k) for k in range(len(self.table.shares))])
+        colors = to_rgba_array([DATA_GREY] * len(self.table.shares))
+        colors[self.chosen] = to_rgba_array([component_color(k) for k in self.chosen])
         x, y = (self.table.column(column) for column in columns)
         n = len(self.shown_rows)
         ax.scatter(
@@ -243,6 +280,8 @@ class _Scene:
         for part, color in layers:
             grid, logpdf, levels = _surface(part, ends, self.probabilities, grid_points)
             ax.contour(*grid, logpdf, levels, colors=[color], linewidths=1.1, linestyles="solid")
+        if self.crowded:
+            self.draw_numbers(ax, x[self.shown_rows], y[self.shown_rows])
         self.draw_limits(ax.axvline, columns[0])
         self.draw_limits(ax.axhline, columns[1])
         ax.set(xlim=ends[0], ylim=ends[1])

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from pymc_skewt.mixture.auto import AutoSkewTMixture
+from pymc_skewt.plots import dendrograms
 from pymc_skewt.plots.common import Fit, percent
 from pymc_skewt.plots.table import Features, FittedTable
 
@@ -14,7 +16,7 @@ from pymc_skewt.plots.table import Features, FittedTable
 # a marker may be high only in a population that is rarer than this.
 SCALED_RANGE = (0.01, 0.99)
 CELL_INCHES = 0.36
-MARGIN_INCHES = (3.6, 1.6)  # for the labels and the colour bar
+MARGIN_INCHES = (4.2, 1.6)  # for the labels, the tree and the colour bar
 
 
 def heatmap(
@@ -38,7 +40,9 @@ def heatmap(
     Returns
     -------
     Axes
-        Its image has a row for each cluster, in the order of `predict_proba`.
+        Its image has a row for each cluster, named on the axis. The clusters of an automatic fit
+        are ordered by its tree, which is drawn beside them, with dotted lines where no valley
+        parts two branches. Those of other fits are in the order of `predict_proba`.
 
     Examples
     --------
@@ -55,15 +59,21 @@ def heatmap(
     medians = np.column_stack([_medians(table.column(j), groups, count, scaled) for j in columns])
     shares = np.bincount(groups, minlength=count) / len(groups)
 
+    branches = dendrograms.branches_of(fit) if isinstance(fit, AutoSkewTMixture) else []
+    order = branches[-1].clusters if branches else list(range(count))
+
     if ax is None:
         size = np.add(MARGIN_INCHES, CELL_INCHES * np.array([len(columns), max(count, 3)]))
         _, ax = plt.subplots(figsize=size, layout="constrained")
     lowest, highest = (0, 1) if scaled else (None, None)
-    image = ax.imshow(medians, vmin=lowest, vmax=highest, aspect="auto", interpolation="nearest")
+    image = ax.imshow(
+        medians[order], vmin=lowest, vmax=highest, aspect="auto", interpolation="nearest"
+    )
     ax.set_xticks(range(len(columns)), [table.label(j) for j in columns], rotation=90)
-    named = zip(table.group_names, shares, strict=True)
-    ax.set_yticks(range(count), [f"{name} ({percent(share)})" for name, share in named])
+    ax.set_yticks(range(count), [f"{table.group_names[k]} ({percent(shares[k])})" for k in order])
     ax.tick_params(length=0)
+    if branches:
+        dendrograms.draw(ax, branches, start=len(columns) - 0.5)
     assert ax.figure is not None
     ax.figure.colorbar(image, ax=ax, label="scaled median" if scaled else "median")
     return ax

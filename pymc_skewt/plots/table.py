@@ -42,7 +42,12 @@ class FittedTable:
         self.names = list(getattr(fit, "feature_names_in_", names or ()))
         self.group_of = self._scorer.group_of
         self.shares = np.bincount(self.group_of, self._scorer.parameters.weights)
-        self.group_names = _group_names(fit, len(self.shares))
+        self.given_names = _given_names(fit, len(self.shares))
+        noun = "cluster" if hasattr(fit, "cluster_of_") else "component"
+        self.group_names = [
+            f"{noun} {k}" if name is None else literal(name)
+            for k, name in enumerate(self.given_names)
+        ]
 
     @property
     def n_rows(self) -> int:
@@ -60,6 +65,18 @@ class FittedTable:
         with Workers(self._fit.n_jobs) as workers:
             source = InMemory(Chunk(self._given[rows]), workers)
             return source.rowwise(self._scorer.labels, self._scorer.chunk_rows)
+
+    def group_numbers(self, clusters: Any) -> list[int]:
+        """Return the numbers of some groups, given by name or number; by default, of all."""
+        numbers = range(len(self.shares))
+        if clusters is None:
+            return list(numbers)
+        known: dict[Any, int] = dict(zip(numbers, numbers, strict=True))
+        known |= {name: k for k, name in enumerate(self.given_names) if name is not None}
+        wanted = [clusters] if np.isscalar(clusters) else list(clusters)
+        if not wanted or any(cluster not in known for cluster in wanted):
+            raise ValueError(f"clusters must be some of {list(known)}, got {clusters!r}.")
+        return sorted({known[cluster] for cluster in wanted})
 
     def positions(self, features: Features) -> list[int]:
         """Return the places of some columns in X; by default, of those that were fitted."""
@@ -80,9 +97,7 @@ class FittedTable:
         return literal(self.names[position]) if self.names else f"column {position}"
 
 
-def _group_names(fit: Fit, count: int) -> list[str]:
-    """Name each group by its class or label, if it has one, and otherwise by its number."""
+def _given_names(fit: Fit, count: int) -> list[Any]:
+    """Return each group's class or label, or None if it has none."""
     given = list(getattr(fit, "classes_", getattr(fit, "label_names_", ())))
-    given += [None] * (count - len(given))
-    noun = "cluster" if hasattr(fit, "cluster_of_") else "component"
-    return [f"{noun} {k}" if name is None else literal(name) for k, name in enumerate(given)]
+    return given + [None] * (count - len(given))

@@ -12,7 +12,7 @@ from pymc_skewt.model.prior import AdaptedPrior, ResolvedPrior
 from pymc_skewt.model.prior_density import log_jacobian
 from pymc_skewt.search import starts, troubles
 from pymc_skewt.search.engine import Status
-from pymc_skewt.search.levels import Climb
+from pymc_skewt.search.stages import Attempt
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Outcome:
 
 def make_outcome(
     prepared: PreparedTable,
-    winner: Climb,
+    winner: Attempt,
     status: Status,
     *,
     floor: float | np.ndarray,
@@ -50,7 +50,7 @@ def make_outcome(
     collapsed: Sequence[Run] = (),
     rescued: bool = False,
 ) -> Outcome:
-    """Report a climb. `collapsed` are the runs that were given up, and `rescued` that all were."""
+    """Report an attempt. `collapsed` are the runs given up, and `rescued` says all were."""
     order = np.arange(prepared.structure.n_components)
     if not given_start and _components_are_alike(prepared, winner.run):
         order = np.argsort(winner.parameters.center[:, 0], kind="stable")

@@ -12,7 +12,7 @@ from pymc_skewt.model.parameters import LOWEST_NU, Parameters
 from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.search.degeneracy import rows_held, spikes, too_small
 from pymc_skewt.search.engine import Status
-from pymc_skewt.search.levels import Climb
+from pymc_skewt.search.stages import Attempt
 
 # A value is a pile if it has this many rows, and this many times as many as the values next to it.
 # Rounded measurements tie too, but their neighbours tie about as often.
@@ -33,7 +33,7 @@ class _Column(NamedTuple):
     """A column's distinct values in the sample."""
 
     rows: np.ndarray  # those that have the cell
-    level: np.ndarray  # each one's index into the arrays below
+    value_of: np.ndarray  # each one's index into the arrays below
     values: np.ndarray  # in the data's units
     counts: np.ndarray
     piled: np.ndarray
@@ -70,11 +70,13 @@ def _columns(prepared: PreparedTable) -> Iterator[_Column]:
     units = prepared.units
     for j, column in enumerate(prepared.exact.T):
         rows = np.flatnonzero(~np.isnan(column))
-        values, level = np.unique(column[rows], return_inverse=True)
-        counts = np.bincount(level, weights[rows])
+        values, value_of = np.unique(column[rows], return_inverse=True)
+        counts = np.bincount(value_of, weights[rows])
         values = values * units.spread[j] + units.shift[j]
         values[np.abs(values) < _ROUNDING * abs(units.shift[j])] = 0
-        yield _Column(rows=rows, level=level, values=values, counts=counts, piled=_piled(counts))
+        yield _Column(
+            rows=rows, value_of=value_of, values=values, counts=counts, piled=_piled(counts)
+        )
 
 
 def _any_ties(columns: Iterable[_Column]) -> bool:
@@ -165,7 +167,7 @@ def _spikes_on_ties(
         return
     for k, shares in enumerate(_memberships(prepared, parameters).T):
         for j, column in enumerate(columns):
-            counts = np.bincount(column.level, shares[column.rows], minlength=1)
+            counts = np.bincount(column.value_of, shares[column.rows], minlength=1)
             top = int(counts.argmax())
             if not _is_spike(counts, top):
                 continue
@@ -292,14 +294,14 @@ def of_search(
     return messages
 
 
-def of_convergence(prepared: PreparedTable, winner: Climb, given_start: bool) -> list[str]:
+def of_convergence(prepared: PreparedTable, winner: Attempt, given_start: bool) -> list[str]:
     """Return why the winner's last run did not pass the test of the optimum, if it did not."""
-    if winner.status is Status.CONVERGED:
+    if winner.status in (Status.CONVERGED, None):  # None is the budget's doing, which is reported
         return []
-    if winner.level.ranks_by_score:  # the automatic fit, which has none of the options below
+    if winner.stage.ranks_by_score:  # the automatic fit, which has none of the options below
         advice = "Its clusters may still be right: compare them with those of another sample."
     elif winner.status is Status.OUT_OF_ITERATIONS:
-        faster = "" if winner.level.run_options.accelerate else ", or use accelerate=True"
+        faster = "" if winner.stage.run_options.accelerate else ", or use accelerate=True"
         advice = f"Raise max_iter{faster}."
     else:
         advice = _advice(prepared, given_start, first=[] if given_start else ["more starts"])

@@ -8,12 +8,12 @@ import pandas as pd
 import pytest
 from fitter_data import AIS, simulate, with_holes
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import softmax
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import pymc_skewt as st
+from pymc_skewt.data.sources import Chunk
 from pymc_skewt.model import clusters
 from pymc_skewt.model.parameters import Parameters
 
@@ -100,7 +100,6 @@ def test_among_groups_that_are_all_apart_the_small_one_merges_first():
     # The two large groups barely touch, and the small one touches neither.
     rng, sizes = np.random.default_rng(0), [100, 85, 15]
     X = rng.normal(size=(200, 2)) + np.repeat([[0, 0], [7, 0], [7, 9]], sizes, axis=0)
-    shares = softmax(-0.5 * ((X[:, None] - [[0, 0], [7, 0], [7, 9]]) ** 2).sum(-1), axis=1)
     at = Parameters(
         np.divide(sizes, 200),
         np.array([[0.0, 0], [7, 0], [7, 9]]),
@@ -108,8 +107,9 @@ def test_among_groups_that_are_all_apart_the_small_one_merges_first():
         np.zeros((3, 2, 1)),
         np.full(3, np.inf),
     )
-    assert list(clusters.merge(at, shares, np.ones(200), 2).cluster_of) == [0, 1, 1]
-    assert list(clusters.merge(at, shares, np.ones(200), None).cluster_of) == [0, 1, 2]
+    tree, n_clusters, _ = clusters.grow_tree(at, clusters.read_evidence(at, Chunk(X), None, 200))
+    assert list(tree.cut(2)) == [0, 1, 1]
+    assert n_clusters == 3
 
 
 def test_the_athletes_cluster_by_sex():

@@ -1,7 +1,6 @@
 """The automatic search finds many clusters in many columns, alike each time, or says why not."""
 
 import warnings
-from dataclasses import replace
 
 import dask.array as da
 import numpy as np
@@ -133,7 +132,7 @@ def test_one_censored_normal_is_one_cluster_with_its_real_likelihood(seed, limit
     assert listed.max() < listed[True] + 15  # no model has many more parameters, or any more truth
 
 
-def test_given_their_number_tight_and_diffuse_classes_are_not_lumped_beside_a_crumb():
+def test_given_their_number_tight_and_diffuse_classes_are_not_lumped_beside_a_small_group():
     rng = np.random.default_rng(0)
     labels = np.repeat([0, 1, 1], [200, 150, 15])
     X = rng.normal(size=(365, 10)) * np.where(labels == 0, 0.2, 2)[:, None]
@@ -162,22 +161,20 @@ def test_more_columns_than_rows_make_no_clusters_of_noise_and_get_a_warning(n_gr
 
 
 @pytest.mark.parametrize("estimator", [st.AutoSkewTMixture(), st.SkewTClassifier()])
-def test_thousands_of_columns_get_a_warning_before_the_wait(estimator):
-    X = np.random.default_rng(0).normal(size=(40, 2000))
-    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="2000 columns"):
+def test_over_a_thousand_columns_are_refused_with_the_cure(estimator):
+    X = np.random.default_rng(0).normal(size=(40, 1001))
+    with pytest.raises(ValueError, match="1,001 columns.*at most 1,000.*PCA"):
         estimator.fit(X, np.arange(40) % 2)
 
 
 def test_ctrl_c_keeps_the_rare_populations_found_so_far(monkeypatch):
     X, labels = populations([60_000, 30_000, 8000, 2000, 100, 30, 20], 16)
-    monkeypatch.setattr(
-        choice, "TUNING", replace(choice.TUNING, wider_rows=99_000, wider_climb_ratio=1)
-    )
+    monkeypatch.setattr(choice.TUNING, "wider_rows", 50_000)
 
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(choice._AutomaticSearch, "_climb_on", interrupt)
+    monkeypatch.setattr(choice._AutomaticSearch, "_run_on", interrupt)
     with pytest.warns(ConvergenceWarning, match="interrupted"):
         model = st.AutoSkewTMixture(random_state=0).fit(X)
     components = model.mixture_.predict(X)

@@ -144,6 +144,17 @@ def _check_mixture(state: State) -> None:
         raise ValueError("prior_ must be a ResolvedPrior or null")
 
 
+def _check_tree(state: State, g: int) -> None:
+    _check_scalars(state, {"n_modes_": int})
+    linkage = state["tree_"]
+    shapes = np.shape(linkage), np.shape(state["valleys_"])
+    if shapes != ((g - 1, 4), (g - 1,)) or not 1 <= state["n_modes_"] <= g:
+        raise ValueError(f"tree_, valleys_ and n_modes_ must be those of {g} components")
+    merges_each_once = sorted(linkage[:, :2].ravel()) == list(range(2 * g - 2))
+    if not merges_each_once or (linkage[:, :2].max(1) >= g + np.arange(g - 1)).any():
+        raise ValueError("tree_ must be a linkage matrix")
+
+
 def _check_automatic(state: State) -> None:
     _check_scalars(state, {"n_features_in_": int, "n_clusters_": int})
     mixture: Any = state["mixture_"]
@@ -151,6 +162,8 @@ def _check_automatic(state: State) -> None:
     _check_groups(state, "cluster_of_", len(mixture.weights_), state["n_clusters_"])
     _check_columns(state)
     _check_label_names(state, state["n_clusters_"])
+    if "tree_" in state:  # since version 4
+        _check_tree(state, len(mixture.weights_))
     if "wild_bounds_" not in state:
         raise KeyError("wild_bounds_")
     if _check_screen(state) != mixture.n_features_in_:

@@ -20,7 +20,7 @@ from pymc_skewt.model.structure import check_choice
 
 FORMAT = "pymc-skewt mixture"
 # Raise this whenever an older reader would misread a new file, and keep reading the old ones.
-VERSION = 3
+VERSION = 4
 _OUTPUTS = ("default", "pandas", "polars")
 
 Estimator = TypeVar("Estimator", bound=BaseEstimator)

@@ -25,6 +25,20 @@ from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.stats.draws import complete_rows, draw_labels
 
 
+def complete(
+    at: Parameters,
+    values: np.ndarray,
+    limits: Limits | None,
+    shares: np.ndarray,
+    n_draws: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return (n_draws, n, p) copies of rows with these memberships, with unknown cells drawn."""
+    labels = draw_labels(shares, n_draws, rng)
+    cells, codes = density.classify(values, limits)
+    return complete_rows(cells, codes, likelihood.components_of(at), labels, rng)
+
+
 class Part(NamedTuple):
     """The rows that share a basis, with their cells, the mixture and the limits in that basis."""
 
@@ -77,9 +91,7 @@ class Imputer:
         for part in self.parts(given[incomplete]):
             at = part.parameters
             shares = likelihood.probabilities(at, self.n_points, part.cells, part.limits)
-            labels = draw_labels(shares, n_draws, rng)
-            y, codes = density.classify(part.cells, part.limits)
-            filled = complete_rows(y, codes, likelihood.components_of(at), labels, rng)
+            filled = complete(at, part.cells, part.limits, shares, n_draws, rng)
             rows = incomplete[part.rows]
             latent = self._whole_rows(part.basis, filled)
             result[:, rows] = self._with_known_cells(given[rows], latent, recorded)

@@ -17,19 +17,22 @@ from pymc_skewt.data.sources import Chunk, without_labels
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.em.runs import RunOptions
 from pymc_skewt.model import costs, evidence
-from pymc_skewt.model.clusters import Clustering
+from pymc_skewt.model.clusters import NO_CLASS, Tree
 from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.search.automatic import rare, voting
 from pymc_skewt.search.automatic.canonical import Canonical
-from pymc_skewt.search.automatic.models import ModelSearch, has_large_sample
+from pymc_skewt.search.automatic.grouping import Grouping, group
+from pymc_skewt.search.automatic.models import ModelSearch
 from pymc_skewt.search.automatic.moves import Moves
 from pymc_skewt.search.engine import Engine, Status
-from pymc_skewt.search.levels import Candidate, Climb, Level
 from pymc_skewt.search.outcome import Outcome, make_outcome
+from pymc_skewt.search.stages import Attempt, Candidate, Stage
 from pymc_skewt.search.tuning import TUNING
 
 _MAX_ITER = 1000
-_FINISHING = "finishing"  # the name of the last level
+_NEGLIGIBLE = 1e-10  # the last run skips no component that could change a figure
+_RISES_IN_TOLERANCE = 20.0  # it has converged when a fresh run gains under so many least rises
+_FINISHING = "finishing"  # the name of the last stage
 _NO_FINITE_FIT = "No fit has a finite likelihood on X. Look for placeholder values in X."
 
 
@@ -61,6 +64,7 @@ class Choice:
     prepared: PreparedTable
     outcome: Outcome
     clusters: np.ndarray  # of each component; cluster k is class k, if the rows have labels
+    tree: Tree
     candidates: pd.DataFrame
 
 
@@ -68,7 +72,8 @@ def choose(
     prepared: PreparedTable, request: Request, workers: Workers, on_step: Callable[[str], None]
 ) -> Choice:
     """Find the model for a prepared table with an adaptive prior. Ctrl-C keeps the best so far."""
-    engine: Engine[Climb] = Engine(workers, on_step, TUNING.budget_seconds * request.effort)
+    for_choosing = TUNING.budget_seconds * request.effort / 2
+    engine: Engine[Attempt] = Engine(workers, on_step, budget=for_choosing)
     search = _AutomaticSearch(prepared, request, engine, workers)
     result = engine.search(search.run)
     if result.status is Status.INTERRUPTED:
@@ -82,59 +87,73 @@ class _AutomaticSearch:
     """The steps of one automatic fit."""
 
     def __init__(
-        self, prepared: PreparedTable, request: Request, engine: Engine[Climb], workers: Workers
+        self, prepared: PreparedTable, request: Request, engine: Engine[Attempt], workers: Workers
     ) -> None:
         self._prepared = prepared
         self._request = request
         self._engine = engine
         self._workers = workers
+        if not prepared.survey.whole_weights:
+            prepared = replace(prepared, sample=self._sample(survey.SAMPLE_ROWS))
         self._form = Canonical.of(prepared)
         canonical = self._form.prepared(prepared)
-        # On a small table the prior is strong enough to keep components off the piles.
-        moves = Moves(canonical, request.n_classes, widen_piles=has_large_sample(canonical))
+        moves = Moves(canonical, request.n_classes)
         self._models = ModelSearch(canonical, moves, engine, workers)
-        self._floor = self._form.restore_floor(self._models.level.floor)
+        self._floor = self._form.restore_floor(self._models.stage.floor)
         self._capped = False  # whether a component more than is allowed would have gained
-        self._chosen: Candidate | Climb | None = None  # canonical; kept for the event of Ctrl-C
+        self._chosen: Candidate | Attempt | None = None  # canonical; kept for the event of Ctrl-C
 
-    def run(self) -> Climb | None:
+    def run(self) -> Attempt | None:
         """Choose a model on the sample, add what the sample missed, and finish on all rows."""
         self._chosen = self._choose_on_sample()
-        if self._models.sample_is_large or not self._prepared.sample_is_whole:
-            rows = self._wider_sample()
-            self._chosen = self._with_rare_populations(self._chosen, rows)
-            if self._prepared.n_rows > TUNING.wider_climb_ratio * len(rows.values):
-                self._chosen = self._climb_on(rows, self._chosen)
+        # Finishing has a budget of its own, for each million rows.
+        millions = max(1.0, self._prepared.n_rows / 1e6)
+        self._engine.budget = self._engine.spent + self._engine.budget * millions
+        rows = self._wider_sample()
+        self._chosen = self._with_rare_populations(self._chosen, rows)
+        if len(rows.values) < self._prepared.n_rows / 2:
+            self._chosen = self._run_on(rows, self._chosen)
         standardised = self._standardised(self._chosen)
-        return self._engine.finish([standardised], self._final_level(standardised))
+        return self._engine.finish([standardised], self._final_stage(standardised))
 
-    def _choose_on_sample(self) -> Climb:
+    def _choose_on_sample(self) -> Attempt:
         models, request = self._models, self._request
-        models.explore(request.fewest, request.most, request.n_clusters)
+        most = request.most
+        if request.n_clusters is not None:
+            most = min(most, TUNING.components_a_cluster * (request.n_clusters + 1))
+        models.explore(request.fewest, most)
         if request.fewest == 1 and not models.fits:
             raise ValueError(_NO_FINITE_FIT)
-        if not models.sized(request.fewest, request.most):
+        if not models.fits:
             asked = "n_clusters" if request.n_clusters == request.fewest else "n_classes"
             raise ValueError(
                 f"X's rows do not support {asked}={request.fewest}. Use fewer clusters, or look "
                 "for placeholder values in X."
             )
-        self._capped = models.try_one_beyond_cap()
-        models.refine()
+        self._capped = most == request.most and models.gains_beyond_the_cap()
         if request.n_clusters is None:
-            return models.best_allowed()
-        return voting.elect(models, request.n_clusters, request.most)
+            return models.best()
+        return voting.elect(models, request.n_clusters)
+
+    def _sample(self, size: int) -> Chunk:
+        """Return standardised rows, weighted by their worth as evidence."""
+        prepared = self._prepared
+        rows = survey.take_sample(
+            prepared.source,
+            prepared.survey,
+            self._request.seed,
+            prepared.limits,
+            size,
+            as_evidence=True,
+        )
+        return rows._replace(values=prepared.units.standardise(rows.values))
 
     def _wider_sample(self) -> Chunk:
-        prepared = self._prepared
-        if prepared.sample_is_whole:
+        if self._prepared.sample_is_whole:
             return self._models.prepared.sample
-        rows = survey.take_sample(
-            prepared.source, prepared.survey, self._request.seed, prepared.limits, TUNING.wider_rows
-        )
-        return self._form.rows(rows._replace(values=prepared.units.standardise(rows.values)))
+        return self._form.rows(self._sample(TUNING.wider_rows))
 
-    def _with_rare_populations(self, fit: Candidate | Climb, rows: Chunk) -> Candidate | Climb:
+    def _with_rare_populations(self, fit: Candidate | Attempt, rows: Chunk) -> Candidate | Attempt:
         """Add components for the groups that show only among these rows."""
         moves = self._models.moves.on(rows, self._models.prepared.sample_limits)
         groups = rare.missed_groups(moves, fit)
@@ -150,54 +169,67 @@ class _AutomaticSearch:
         self._models.fits.pop(larger.structure, None)  # another fit, whose score is not this one's
         return larger
 
-    def _climb_on(self, rows: Chunk, fit: Candidate | Climb) -> Candidate | Climb:
-        """Climb on more rows than the sample's, which saves passes over all of them."""
-        run_options = self._options_for_long_run(fit, rows.counted.sum())
-        level = replace(self._models.level, name="on more rows", rows=rows, run_options=run_options)
-        return self._engine.finish([fit], level) or fit
+    def _run_on(self, rows: Chunk, fit: Candidate | Attempt) -> Candidate | Attempt:
+        """Run on more rows than the sample's, which saves passes over all of them."""
+        run_options = self._finishing_options(fit, len(rows.values), rows.counted.sum())
+        stage = replace(
+            self._models.stage,
+            name="on more rows",
+            rows=rows,
+            run_options=run_options,
+            max_iter=_MAX_ITER,
+        )
+        return self._engine.finish([fit], stage) or fit
 
     def _own_clusters(
-        self, moves: Moves, fit: Candidate | Climb, groups: list[np.ndarray]
+        self, moves: Moves, fit: Candidate | Attempt, groups: list[np.ndarray]
     ) -> list[np.ndarray]:
         """Return the groups that would not just be merged away, to reach `n_clusters`."""
         if not groups:
             return []
         g = fit.structure.n_components
-        larger = moves.adding(fit, groups)
-        cluster_of = self._models.cluster(larger, self._request.n_clusters).cluster_of
+        cluster_of = self._clusters(self._group(moves.adding(fit, groups)))
         return [
             rows for k, rows in enumerate(groups, start=g) if cluster_of[k] not in cluster_of[:g]
         ]
 
-    def _options_for_long_run(self, fit: Candidate | Climb, n: float) -> RunOptions:
-        """Return options that stop once a step gains far less than the noise of n rows."""
-        lowest, highest = TUNING.rise_a_row
-        within_noise = TUNING.rise_a_parameter * fit.structure.n_parameters
-        least_rise = float(np.clip(within_noise, lowest * n, highest * n))
-        return replace(
-            self._models.level.run_options,
-            tol=TUNING.rises_in_tolerance * least_rise,
-            least_rise=least_rise,
-            adaptations=0,
-            warm_up=TUNING.wide_warm_up,
+    def _group(self, canonical: Candidate | Attempt) -> Grouping:
+        request = self._request
+        return group(
+            self._models.prepared, canonical.parameters, request.n_classes, request.n_clusters
         )
 
-    def _standardised(self, canonical: Candidate | Climb) -> Candidate:
+    def _clusters(self, grouping: Grouping) -> np.ndarray:
+        """Return each component's cluster. Those of the classes come first, in their order."""
+        count = min(self._request.n_clusters or grouping.n_clusters, grouping.most_clusters)
+        cluster_of = grouping.tree.cut(count)
+        classes = grouping.evidence.classes
+        ranks = np.full(count, np.inf)
+        ranks[cluster_of[classes != NO_CLASS]] = classes[classes != NO_CLASS]
+        return np.argsort(np.argsort(ranks, kind="stable"))[cluster_of]
+
+    def _finishing_options(self, fit: Candidate | Attempt, n_rows: int, n: float) -> RunOptions:
+        """Return options that stop where a step gains too little for its cost."""
+        seconds = self._prepared.step_seconds(fit.structure, n_rows, costs.COARSE_POINTS)
+        least_rise = TUNING.rise_a_row * n * min(1.0, seconds / TUNING.dear_step_seconds)
+        return replace(
+            self._models.trial_stage.run_options,
+            tol=_RISES_IN_TOLERANCE * least_rise,
+            least_rise=least_rise,
+        )
+
+    def _standardised(self, canonical: Candidate | Attempt) -> Candidate:
         parameters = self._form.restore(canonical.parameters)
         return Candidate(canonical.structure, parameters, canonical.class_of)
 
-    def _final_level(self, fit: Candidate) -> Level:
-        prepared, structure = self._prepared, fit.structure
+    def _final_stage(self, fit: Candidate) -> Stage:
+        prepared = self._prepared
         # The coarse rule moves the optimum by far less than its sampling noise, in half the time.
         # `log_likelihood_` is computed afterwards, with the full rule.
         n_points = costs.COARSE_POINTS if prepared.limits else 0
-        seconds = costs.run_seconds(structure, prepared.n_rows, n_points, prepared.censored)
-        quick = prepared.sample_is_whole and seconds < TUNING.quick_seconds
-        run_options = replace(self._models.level.run_options, tol=TUNING.final_tol, least_rise=0.0)
-        if not quick:
-            run_options = self._options_for_long_run(fit, prepared.survey.total_weight)
+        run_options = self._finishing_options(fit, prepared.n_rows, prepared.survey.total_weight)
         run_options = replace(run_options, confirm=True, measure=False)
-        return Level(
+        return Stage(
             name=_FINISHING,
             prepared=prepared,
             rows=prepared.sample if prepared.sample_is_whole else None,
@@ -205,34 +237,31 @@ class _AutomaticSearch:
             run_options=run_options,
             max_iter=_MAX_ITER,
             floor=self._floor,
-            negligible=TUNING.final_negligible,
+            negligible=_NEGLIGIBLE,
             n_points=n_points,
             ranks_by_score=True,
         )
 
-    def best_so_far(self, furthest: Climb | None) -> Climb:
-        """Return a standardised climb, after Ctrl-C. With none, pass Ctrl-C on."""
-        if furthest is not None and furthest.level.name == _FINISHING:
+    def best_so_far(self, furthest: Attempt | None) -> Attempt:
+        """Return a standardised attempt, after Ctrl-C. With none, pass Ctrl-C on."""
+        if furthest is not None and furthest.stage.name == _FINISHING:
             return furthest
         canonical = self._chosen or self._best_compared() or furthest
         if canonical is None:
             raise KeyboardInterrupt
-        level = replace(
-            self._at_rest, prepared=self._prepared, rows=self._prepared.sample, floor=self._floor
+        stage = replace(
+            self._models.trial_stage,
+            prepared=self._prepared,
+            rows=self._prepared.sample,
+            floor=self._floor,
         )
-        return level.start(self._standardised(canonical))
+        return stage.start(self._standardised(canonical))
 
-    def _best_compared(self) -> Climb | None:
+    def _best_compared(self) -> Attempt | None:
         allowed = self._models.sized(self._request.fewest, self._request.most)
-        return max(allowed, key=lambda fit: fit.height, default=None)
+        return max(allowed, key=lambda fit: fit.value, default=None)
 
-    @property
-    def _at_rest(self) -> Level:
-        """The level of the canonical sample, where starting a climb only scores a fit."""
-        level = self._models.level
-        return replace(level, run_options=replace(level.run_options, adaptations=0))
-
-    def make_choice(self, winner: Climb, status: Status) -> Choice:
+    def make_choice(self, winner: Attempt, status: Status) -> Choice:
         """Return a standardised winner in the data's units, with its clusters and its rivals."""
         prepared = replace(
             self._prepared,
@@ -242,16 +271,22 @@ class _AutomaticSearch:
         )
         outcome = make_outcome(prepared, winner, status, floor=self._floor)
         canonical = self._canonical(winner, outcome.order)
-        clustering = self._models.cluster(canonical, self._request.n_clusters)
-        troubles = [*self._cut_short(status), *self._doubts(clustering), *outcome.troubles]
+        grouping = self._group(canonical)
+        cluster_of = self._clusters(grouping)
+        troubles = [
+            *self._cut_short(status),
+            *self._doubts(grouping.tree, cluster_of),
+            *outcome.troubles,
+        ]
         return Choice(
             prepared=prepared,
             outcome=replace(outcome, troubles=troubles),
-            clusters=clustering.cluster_of,
-            candidates=self._table(self._at_rest.start(canonical)),
+            clusters=cluster_of,
+            tree=grouping.tree,
+            candidates=self._table(self._models.trial_stage.start(canonical)),
         )
 
-    def _canonical(self, standardised: Climb, order: np.ndarray) -> Candidate:
+    def _canonical(self, standardised: Attempt, order: np.ndarray) -> Candidate:
         """Return a fit in the canonical form, with its components in this order."""
         parameters = standardised.parameters.reorder(order).reorder_columns(self._form.order)
         class_of = standardised.class_of
@@ -276,9 +311,10 @@ class _AutomaticSearch:
             )
         return messages
 
-    def _doubts(self, clustering: Clustering) -> list[str]:
+    def _doubts(self, tree: Tree, cluster_of: np.ndarray) -> list[str]:
         """Return a warning if the number of clusters is not the one asked for, or is a guess."""
         asked = self._request.n_clusters
+        found = cluster_of.max() + 1
         n = self._prepared.survey.n_rows
         p = self._prepared.structure.n_features
         if asked is None and n <= p:
@@ -286,14 +322,22 @@ class _AutomaticSearch:
                 f"X has {n} rows for {p} columns, too few to tell the number of clusters: all but "
                 "the clearest are missed. Give n_clusters, or use fewer columns."
             ]
-        if asked is not None and clustering.n_clusters < asked:
+        if asked is not None and found < asked:
             return [
-                f"The fit has {clustering.n_clusters} clusters, not n_clusters={asked}. Each class "
+                f"The fit has {found} clusters, not n_clusters={asked}. Each class "
                 "in labels is one cluster, and no further group lies apart from the labelled rows."
+            ]
+        mode_of = tree.cut(tree.n_modes)
+        in_one_mode = max(np.unique(cluster_of[mode_of == mode]).size for mode in mode_of)
+        if asked is None and in_one_mode > 2:
+            return [
+                f"No valley in the rows parts {in_one_mode} of the {found} clusters, so they may "
+                "be parts of one skewed or curved population. regroup('modes') gives the "
+                f"{tree.n_modes} group(s) that valleys do part, and profile(X) each border."
             ]
         return []
 
-    def _table(self, chosen: Climb) -> pd.DataFrame:
+    def _table(self, chosen: Attempt) -> pd.DataFrame:
         """Return the figures of each model, on the sample and in the data's units."""
         prepared = self._prepared
         observed = prepared.sample.counted @ ~np.isnan(prepared.exact)
@@ -310,7 +354,7 @@ class _AutomaticSearch:
                 "nu": structure.nu,
                 "log_likelihood": fit.run.state.sums.log_likelihood + offset,
                 "effective_parameters": evidence.effective_parameters(structure, fit.parameters, n),
-                "score": compared.get(structure, fit).height + offset,
+                "score": compared.get(structure, fit).value + offset,
                 "chosen": fit is chosen,
             }
             for structure, fit in fits.items()

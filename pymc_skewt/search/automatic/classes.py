@@ -23,8 +23,10 @@ from pymc_skewt.search.automatic.canonical import Canonical
 from pymc_skewt.search.automatic.models import SHAPES, ModelSearch
 from pymc_skewt.search.automatic.moves import Moves
 from pymc_skewt.search.engine import Engine
-from pymc_skewt.search.levels import Candidate, Climb
+from pymc_skewt.search.stages import Attempt, Candidate
 from pymc_skewt.search.tuning import TUNING
+
+_LOG_TEMPERATURES = (-1.0, 3.0)  # far wider than the prior lets it go
 
 
 class Classes(NamedTuple):
@@ -51,7 +53,7 @@ class ClassFit(NamedTuple):
 class _Member:
     """One fit in the average, and the weights of the rows that it was fitted to."""
 
-    fit: Climb
+    fit: Attempt
     share: float
     weights: np.ndarray
     own_class: int | None = None  # None for a fit that has one component for each class
@@ -111,9 +113,7 @@ class _ClassSearch:
         rows = Chunk(self._values, weights, self.labels if labelled else None).take(weights > 0)
         # A column that is constant in these rows still has the step that the others show.
         prepared = replace(self._prepared, sample=rows, known_rounding=self._prepared.rounding)
-        return ModelSearch(
-            prepared, Moves(prepared), Engine(workers, self._report), workers, thorough=labelled
-        )
+        return ModelSearch(prepared, Moves(prepared), Engine(workers, self._report), workers)
 
     def _log_joint(self, at: Parameters, values: np.ndarray) -> np.ndarray:
         return likelihood.log_joint(values, at, costs.COARSE_POINTS, self._prepared.sample_limits)
@@ -126,9 +126,9 @@ class _ClassSearch:
         if not models.fits:
             raise ValueError("No fit has a finite likelihood on X. Look for placeholder values.")
         if (self.labels < 0).any():  # a few labels are a poor start, and one fit may do better
-            models.reshape(self.n_classes)
+            models.reshape(models.best())
         fits = list(models.fits.values())
-        score_a_row = np.array([fit.height for fit in fits]) / self.weights.sum()
+        score_a_row = np.array([fit.value for fit in fits]) / self.weights.sum()
         votes = softmax(score_a_row / TUNING.class_vote_width)
         return [
             _Member(fit=fit, share=vote, weights=self.weights)
@@ -136,7 +136,7 @@ class _ClassSearch:
             if vote > TUNING.negligible_share
         ]
 
-    def memberships(self, fit: Climb) -> np.ndarray:
+    def memberships(self, fit: Attempt) -> np.ndarray:
         """Return each row's share in each class: its label's, or else the fit's."""
         shares = softmax(self._log_joint(fit.parameters, self._values), 1)
         labelled = self.labels >= 0
@@ -156,12 +156,13 @@ class _ClassSearch:
         if min(weights.sum(), np.count_nonzero(weights)) < needed:
             return []
         models = self._models(weights, labelled=False, workers=Workers(1))
-        models.try_each_size(TUNING.most_class_components)
+        models.explore(1, TUNING.most_class_components, most_proposals=1)
         if not models.fits:
             return []
         fits = [models.best()]
-        if fits[0].structure.n_components == 1 and models.sized(2, np.inf):
-            fits.append(models.best(fewest=2))
+        if fits[0].structure.n_components == 1:
+            models.run(models.moves.splits(fits[0], 1))
+            fits += models.sized(2, np.inf) and [models.best(fewest=2)]
         return [_Member(fit=fit, share=1 / len(fits), weights=weights, own_class=k) for fit in fits]
 
     def temperature(self, members: list[_Member], shares: np.ndarray, seed: int) -> float:
@@ -181,7 +182,7 @@ class _ClassSearch:
             of_prior = -0.5 * (log_temperature / TUNING.log_temperature_sd) ** 2
             return -of_prior - self.weights[rows] @ of_labels
 
-        best = minimize_scalar(loss, bounds=TUNING.log_temperatures, method="bounded")
+        best = minimize_scalar(loss, bounds=_LOG_TEMPERATURES, method="bounded")
         return float(np.exp(best.x))
 
     def _folds(self, seed: int) -> np.ndarray:

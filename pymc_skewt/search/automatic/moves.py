@@ -4,11 +4,9 @@ import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 from scipy.special import entr
 
 from pymc_skewt.data.sources import Chunk
@@ -18,8 +16,8 @@ from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.model.structure import Structure
 from pymc_skewt.search import starts
-from pymc_skewt.search.automatic import pieces, piles
-from pymc_skewt.search.levels import Candidate, Climb
+from pymc_skewt.search.automatic import floors, fragments, naming
+from pymc_skewt.search.stages import Attempt, Candidate
 from pymc_skewt.search.tuning import TUNING
 
 _START_FLOOR = 1e-9  # under a start's variances; the prior then lifts them
@@ -32,7 +30,7 @@ class Shape(NamedTuple):
     scale_type: str
 
     @classmethod
-    def of(cls, fit: Candidate | Climb) -> "Shape":
+    def of(cls, fit: Candidate | Attempt) -> "Shape":
         """Return a fit's shape."""
         return cls(fit.structure.q, fit.structure.scale_type)
 
@@ -56,7 +54,7 @@ class _Split(NamedTuple):
     side: np.ndarray
 
 
-def _halvings(cluster: starts.Cluster, points: pieces.Points) -> list[np.ndarray]:
+def _halvings(cluster: starts.Cluster, points: fragments.Points) -> list[np.ndarray]:
     """Return ways to cut a cluster in two: across its longest axis, and where it is not normal.
 
     Once the rows are made round, two equal groups show as the direction with the lightest tails,
@@ -65,9 +63,9 @@ def _halvings(cluster: starts.Cluster, points: pieces.Points) -> list[np.ndarray
     rows, weights = cluster.whitened, points.weights
     reach = weights * (rows * rows).sum(1)
     lightest_tails = np.linalg.eigh(rows.T * reach @ rows)[1][:, 0]
-    sides = [pieces.halve(points).side]
+    sides = [fragments.halve(points).side]
     for direction in (lightest_tails, reach @ rows):
-        side = pieces.two_means(rows, weights, direction).side
+        side = fragments.two_means(rows, weights, direction).side
         if not any(np.all(side == other) or np.all(side != other) for other in sides):
             sides.append(side)
     return [side for side in sides if side.any() and not side.all()]
@@ -91,21 +89,15 @@ class Moves:
     are components.
     """
 
-    def __init__(
-        self, prepared: PreparedTable, n_classes: int = 0, widen_piles: bool = False
-    ) -> None:
+    def __init__(self, prepared: PreparedTable, n_classes: int = 0) -> None:
         self.values = starts.uncensored(prepared.sample.values, prepared.sample_limits)
         self.weights = prepared.sample.counted
         self.n_classes = n_classes
         self._labels = prepared.sample.labels
-        self._rounding = prepared.rounding
-        #: The variance within pieces of each column whose pile is widened, and 0 for the others.
-        self.pile_variances = np.zeros(len(self._rounding))
-        if widen_piles:
-            exact = prepared.sample._replace(values=prepared.exact)
-            self.pile_variances = piles.pile_variances(exact, self.within, self._rounding)
+        rounding = prepared.rounding.variances
+        exact = prepared.sample._replace(values=prepared.exact)
         #: Under Sigma, as in `Objective`.
-        self.floor = piles.choose_floor(self.pile_variances, self.within, self._rounding)
+        self.floor = floors.choose_floor(exact, self.within, rounding)
 
     def on(self, rows: Chunk, limits: Limits | None) -> "Moves":
         """Return the moves on more rows of the same table."""
@@ -118,22 +110,22 @@ class Moves:
         return other
 
     @cached_property
-    def _compressed(self) -> pieces.Points:
-        return pieces.Points.compressed(self.values, self.weights)
+    def _compressed(self) -> fragments.Points:
+        return fragments.Points.compressed(self.values, self.weights)
 
     @cached_property
-    def plain_points(self) -> pieces.Points:
+    def plain_points(self) -> fragments.Points:
         """The rows for cutting, with columns of equal total spread."""
         return self._compressed.divided_by(self._compressed.total_spread())
 
     @cached_property
     def within(self) -> np.ndarray:
-        """Each column's standard deviation within small pieces."""
-        return pieces.pooled_spread(self._compressed)
+        """Each column's standard deviation within small fragments."""
+        return fragments.pooled_spread(self._compressed)
 
     @cached_property
-    def points(self) -> pieces.Points:
-        """The rows for cutting, in which the columns that tell pieces apart count most."""
+    def points(self) -> fragments.Points:
+        """The rows for cutting, in which the columns that tell fragments apart count most."""
         separation = self._compressed.total_spread() / np.where(self.within > 0, self.within, 1)
         return self._compressed.divided_by(
             self.within / np.clip(separation, 1, TUNING.most_emphasis)
@@ -149,9 +141,9 @@ class Moves:
 
     def _cluster(self, rows: np.ndarray) -> starts.Cluster:
         cluster = starts.Cluster(self.values[rows], self.weights[rows], _START_FLOOR)
-        return cluster.no_narrower_than(self._rounding + self.floor)
+        return cluster.no_narrower_than(self.floor + np.zeros(self.values.shape[1]))
 
-    def labels_under(self, fit: Candidate | Climb) -> np.ndarray:
+    def labels_under(self, fit: Candidate | Attempt) -> np.ndarray:
         """Return each row's most probable component, among those that its label allows."""
         if self._labels is None:
             return likelihood.labels(fit.parameters, costs.COARSE_POINTS, self.values)
@@ -162,12 +154,12 @@ class Moves:
         return np.where(allowed, np.nan_to_num(joint), -np.inf).argmax(1)
 
     def partition_by_class(self, g: int) -> np.ndarray:
-        """Return g pieces that start from the classes: each row goes to the nearest one's mean."""
+        """Return g fragments that start from the classes: each row goes to the nearest mean."""
         assert self._labels is not None
         labelled = self._labels >= 0
         means = self.points.take(labelled).centers(self._labels[labelled])
         nearest = np.where(labelled, self._labels, self.points.nearest(means))
-        return nearest if g == self.n_classes else pieces.cut(self.points, g, start=nearest)
+        return nearest if g == self.n_classes else fragments.cut(self.points, g, start=nearest)
 
     def from_clusters(self, found: list[starts.Cluster], shape: Shape) -> Candidate:
         """Return a candidate with a component for each cluster."""
@@ -180,20 +172,14 @@ class Moves:
         return Candidate(shape.structure(g, p), parameters, self._class_of(parameters))
 
     def _class_of(self, parameters: Parameters) -> tuple[int, ...] | None:
-        """Give each class a component, and each other component to the class that it holds most."""
         if not self.n_classes or self._labels is None:
             return None
-        labelled = self._labels >= 0
-        shares = likelihood.probabilities(parameters, costs.COARSE_POINTS, self.values[labelled])
-        members = np.eye(self.n_classes)[self._labels[labelled]] * self.weights[labelled, None]
-        held = shares.T @ members / self.weights[labelled].min()
-        class_of = np.where(held.max(1) >= 0.5, held.argmax(1), clusters.NO_CLASS)
-        components, classes = linear_sum_assignment(held, maximize=True)
-        class_of[components] = classes
-        return tuple(class_of.tolist())
+        shares = likelihood.probabilities(parameters, costs.COARSE_POINTS, self.values)
+        named = naming.name_components(shares, self.weights, self._labels, self.n_classes)
+        return tuple(named.classes.tolist())
 
     def replacing(
-        self, parent: Candidate | Climb, old: list[int], new: list[np.ndarray]
+        self, parent: Candidate | Attempt, old: list[int], new: list[np.ndarray]
     ) -> Candidate:
         """Return a fit with some components replaced by others, each made from a group of rows."""
         at = parent.parameters
@@ -205,11 +191,11 @@ class Moves:
         kept = replace(kept, weights=kept.weights * self.weights.sum())
         return self.candidate(Parameters.join([kept, added]), Shape.of(parent))
 
-    def adding(self, parent: Candidate | Climb, groups: list[np.ndarray]) -> Candidate:
+    def adding(self, parent: Candidate | Attempt, groups: list[np.ndarray]) -> Candidate:
         """Return a fit with a further component for each group of rows."""
         return self.replacing(parent, old=[], new=groups)
 
-    def splits(self, parent: Climb, count: int) -> list[Candidate]:
+    def splits(self, parent: Attempt, count: int) -> list[Candidate]:
         """Return the most promising candidates in which one component is cut in two."""
         labels = self.labels_under(parent)
         options = []
@@ -227,36 +213,33 @@ class Moves:
             for split in options[:count]
         ]
 
-    def merges(self, parent: Climb, count: int, even_if_apart: bool) -> list[Candidate]:
-        """Return the candidates in which one of the most overlapping pairs is one component."""
-        labels = self.labels_under(parent)
-        pairs = self._neighbours(parent.parameters, labels, even_if_apart)
-        return [self._merged(parent, labels, [pair]) for pair in islice(pairs, count)]
+    def merges(self, parent: Attempt, count: int, most: int) -> list[Candidate]:
+        """Return candidates in which overlapping pairs become one component each.
 
-    def many_merges(self, parent: Climb, most: int) -> list[Candidate]:
-        """Return the candidate in which several such pairs merge at once, if there are several."""
+        `count` of them merge one pair. Skew and heavy tails leave many spare groups, so another
+        merges up to `most` pairs at once.
+        """
         labels = self.labels_under(parent)
+        pairs = list(self._neighbours(parent.parameters, labels))
         disjoint: list[list[int]] = []
-        for pair in self._neighbours(parent.parameters, labels, even_if_apart=False):
+        for pair in pairs:
             if len(disjoint) < most and not np.isin(pair, disjoint).any():
                 disjoint.append(pair)
-        return [self._merged(parent, labels, disjoint)] if len(disjoint) > 1 else []
+        choices = [[pair] for pair in pairs[:count]] + [disjoint] * (len(disjoint) > 1)
+        return [self._merged(parent, labels, chosen) for chosen in choices]
 
-    def _merged(self, parent: Climb, labels: np.ndarray, pairs: list[list[int]]) -> Candidate:
+    def _merged(self, parent: Attempt, labels: np.ndarray, pairs: list[list[int]]) -> Candidate:
         old = [k for pair in pairs for k in pair]
         return self.replacing(parent, old, [np.isin(labels, pair) for pair in pairs])
 
-    def _neighbours(
-        self, at: Parameters, labels: np.ndarray, even_if_apart: bool
-    ) -> Iterator[list[int]]:
+    def _neighbours(self, at: Parameters, labels: np.ndarray) -> Iterator[list[int]]:
         """Yield the pairs of components that have rows, the most alike first."""
         g = len(at.weights)
         shares = likelihood.probabilities(at, costs.COARSE_POINTS, self.values)
         overlaps = np.array([clusters.overlaps_with(k, shares, self.weights) for k in range(g)])
         has_rows = np.bincount(labels, minlength=g) > 0
         eligible = np.triu(has_rows | has_rows[:, None], 1)
-        if not even_if_apart:
-            eligible &= ~self._apart(at)
+        eligible &= ~self._apart(at)
         overlaps[~has_rows] += 1  # an empty component is the first to go
         overlaps[:, ~has_rows] += 1
         pairs = np.argwhere(eligible)
@@ -276,4 +259,4 @@ class Moves:
         )
         rows = np.minimum.outer(at.weights, at.weights) * self.weights.sum()
         by_chance = 1 + 2 * centers.shape[1] / rows
-        return (rows >= TUNING.fewest_group_rows) & (distances > TUNING.apart * by_chance)
+        return (rows >= clusters.FEWEST_ROWS) & (distances > TUNING.apart * by_chance)

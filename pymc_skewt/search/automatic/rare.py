@@ -7,14 +7,15 @@ explains worst, with a few of each component's, are cut and joined on their own.
 
 import numpy as np
 
-from pymc_skewt.model import clusters, costs, likelihood
+from pymc_skewt.model import clusters, costs, evidence, likelihood
 from pymc_skewt.model.parameters import Parameters
-from pymc_skewt.search.automatic import pieces
+from pymc_skewt.search.automatic import fragments
 from pymc_skewt.search.automatic.moves import Moves
-from pymc_skewt.search.levels import Candidate, Climb
+from pymc_skewt.search.stages import Attempt, Candidate
 from pymc_skewt.search.tuning import TUNING
 
 _BLOCK_ROWS = 8192  # scored at once
+_ROWS_A_COMPONENT = 100  # enough to show whether it spans two populations
 
 
 def _explain(values: np.ndarray, at: Parameters) -> tuple[np.ndarray, np.ndarray]:
@@ -32,37 +33,42 @@ def _rows_to_examine(values: np.ndarray, densities: np.ndarray, labels: np.ndarr
     per_cell = densities / (~np.isnan(values)).sum(1)
     worst = np.argsort(per_cell, kind="stable")[: int(TUNING.worst_share * len(values))]
     members = [np.flatnonzero(labels == k) for k in np.unique(labels)]
-    even = [rows[:: max(1, len(rows) // TUNING.rows_per_component)] for rows in members]
+    even = [rows[:: max(1, len(rows) // _ROWS_A_COMPONENT)] for rows in members]
     return np.unique(np.concatenate([worst, *even]))
 
 
 def _is_new(
-    component: Parameters, at: Parameters, rows: np.ndarray, weights: np.ndarray, before: np.ndarray
+    component: Parameters,
+    at: Parameters,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    before: np.ndarray,
+    n: float,
 ) -> bool:
     """Tell whether a component lies apart from all of a fit's, and pays its way on its rows."""
     p = rows.shape[1]
     distances = clusters.squared_distances(at.center - component.center, component.covariance)
     by_chance = 2 * p / len(rows)
-    if distances.min() < TUNING.distinct * (1 + by_chance):
+    if distances.min() < TUNING.apart * (1 + by_chance):
         return False
     after = likelihood.log_joint(rows, component, costs.COARSE_POINTS)[:, 0]
     # Each row also pays for the weight that the other components give up.
     gain = weights @ (after - before - 1)
-    return bool(gain > TUNING.birth_price * (p + 1))
+    return bool(gain > evidence.price(n) * (p + 1))
 
 
-def missed_groups(moves: Moves, fit: Candidate | Climb) -> list[np.ndarray]:
+def missed_groups(moves: Moves, fit: Candidate | Attempt) -> list[np.ndarray]:
     """Return the groups of rows that deserve components of their own, largest first."""
     at = fit.parameters
     densities, labels = _explain(moves.values, at)
     examined = _rows_to_examine(moves.values, densities, labels)
     within = np.sqrt(at.weights @ at.covariance.diagonal(0, 1, 2))
-    points = pieces.Points.compressed(moves.values[examined], moves.weights[examined])
-    hierarchy = pieces.find_groups(points.divided_by(within), len(at.weights))
+    points = fragments.Points.compressed(moves.values[examined], moves.weights[examined])
+    hierarchy = fragments.find_groups(points.divided_by(within), len(at.weights))
     group_of = hierarchy.labels(hierarchy.best)
     groups = sorted((examined[group_of == k] for k in range(hierarchy.best)), key=len, reverse=True)
     # Distinct rows count here, whatever their weights: a few tied values are no population.
-    groups = [rows for rows in groups if len(rows) >= TUNING.fewest_group_rows]
+    groups = [rows for rows in groups if len(rows) >= clusters.FEWEST_ROWS]
     if not groups:
         return []
     proposed = moves.adding(fit, groups).parameters
@@ -75,5 +81,6 @@ def missed_groups(moves: Moves, fit: Candidate | Climb) -> list[np.ndarray]:
             moves.values[rows],
             moves.weights[rows],
             densities[rows],
+            n=moves.weights.sum(),
         )
     ]

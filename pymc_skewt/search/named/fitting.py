@@ -12,11 +12,11 @@ from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.model.prior_density import check_has_mode
 from pymc_skewt.search import degeneracy, starts
 from pymc_skewt.search.engine import Engine, Status
-from pymc_skewt.search.levels import Climb
 from pymc_skewt.search.named.multistart import Multistart
 from pymc_skewt.search.named.options import FitOptions
 from pymc_skewt.search.named.proposals import Partition
 from pymc_skewt.search.outcome import Outcome, make_outcome
+from pymc_skewt.search.stages import Attempt
 
 
 def find_best(
@@ -33,7 +33,7 @@ def find_best(
         options = replace(options, n_init=options.n_init or 1)
     for last_resort in [True] if prepared.wide else [False, True]:
         floor = floors.rescue if last_resort else floors.usual
-        engine: Engine[Climb] = Engine(workers, report)
+        engine: Engine[Attempt] = Engine(workers, report)
         given = _given_start(prepared, options, floor)
         multistart = Multistart(prepared, options, engine, workers, floor, last_resort, given)
         result = engine.search(multistart.best)
@@ -45,7 +45,7 @@ def find_best(
             result.status,
             floor=floor,
             given_start=not isinstance(options.init, str),
-            collapsed=[climb.run for climb in engine.collapsed],
+            collapsed=[attempt.run for attempt in engine.collapsed],
             rescued=last_resort,
         )
     raise ValueError(

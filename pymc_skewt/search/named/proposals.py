@@ -17,18 +17,19 @@ from pymc_skewt.search.named.options import FitOptions
 Partition = list[starts.Cluster] | None  # from labels that the user gave
 
 # With n_init="auto". On the AIS data, about one CFUST start in five finds the best optimum.
-_MOST_STARTS = {"cfust": 30, "unrestricted": 10, "restricted": 18, "symmetric": 6}
+_USUAL_STARTS = {"cfust": 30, "unrestricted": 10, "restricted": 18, "symmetric": 6}
 _FEW_COMPONENTS = 3  # beyond these, the numbers of starts grow in proportion
 _KMEANS_RESTARTS = 10  # for the first start, which may be the only one
 _KMEANS_REPEATS = 3  # the restarts end once so many have found nothing new
 _KMEANS_EVERY = 4  # k-means keeps finding one partition, so most starts use random ones
-_MUTANT_EVERY = 3  # one start in so many is the best fit so far, with one component redrawn
-_RELOCATED_SHARE = 0.5  # of the mutants: these move the component, and the others only reshape it
+_VARIANT_EVERY = 3  # one start in so many is the best fit so far, with one component redrawn
+_HARD_EDGE_EVERY = 3  # of the cycles of variants through the components
+_RELOCATED_SHARE = 0.5  # of the other variants: these move the component; the rest reshape it
 
 
-def most_starts(structure: Structure) -> int:
+def usual_starts(structure: Structure) -> int:
     """Return the number of starts that n_init="auto" aims at."""
-    return int(_MOST_STARTS[structure.family] * max(1, structure.n_components / _FEW_COMPONENTS))
+    return int(_USUAL_STARTS[structure.family] * max(1, structure.n_components / _FEW_COMPONENTS))
 
 
 def _squared_distances(rows: np.ndarray, centers: np.ndarray) -> np.ndarray:
@@ -40,7 +41,7 @@ class Proposals:
     """Starts for an objective whose rows are in memory. `given` is a partition to start from.
 
     A start is *fresh*, from a partition of the rows; *grown* from the fit of a nested family; or a
-    *mutant* of the best fit so far.
+    *variant* of the best fit so far.
     """
 
     def __init__(self, objective: Objective, options: FitOptions, given: Partition) -> None:
@@ -58,13 +59,9 @@ class Proposals:
         if objective.penalised and options.run.accelerate:
             self._nu = self._penalised_nu()
 
-    def first(self, n_starts: int, nested: list[Parameters]) -> list[Parameters]:
-        """Return the first round of starts, given the fits of nested families."""
-        if self._init in FAMILIES and nested:
-            return [self.grown(number, nested[0]) for number in range(n_starts)]
-        grown = [self.grown(number, fit) for number, fit in enumerate(nested[: n_starts - 1])]
-        fresh = [self._fresh(number) for number in range(n_starts - len(grown))]
-        return grown + fresh
+    def first(self, nested: list[Parameters]) -> Parameters:
+        """Return the first start, given the fits of nested families."""
+        return self.grown(0, nested[0]) if self._init in FAMILIES and nested else self._fresh(0)
 
     def numbered(
         self, number: int, nested: list[Parameters], best: Parameters | None
@@ -72,24 +69,26 @@ class Proposals:
         """Return one start of an endless series, given the best fits of the starts before it."""
         if self._init in FAMILIES and nested:
             return self.grown(number, nested[0])
-        mutant_is_due = self.mutants_among(number) > self.mutants_among(number - 1)
-        if mutant_is_due and best is not None:
-            return self.mutant(number, best)
-        rank = number - self.mutants_among(number)  # among the starts that are not mutants
+        variant_is_due = self._variants_among(number) > self._variants_among(number - 1)
+        if variant_is_due and best is not None:
+            return self._variant(number, best)
+        rank = number - self._variants_among(number)  # among the starts that are not variants
         if rank <= len(nested):
             return self.grown(rank - 1, nested[rank - 1])
         return self._fresh(rank - len(nested))
 
-    def mutants_among(self, n_starts: int) -> int:
-        """Return how many of the starts to hold back for `mutant`."""
+    def _variants_among(self, n_starts: int) -> int:
+        """Return how many of so many starts are variants."""
         if self._init != "auto" or self.objective.structure.q == 0:
             return 0
-        return n_starts // _MUTANT_EVERY
+        return n_starts // _VARIANT_EVERY
 
-    def mutant(self, number: int, best: Parameters) -> Parameters:
-        """Redraw one component, its skewness or its place, and keep the rest."""
+    def _variant(self, number: int, best: Parameters) -> Parameters:
+        """Change one component's edge, skewness or place, and keep the rest."""
         rng = self._rng(number)
-        k = number % self._g
+        cycle, k = divmod(self._variants_among(number) - 1, self._g)
+        if cycle % _HARD_EDGE_EVERY == 1:
+            return starts.sharpen(self.objective, best, k)
         if self._g > 2 and rng.random() < _RELOCATED_SHARE:
             clusters = self._relocated(best, k, rng)
             return starts.moment_start(self.objective, clusters, self._nu)

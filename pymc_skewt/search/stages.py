@@ -1,4 +1,4 @@
-"""EM as the engine sees it: a `Level` is some rows and some accuracy; a `Climb` is a run there."""
+"""EM as the engine sees it: a `Stage` is some rows and some accuracy, an `Attempt` a run."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -25,7 +25,7 @@ _STEPS_BETWEEN_CHECKS = 10  # for a collapse: a look costs a good part of a smal
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A model, with parameters in the fitter's units from which to climb."""
+    """A model, with parameters in the fitter's units to start from."""
 
     structure: Structure
     parameters: Parameters
@@ -33,8 +33,8 @@ class Candidate:
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
-    """Where and how candidates climb."""
+class Stage:
+    """Where and how candidates are run."""
 
     name: str
     prepared: PreparedTable
@@ -57,7 +57,7 @@ class Level:
         return self.prepared.n_rows if self.rows is None else len(self.rows.values)
 
     def objective(self, structure: Structure) -> Objective:
-        """Return the objective of a structure on this level's rows."""
+        """Return the objective of a structure on this stage's rows."""
         if structure not in self._objectives:
             self._objectives[structure] = self._pose(structure)
         return self._objectives[structure]
@@ -92,29 +92,29 @@ class Level:
         weight = self.rows.counted.sum()
         return Standardised(source, units, chunk_rows, weight, prepared.sample_limits)
 
-    def start(self, entrant: "Candidate | Climb") -> "Climb":
-        """Begin a climb. One from another level brings along what still holds here."""
+    def start(self, entrant: "Candidate | Attempt") -> "Attempt":
+        """Begin an attempt. One from another stage brings along what still holds here."""
         objective = self.objective(entrant.structure)
         if entrant.class_of is not None:
             objective = replace(objective, class_of=entrant.class_of)
         start = Start(starts.conform(objective, entrant.parameters))
-        if isinstance(entrant, Climb):
+        if isinstance(entrant, Attempt):
             start = self._continued(entrant, start)
-        return Climb(self, Run(objective, start, self.run_options))
+        return Attempt(self, Run(objective, start, self.run_options))
 
-    def _continued(self, earlier: "Climb", start: Start) -> Start:
+    def _continued(self, earlier: "Attempt", start: Start) -> Start:
         run = earlier.run
-        if self.n_rows >= costs.GUIDED_ROWS_RATIO * earlier.level.n_rows and self.rows is None:
+        if self.n_rows >= costs.GUIDED_ROWS_RATIO * earlier.stage.n_rows and self.rows is None:
             return start._replace(guide=run.objective.rows)
-        same_objective = earlier.level.rows is self.rows and not earlier.level.rough_from
+        same_objective = earlier.stage.rows is self.rows and not earlier.stage.rough_from
         return start._replace(trace=run.trace if same_objective else (), ascent=run.ascent)
 
 
-class Climb:
-    """A run of EM at one level."""
+class Attempt:
+    """A run of EM at one stage."""
 
-    def __init__(self, level: Level, run: Run) -> None:
-        self.level = level
+    def __init__(self, stage: Stage, run: Run) -> None:
+        self.stage = stage
         self.run = run
         self.structure = run.objective.structure
         self.class_of = run.objective.class_of
@@ -125,10 +125,10 @@ class Climb:
         return self.run.state.parameters
 
     @property
-    def height(self) -> float:
+    def value(self) -> float:
         """The objective, or the score by which models are chosen."""
         state = self.run.state
-        if not self.level.ranks_by_score:
+        if not self.stage.ranks_by_score:
             return state.value
         return evidence.score(
             self.structure,
@@ -142,7 +142,7 @@ class Climb:
     def sound(self) -> bool:
         """Whether each component has rows enough. The score has its own price for small ones."""
         return (
-            self.level.ranks_by_score
+            self.stage.ranks_by_score
             or not degeneracy.too_small(self.run.objective, self.parameters).any()
         )
 
@@ -153,19 +153,20 @@ class Climb:
             return Status.COLLAPSED
         if self.run.ended:
             return Status.CONVERGED if self.run.converged else Status.STALLED
-        return Status.OUT_OF_ITERATIONS if len(self.run.trace) >= self.level.max_iter else None
+        return Status.OUT_OF_ITERATIONS if len(self.run.trace) >= self.stage.max_iter else None
 
     def _has_collapsed(self) -> bool:
         if self.run.state.value == -np.inf:
             return True
-        floor = self.level.spike_floor
+        floor = self.stage.spike_floor
         return floor > 0 and any(degeneracy.spikes(self.run.objective, self.parameters, floor))
 
     @cached_property
     def _step_seconds(self) -> float:
-        objective = self.run.objective
-        size = self.level.n_rows, objective.n_points, objective.censored
-        return costs.step_seconds(self.structure, *size)
+        stage = self.stage
+        return stage.prepared.step_seconds(
+            self.structure, stage.n_rows, self.run.objective.n_points
+        )
 
     @property
     def cost(self) -> float:
@@ -173,16 +174,16 @@ class Climb:
         return self.run.n_steps * self._step_seconds
 
     @property
-    def stage(self) -> str:
+    def description(self) -> str:
         """What a progress bar says meanwhile."""
-        if self.level.ranks_by_score:
-            return f"{self.structure.n_components} component(s): {self.level.name}"
-        return f"{self.structure.family}: {self.level.name}"
+        if self.stage.ranks_by_score:
+            return f"{self.structure.n_components} component(s): {self.stage.name}"
+        return f"{self.structure.family}: {self.stage.name}"
 
     def step(self) -> bool:
         """Do one iteration, and tell whether there may be another."""
         run = self.run
         run.step()
-        if run.ended or len(run.trace) >= self.level.max_iter:
+        if run.ended or len(run.trace) >= self.stage.max_iter:
             return False
         return run.n_steps % _STEPS_BETWEEN_CHECKS != 0 or not self._has_collapsed()

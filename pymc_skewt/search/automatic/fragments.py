@@ -1,8 +1,8 @@
-"""Find a table's groups without EM: cut the rows into far too many pieces, and join them again.
+"""Find a table's groups without EM: cut the rows into far too many fragments, and join them again.
 
-Cutting is k-means, started by halving pieces across their longest axes. Joining is agglomerative,
-by the marginal likelihood of normal groups under a conjugate prior. Neither draws a random number,
-and neither depends on the columns' units.
+Cutting is k-means, started by halving fragments across their longest axes. Joining is
+agglomerative, by the marginal likelihood of normal groups under a conjugate prior. Neither draws a
+random number, and neither depends on the columns' units.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,12 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import gammaln
 
+from pymc_skewt.data.units import pull_in
+from pymc_skewt.model import costs
+from pymc_skewt.model.clusters import FEWEST_ROWS
 from pymc_skewt.search.tuning import TUNING
+
+_JOINING_SHARE = 0.02  # of the budget, for one joining; the loop of moves needs the rest
 
 
 def _sums_by_label(rows: np.ndarray, weights: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -33,8 +38,8 @@ class Points:
 
     @classmethod
     def compressed(cls, standardised: np.ndarray, weights: np.ndarray) -> "Points":
-        """Pull far cells in, or each would get a piece. They keep their order."""
-        return cls(TUNING.reach * np.arcsinh(standardised / TUNING.reach), weights)
+        """Pull far cells in, or each would get a fragment."""
+        return cls(pull_in(standardised), weights)
 
     def divided_by(self, spread: np.ndarray) -> "Points":
         """Return the points in other units."""
@@ -92,7 +97,7 @@ def two_means(residuals: np.ndarray, weights: np.ndarray, direction: np.ndarray)
     """Cut centred rows across a direction, and let k-means move the cut."""
     side = residuals @ direction > 0
     gain = 0.0
-    for _ in range(TUNING.halving_steps):
+    for _ in range(TUNING.kmeans_steps):
         sizes = np.array([weights @ side, weights @ ~side])
         if not sizes.all():
             return Halving(side, 0.0)
@@ -118,19 +123,19 @@ def halve(points: Points) -> Halving:
 
 
 def cut(points: Points, count: int, start: np.ndarray | None = None) -> np.ndarray:
-    """Label the points by up to `count` pieces. Halving goes on from the labels in `start`."""
+    """Label the points by up to `count` fragments. Halving goes on from the labels in `start`."""
     labels = np.zeros(len(points.weights), int) if start is None else _renumbered(start)
-    members = [np.flatnonzero(labels == piece) for piece in range(labels.max() + 1)]
+    members = [np.flatnonzero(labels == fragment) for fragment in range(labels.max() + 1)]
     halvings = [halve(points.take(rows)) for rows in members]
     while len(members) < count:
-        piece = int(np.argmax([halving.gain for halving in halvings]))
-        if halvings[piece].gain == 0:
+        fragment = int(np.argmax([halving.gain for halving in halvings]))
+        if halvings[fragment].gain == 0:
             break
-        rows, side = members[piece], halvings[piece].side
+        rows, side = members[fragment], halvings[fragment].side
         labels[rows[side]] = len(members)
-        members[piece] = rows[~side]
+        members[fragment] = rows[~side]
         members.append(rows[side])
-        halvings[piece] = halve(points.take(rows[~side]))
+        halvings[fragment] = halve(points.take(rows[~side]))
         halvings.append(halve(points.take(rows[side])))
     for _ in range(TUNING.kmeans_steps):
         moved = points.nearest(points.centers(labels))
@@ -141,20 +146,20 @@ def cut(points: Points, count: int, start: np.ndarray | None = None) -> np.ndarr
 
 
 def pooled_spread(points: Points) -> np.ndarray:
-    """Return each column's standard deviation within small pieces.
+    """Return each column's standard deviation within small fragments.
 
     That is the unit to cut in. The total spread would give a marker that is only noise as much say
     as one that separates two populations.
     """
     total = points.total_spread()
-    pieces = cut(points.divided_by(total), piece_count(len(points.weights), 1))
-    return np.maximum(points.spread_within(pieces), TUNING.least_within_spread * total)
+    fragments = cut(points.divided_by(total), fragment_count(points, 1))
+    return np.maximum(points.spread_within(fragments), TUNING.blur * total)
 
 
 class _Groups:
     """The sizes, means and scatter matrices of groups, and the evidence for each.
 
-    A group's covariance has an inverse Wishart prior about the pieces' pooled one, worth as many
+    A group's covariance has an inverse Wishart prior about the fragments' pooled one, worth as many
     rows as `prior="auto"` is. Its mean is uniform over the table.
     """
 
@@ -168,9 +173,12 @@ class _Groups:
             [weighted[labels == k].T @ residuals[labels == k] for k in range(len(self.sizes))]
         )
         total = self.sizes.sum()
-        within = np.maximum(scatters.sum(0).diagonal() / total, TUNING.least_within_spread**2)
+        within = np.maximum(scatters.sum(0).diagonal() / total, TUNING.blur**2)
         blur = np.diag(TUNING.blur * within)
-        self.scatters = scatters + self.sizes[:, None, None] * blur
+        # A missing cell could lie anywhere. Taken at its fragment's mean, it would make groups.
+        gaps = _sums_by_label(np.isnan(points.values) * 1.0, points.weights, labels)
+        unknown = (gaps * points.total_spread() ** 2)[:, None] * np.eye(p)
+        self.scatters = scatters + self.sizes[:, None, None] * blur + unknown
 
         pooled = self.scatters.sum(0) / total
         offsets = self.means - self.sizes @ self.means / total
@@ -216,29 +224,29 @@ class _Groups:
 
 @dataclass(frozen=True)
 class Hierarchy:
-    """Pieces, and their groups at every number of groups."""
+    """Fragments, and their groups at every number of groups."""
 
-    pieces: np.ndarray  # of each row
-    groups: dict[int, np.ndarray]  # of each piece, by the number of groups
+    fragments: np.ndarray  # of each row
+    groups: dict[int, np.ndarray]  # of each fragment, by the number of groups
     best: int  # the number with the most evidence
 
     def labels(self, count: int) -> np.ndarray:
         """Return each row's group, when there are so many, or as near to that as there can be."""
-        return _renumbered(self.groups[min(count, max(self.groups))])[self.pieces]
+        return _renumbered(self.groups[min(count, max(self.groups))])[self.fragments]
 
 
-def _without_crumbs(points: Points, pieces: np.ndarray) -> np.ndarray:
-    """Give the rows of very small pieces, which are outliers, to the nearest other piece."""
-    sizes = np.bincount(pieces, points.weights)
-    large = sizes >= min(TUNING.fewest_group_rows, float(np.median(sizes)))
-    nearest = np.flatnonzero(large)[points.nearest(points.centers(pieces)[large])]
-    return _renumbered(np.where(large[pieces], pieces, nearest))
+def _without_outlying_fragments(points: Points, fragments: np.ndarray) -> np.ndarray:
+    """Give the rows of very small fragments, which are outliers, to the nearest other fragment."""
+    sizes = np.bincount(fragments, points.weights)
+    large = sizes >= min(FEWEST_ROWS, float(np.median(sizes)))
+    nearest = np.flatnonzero(large)[points.nearest(points.centers(fragments)[large])]
+    return _renumbered(np.where(large[fragments], fragments, nearest))
 
 
-def join(points: Points, pieces: np.ndarray) -> Hierarchy:
-    """Join the pieces pair by pair, always the pair that gains the most evidence."""
-    pieces = _without_crumbs(points, pieces)
-    groups = _Groups(points, pieces)
+def join(points: Points, fragments: np.ndarray) -> Hierarchy:
+    """Join the fragments pair by pair, always the pair that gains the most evidence."""
+    fragments = _without_outlying_fragments(points, fragments)
+    groups = _Groups(points, fragments)
     count = len(groups.sizes)
     gains = np.full((count, count), -np.inf)
     for k in range(count - 1):
@@ -253,24 +261,29 @@ def join(points: Points, pieces: np.ndarray) -> Hierarchy:
         gains[other] = gains[:, other] = -np.inf
         rest = np.flatnonzero(gains[k] > -np.inf)
         gains[k, rest] = gains[rest, k] = groups.gains(k, rest)
-    return Hierarchy(pieces=pieces, groups=group_of, best=max(evidence, key=evidence.__getitem__))
+    return Hierarchy(
+        fragments=fragments, groups=group_of, best=max(evidence, key=evidence.__getitem__)
+    )
 
 
-def piece_count(n_rows: int, expected_groups: int) -> int:
-    """Return how many pieces to cut: several for each group, as far as the rows allow."""
-    wanted = max(TUNING.first_pieces, TUNING.pieces_per_group * expected_groups)
-    return max(min(wanted, n_rows // TUNING.rows_per_piece), min(expected_groups + 1, n_rows))
+def fragment_count(points: Points, expected_groups: int, seconds: float = np.inf) -> int:
+    """Return how many fragments to cut: several for each group, as the rows and the time allow."""
+    n_rows, p = points.values.shape
+    wanted = max(TUNING.first_fragments, TUNING.fragments_per_group * expected_groups)
+    affordable = np.sqrt(seconds / costs.determinant_seconds(p))  # joining compares all pairs
+    count = int(min(wanted, n_rows // TUNING.rows_per_fragment, affordable))
+    return max(count, min(expected_groups + 1, n_rows))
 
 
 def find_groups(points: Points, expected_groups: int) -> Hierarchy:
-    """Cut and join. While few pieces join, there may be groups within one, so cut finer."""
-    n_rows = len(points.weights)
-    count = piece_count(n_rows, expected_groups)
-    pieces = cut(points, count)
+    """Cut and join. While few fragments join, there may be groups within one, so cut finer."""
+    seconds = TUNING.budget_seconds * _JOINING_SHARE
+    count = fragment_count(points, expected_groups, seconds)
+    fragments = cut(points, count)
     while True:
-        hierarchy = join(points, pieces)
-        finer = piece_count(n_rows, hierarchy.best)
-        if finer < TUNING.worth_recutting * count or count >= TUNING.most_pieces:
+        hierarchy = join(points, fragments)
+        finer = fragment_count(points, hierarchy.best, seconds)
+        if finer <= count:
             return hierarchy
         count = finer
-        pieces = cut(points, count, start=pieces)
+        fragments = cut(points, count, start=fragments)

@@ -1,6 +1,8 @@
 """`AutoSkewTMixture`: one call that chooses the model."""
 
+import copy
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -12,17 +14,19 @@ from sklearn.utils.validation import check_is_fitted
 from pymc_skewt.data.intake import check_paired, open_source
 from pymc_skewt.data.labels import UNKNOWN, Classes, read_classes
 from pymc_skewt.data.screening import Screen
-from pymc_skewt.data.sources import Source
+from pymc_skewt.data.sources import SAMPLE_ROWS, Chunk, Source
 from pymc_skewt.data.survey import PASS_ROWS, Surveyed
 from pymc_skewt.data.tables import like, read_table
 from pymc_skewt.data.workers import Workers
+from pymc_skewt.mixture.auto import profile, regrouping
 from pymc_skewt.mixture.base import MixtureBase, warn_of_ignored
 from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.mixture.options import check_progressbar, read_number, read_seed
 from pymc_skewt.mixture.screened import ScreenedEstimator
 from pymc_skewt.mixture.summary import Captioned
+from pymc_skewt.model.clusters import Tree, read_evidence, tree_through
 from pymc_skewt.model.preparation import PreparedTable, prepare_surveyed
-from pymc_skewt.model.scorer import Scorer
+from pymc_skewt.model.scorer import Scorer, draw
 from pymc_skewt.model.structure import check_count
 from pymc_skewt.search.automatic.choice import Choice, Request, choose
 from pymc_skewt.search.automatic.models import SYMMETRIC
@@ -118,7 +122,14 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
         Each component's cluster.
     n_clusters_ : int
     label_names_ : ndarray of objects, shape (n_clusters_,)
-        If `labels` were given: each cluster's class, or None for one that nobody labelled.
+        After `labels` or `regroup` gave names: each cluster's, or None where it has none.
+    tree_ : ndarray of shape (g - 1, 4)
+        The order in which the components merge, as a SciPy linkage matrix. The height of a merge
+        is its number, so each cut of the tree is what `regroup` gives for some count.
+    valleys_ : ndarray of shape (g - 1,)
+        The valley ratio, as in `profile`, between the two sides of each merge.
+    n_modes_ : int
+        The number of groups that valleys part.
     candidates_ : DataFrame
         Each model that was run to its end, best first. `score` estimates its log evidence. On more
         than 10,000 rows, it and `log_likelihood` are those of a sample.
@@ -235,11 +246,28 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
         self.mixture_ = mixture
         self.candidates_ = choice.candidates
         self.cluster_of_ = choice.clusters
+        self._adopt_tree(choice.tree)
         self.n_clusters_ = int(choice.clusters.max()) + 1
         self.__dict__.pop("label_names_", None)
         if classes is not None:
             unnamed = np.full(self.n_clusters_ - len(classes.names), None)
             self.label_names_ = np.concatenate([classes.names_as_objects, unnamed])
+
+    def _adopt_tree(self, tree: Tree) -> None:
+        self.tree_ = tree.linkage
+        self.valleys_ = tree.valleys
+        self.n_modes_ = tree.n_modes
+
+    def _tree(self) -> Tree:
+        return Tree(linkage=self.tree_, valleys=self.valleys_, n_modes=self.n_modes_)
+
+    def _tree_from_draws(self) -> Tree:
+        """Grow a tree for a fit that was stored without one. Draws stand in for its rows."""
+        at = self.mixture_._parameters()
+        n = min(max(int(self.n_samples_), len(at.weights)), SAMPLE_ROWS)
+        rows, _ = draw(at, n, np.random.default_rng(0))
+        evidence = read_evidence(at, Chunk(rows), limits=None, n=self.n_samples_)
+        return tree_through(at, evidence, self.cluster_of_)
 
     def _upgrade(self) -> None:
         super()._upgrade()
@@ -249,6 +277,59 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
             self.mixture_._upgrade()
             state.setdefault("lower_", self.mixture_.lower_)
             state.setdefault("upper_", self.mixture_.upper_)
+            if "tree_" not in state:
+                self._adopt_tree(self._tree_from_draws())
+
+    def _cluster_names(self) -> list[Any]:
+        return list(getattr(self, "label_names_", [None] * self.n_clusters_))
+
+    def regroup(self, clusters: int | str | Mapping[Any, Any]) -> Self:
+        """Return a fitted copy with other clusters of the same components, and the same density.
+
+        Parameters
+        ----------
+        clusters : int, "modes" or dict
+            A number gives that level of `tree_`. "modes" gives the groups that valleys in the rows
+            part. A dict such as ``{"T": [0, 3], "B": [1]}`` merges the fit's clusters and names
+            them in `label_names_`. In every case, a cluster that does not change keeps its name.
+
+        Examples
+        --------
+        >>> import pymc_skewt as st
+        >>> X = st.datasets.load_ais()[["BMI", "Bfat"]]
+        >>> fit = st.AutoSkewTMixture(2, progressbar=False).fit(X)
+        >>> fit.regroup({"athletes": [0, 1]}).label_names_.tolist()
+        ['athletes']
+        """
+        check_is_fitted(self)
+        old = regrouping.Clusters(self.cluster_of_, self._cluster_names())
+        new = regrouping.regroup(old, self._tree(), clusters)
+        other = copy.deepcopy(self)
+        other.cluster_of_ = new.cluster_of
+        other.n_clusters_ = len(new.names)
+        if hasattr(self, "label_names_") or isinstance(clusters, Mapping):
+            other.label_names_ = np.fromiter(new.names, object)
+        return other
+
+    def profile(self, X: Any) -> pd.DataFrame:
+        """Return a row for each cluster, with its share of X's rows and each column's median.
+
+        `nearest` is the cluster from which it is least parted. `valley` is the lowest density of
+        rows between the two, over the lower of their peaks: 0 for a gap, and 1 for no dip at all.
+        `parted` says that this is below 0.5. The medians of a Dask table are those of 100,000 rows.
+
+        Examples
+        --------
+        >>> import pymc_skewt as st
+        >>> X = st.datasets.load_ais()[["BMI", "Bfat"]]
+        >>> st.AutoSkewTMixture(2, progressbar=False).fit(X).profile(X).columns.tolist()
+        ['share', 'BMI', 'Bfat', 'nearest', 'valley', 'parted']
+        """
+        with Workers(self.n_jobs) as workers:
+            source = self._open(X, None, workers)
+            warn_of_ignored(self._screen(), source)
+            names = getattr(self, "label_names_", None)
+            return profile.profile(self._scorer(), source, self._column_names(), names)
 
     def _scorer(self) -> Scorer:
         check_is_fitted(self)
@@ -277,12 +358,13 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
     def _components_of(self, labels: Any) -> np.ndarray:
         """Return each row's component, where its class has only one, and otherwise `UNKNOWN`."""
         classes = read_classes(labels, None, unlabelled=UNKNOWN)
-        fitted = [name for name in getattr(self, "label_names_", ()) if name is not None]
+        names = self._cluster_names()
+        fitted = [name for name in names if name is not None]
         components = np.full(len(classes.names) + 1, UNKNOWN)  # the last is for unlabelled rows
         for code, name in enumerate(classes.names_as_objects):
             if name not in fitted:
                 raise ValueError(f"labels holds {name!r}, but the fit's classes are {fitted}.")
-            own = np.flatnonzero(self.cluster_of_ == fitted.index(name))
+            own = np.flatnonzero(self.cluster_of_ == names.index(name))
             if len(own) == 1:
                 components[code] = own[0]
             else:
@@ -313,8 +395,10 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
             f"{fit.n_components} {fit.family} component(s) with q = {fit._structure().q},",
             f"{fit.scale_type} scale and {fit.nu} nu: the choice among "
             f"{len(self.candidates_)} models on {fit.n_samples_:g} rows.",
-            *self._describe_screen(),
         ]
+        if self.n_clusters_ > 1:
+            lines.append(regrouping.describe_borders(self.cluster_of_, self._tree()))
+        lines += self._describe_screen()
         table.attrs["caption"] = "\n".join(lines)
         return table
 

@@ -1,0 +1,63 @@
+"""What some rows say of a fit's components."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import entr
+
+from pymc_skewt.data.sources import Chunk
+from pymc_skewt.data.units import Units, pull_in, robust_scale
+from pymc_skewt.data.wild import set_aside
+from pymc_skewt.density import Limits
+from pymc_skewt.model import costs, likelihood
+from pymc_skewt.model.imputation import complete
+from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model.rounding import Rounding
+
+NO_CLASS = -1
+
+
+class Evidence(NamedTuple):
+    """Rows, their memberships, and what their labels say of the components."""
+
+    values: np.ndarray  # (n, p), complete and standardised
+    weights: np.ndarray  # (n,)
+    shares: np.ndarray  # (n, g): their memberships
+    n: float  # the weight of all the rows that were fitted
+    classes: np.ndarray  # (g,): each component's class, or NO_CLASS
+    strangers: np.ndarray  # (g,): whether a component has too few labels to be of any class
+
+    def memberships(self, cluster_of: np.ndarray) -> np.ndarray:
+        """Return the rows' memberships of clusters of the components."""
+        return self.shares @ np.eye(cluster_of.max() + 1)[cluster_of]
+
+    def information(self, cluster_of: np.ndarray) -> float:
+        """Return the mutual information between the rows and their clusters, for each row."""
+        shares = self.memberships(cluster_of)
+        weights = self.weights / self.weights.sum()
+        return entr(weights @ shares).sum() - weights @ entr(shares).sum(1)
+
+
+def read_evidence(
+    at: Parameters, rows: Chunk, limits: Limits | None, n: float, rounding: Rounding | None = None
+) -> Evidence:
+    """Return the evidence of rows in the units of `at`, with no component in any class.
+
+    Each cell is drawn from what is known of it. A valley is then neither the gap between two
+    rounded values, nor one between the rows' gaps and their other cells.
+    """
+    g = len(at.weights)
+    rounding = rounding or Rounding.of(rows._replace(values=set_aside(limits, rows.values)))
+    rng = np.random.default_rng(0)
+    shares = likelihood.probabilities(at, costs.COARSE_POINTS, rows.values, limits)
+    (filled,) = complete(at, rows.values, limits, shares, n_draws=1, rng=rng)
+    filled += rounding.steps_at(filled) * rng.uniform(-0.5, 0.5, filled.shape)
+    units = Units(*robust_scale(rows.values, rows.weights))
+    return Evidence(
+        values=pull_in(units.standardise(filled)),
+        weights=rows.counted,
+        shares=shares,
+        n=n,
+        classes=np.full(g, NO_CLASS),
+        strangers=np.zeros(g, bool),
+    )

@@ -1,0 +1,251 @@
+"""Merge a mixture's components, pair by pair, into a tree.
+
+    first     the components of one class, and stray rows into the group nearest to them
+    clusters  groups that overlap, or that many rows show to have no dip between them
+    modes     groups with no valley between them, those that overlap most first
+    last      groups that are apart: the nearest for their spread, and small ones before large
+
+The default clusters stop short of the modes, because classes such as the sexes overlap with no
+valley, and a small table cannot show whether there is one.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_skewt.model.clusters import valleys
+from pymc_skewt.model.clusters.evidence import NO_CLASS, Evidence
+from pymc_skewt.model.clusters.overlap import find_strays, overlaps_with, squared_distances
+from pymc_skewt.model.clusters.tree import Tree
+from pymc_skewt.model.parameters import Parameters
+
+# Groups overlap from here on, as two equal normals do at 3.2 standard deviations apart.
+_OVERLAP = 0.2
+# The last two stay apart up to this: one skew-t was tried in their place, and lost.
+_LAST_OVERLAP = 0.7
+# Groups whose valley ratio is this many standard errors above this ratio have no dip.
+_NO_DIP = 0.6
+_STANDARD_ERRORS = 2.0
+# Ward's rule multiplies the squared distance by the pair's size, and so swallows rare populations.
+# The distance alone spends clusters on debris. So the size counts only up to about this share.
+_AMPLE_SHARE = 0.02
+_TOUCHING = 1e-3  # groups that overlap less have a gap between them, which needs no measuring
+
+
+class Grown(NamedTuple):
+    """A tree, and its level by default."""
+
+    tree: Tree
+    n_clusters: int
+    n_strays: int  # components that are only stray rows or background
+
+
+class _Groups:
+    """Groups of components. A group has the number of its first component."""
+
+    def __init__(self, at: Parameters, evidence: Evidence) -> None:
+        g = len(at.weights)
+        self.alive = np.ones(g, bool)
+        self.stray = find_strays(at, evidence.n) & (evidence.classes == NO_CLASS)
+        self._evidence = evidence
+        self._classes = evidence.classes.copy()
+        self._strangers = evidence.strangers.copy()
+        self._shares = evidence.shares.copy()
+        self._labels = evidence.shares.argmax(1)
+        self._sizes = at.weights.copy()
+        self._centers = at.center
+        self._covariances = at.covariance
+        self._pooled = np.average(at.covariance, axis=0, weights=at.weights)
+        self._nodes = list(range(g))
+        self._leaves = np.ones(g)
+        self.merges: list[tuple[float, ...]] = []  # a line of the linkage, and its valley ratio
+        self.overlaps, self.costs, self.ratios, self.errors = np.zeros((4, g, g))
+        for k in range(g):
+            self._compare(k, np.arange(k))
+
+    @property
+    def pairs(self) -> np.ndarray:
+        """Every pair of groups."""
+        return np.outer(self.alive, self.alive) & ~np.eye(len(self.alive), dtype=bool)
+
+    @property
+    def of_one_class(self) -> np.ndarray:
+        """The pairs that are of the same class."""
+        return self.pairs & (self._classes[:, None] == self._classes) & (self._classes != NO_CLASS)
+
+    @property
+    def not_rivals(self) -> np.ndarray:
+        """The pairs that are not of two classes."""
+        named = self._classes != NO_CLASS
+        return self.pairs & ~np.outer(named, named)
+
+    @property
+    def compatible(self) -> np.ndarray:
+        """The pairs that the labels give no reason to keep apart."""
+        swallows = np.outer(self._classes != NO_CLASS, self._strangers)
+        return self.not_rivals & ~swallows & ~swallows.T
+
+    def _members(self, k: int) -> valleys.Members:
+        rows = self._labels == k
+        return valleys.Members(self._evidence.values[rows], self._evidence.weights[rows])
+
+    def _compare(self, k: int, others: np.ndarray) -> None:
+        """Measure group k against some others."""
+        overlaps = overlaps_with(k, self._shares, self._evidence.weights)
+        self.overlaps[k] = self.overlaps[:, k] = overlaps
+        self.costs[k] = self.costs[:, k] = self._separation(k)
+        members = self._members(k)
+        for other in others.tolist():
+            ratio, error = 0.0, 0.0
+            if overlaps[other] > _TOUCHING:
+                ratio, error = valleys.valley_between(members, self._members(other))
+            self.ratios[k, other] = self.ratios[other, k] = ratio
+            self.errors[k, other] = self.errors[other, k] = error
+
+    def _separation(self, k: int) -> np.ndarray:
+        """Return the squared distance of each group from group k, or less if either is small."""
+        of_pairs = 0.5 * (self._covariances + self._covariances[k])
+        # By their own spread alone, groups of debris and groups grown by merging are near to all.
+        spread = 0.5 * (of_pairs + self._pooled)
+        distances = squared_distances(self._centers - self._centers[k], spread)
+        pair_sizes = self._sizes * self._sizes[k] / (self._sizes + self._sizes[k])
+        return distances * pair_sizes / (pair_sizes + _AMPLE_SHARE)
+
+    @property
+    def losses(self) -> np.ndarray:
+        """The likelihood that one normal would lose in place of each pair of groups."""
+        own = self._sizes * np.linalg.slogdet(self._covariances)[1]
+        losses = np.zeros_like(self.costs)
+        for k, other in np.argwhere(np.triu(self.pairs & (self.ratios >= valleys.VALLEY))):
+            size = self._sizes[k] + self._sizes[other]
+            _, covariance = self._united(k, other, part=self._sizes[other] / size)
+            losses[k, other] = size * np.linalg.slogdet(covariance)[1] - own[k] - own[other]
+        return losses + losses.T
+
+    def merge(self, k: int, other: int) -> None:
+        """Let group k take in another, with the mean and covariance of the two together."""
+        self._leaves[k] += self._leaves[other]
+        nodes = sorted([self._nodes[k], self._nodes[other]])
+        self.merges.append((*nodes, len(self.merges) + 1, self._leaves[k], self.ratios[k, other]))
+        self._nodes[k] = len(self.alive) + len(self.merges) - 1
+        self.alive[other] = False
+        if self.stray[k] and not self.stray[other]:
+            self._centers[k], self._covariances[k] = self._united(k, other, part=1.0)
+        elif self.stray[k] or not self.stray[other]:  # stray rows do not shape a cluster
+            part = self._sizes[other] / self._sizes[[k, other]].sum()
+            self._centers[k], self._covariances[k] = self._united(k, other, part)
+        self._sizes[k] += self._sizes[other]
+        self._shares[:, k] += self._shares[:, other]
+        self._shares[:, other] = 0
+        self._labels[self._labels == other] = k
+        self.stray[k] &= self.stray[other]
+        self.stray[other] = False
+        self._strangers[k] |= self._strangers[other]
+        self._classes[k] = max(self._classes[k], self._classes[other])
+        self._compare(k, np.flatnonzero(self.pairs[k]))
+
+    def _united(self, k: int, other: int, part: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the centre and covariance of two groups, of which the other is this part."""
+        offset = self._centers[other] - self._centers[k]
+        within = part * self._covariances[other] + (1 - part) * self._covariances[k]
+        between = part * (1 - part) * np.outer(offset, offset)
+        return self._centers[k] + part * offset, within + between
+
+
+#: Gives the pairs that may merge now, and a number for each: the highest goes first.
+Rule = Callable[[_Groups], tuple[np.ndarray, np.ndarray]]
+
+
+def _one_class(groups: _Groups) -> tuple[np.ndarray, np.ndarray]:
+    return groups.of_one_class, -groups.costs
+
+
+def _strays(groups: _Groups) -> tuple[np.ndarray, np.ndarray]:
+    return groups.pairs & np.outer(groups.stray, ~groups.stray), -groups.costs
+
+
+def _overlapping(groups: _Groups) -> tuple[np.ndarray, np.ndarray]:
+    least = _OVERLAP if groups.alive.sum() > 2 else _LAST_OVERLAP
+    overlap = (groups.overlaps >= least) & (groups.ratios >= _NO_DIP)
+    return groups.compatible & overlap, groups.overlaps
+
+
+def _without_a_dip(groups: _Groups) -> tuple[np.ndarray, np.ndarray]:
+    surely_above = groups.ratios * np.exp(-_STANDARD_ERRORS * groups.errors)
+    return groups.compatible & (surely_above >= _NO_DIP) & (groups.alive.sum() > 2), surely_above
+
+
+def _one_mode(groups: _Groups) -> tuple[np.ndarray, np.ndarray]:
+    return groups.not_rivals & (groups.ratios >= valleys.VALLEY), groups.overlaps
+
+
+def _alike(groups: _Groups) -> tuple[np.ndarray, np.ndarray]:
+    return groups.compatible & (groups.ratios >= valleys.VALLEY), -groups.losses
+
+
+def _nearest(groups: _Groups) -> tuple[np.ndarray, np.ndarray]:
+    return groups.not_rivals if groups.not_rivals.any() else groups.pairs, -groups.costs
+
+
+def _merge_by(groups: _Groups, *rules: Rule) -> int:
+    """Merge by the first rule that applies, until none does. Return the number of groups left."""
+    while True:
+        for allowed, priority in (rule(groups) for rule in rules):
+            if allowed.any():
+                best = np.where(allowed, priority, -np.inf).argmax()
+                groups.merge(*sorted(divmod(int(best), len(allowed))))
+                break
+        else:
+            return int(groups.alive.sum())
+
+
+def _in_clusters(at: Parameters, evidence: Evidence, cluster_of: np.ndarray) -> _Groups:
+    """Return the groups after the components of each cluster have merged."""
+    groups = _Groups(at, evidence)
+    together = cluster_of[:, None] == cluster_of
+    _merge_by(groups, lambda groups: (groups.pairs & together, -groups.costs))
+    return groups
+
+
+def _to_the_root(groups: _Groups) -> Tree:
+    n_modes = _merge_by(groups, _one_mode)
+    _merge_by(groups, _nearest)
+    merges = np.reshape(groups.merges, (-1, 5)).astype(float)
+    return Tree(linkage=merges[:, :4].copy(), valleys=merges[:, 4].copy(), n_modes=n_modes)
+
+
+def grow_tree(at: Parameters, evidence: Evidence, wanted: int | None = None) -> Grown:
+    """Merge all components, and say where the clusters and the modes stand.
+
+    A `wanted` number of clusters may cut through a mode, where the order of the merges matters. A
+    tight class inside a diffuse one overlaps it fully, so merging by loss of fit is tried as well,
+    and the order whose clusters say more about the rows is kept.
+    """
+    groups = _Groups(at, evidence)
+    n_strays = int(groups.stray.sum())
+    n_clusters = _merge_by(groups, _one_class, _strays, _overlapping, _without_a_dip)
+    tree = _to_the_root(groups)
+    if wanted is not None and tree.n_modes < wanted < tree.n_components:
+        groups = _Groups(at, evidence)
+        _merge_by(groups, _one_class, _strays, _alike)
+        trees = tree, _to_the_root(groups)
+        tree = max(trees, key=lambda each: evidence.information(each.cut(wanted)))
+    return Grown(tree=tree, n_clusters=n_clusters, n_strays=n_strays)
+
+
+def tree_through(at: Parameters, evidence: Evidence, cluster_of: np.ndarray) -> Tree:
+    """Return a tree that has the given clusters as one of its levels."""
+    return _to_the_root(_in_clusters(at, evidence, cluster_of))
+
+
+def nearest_clusters(
+    at: Parameters, evidence: Evidence, cluster_of: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cluster from which each is least parted, and the valley ratio between the two."""
+    groups = _in_clusters(at, evidence, cluster_of)
+    _, firsts = np.unique(cluster_of, return_index=True)
+    ratios = np.where(groups.pairs, groups.ratios, -np.inf)[np.ix_(firsts, firsts)]
+    distances = groups.costs[np.ix_(firsts, firsts)]
+    nearest = np.lexsort((distances, -ratios))[:, 0]
+    return nearest, ratios.max(1)
