@@ -8,7 +8,7 @@ import re
 import uuid
 from collections.abc import Callable, Iterable
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -16,9 +16,10 @@ import numpy as np
 import pandas as pd
 from dask.highlevelgraph import HighLevelGraph
 
+from pymc_skewt.data.context import Coding
 from pymc_skewt.data.labels import read_labels, read_weights
-from pymc_skewt.data.sources import Chunk, InMemory, Result
-from pymc_skewt.data.tables import read_table
+from pymc_skewt.data.sources import Chunk, InMemory, Result, Rowwise
+from pymc_skewt.data.tables import Header, read_table
 from pymc_skewt.data.workers import Workers
 
 # The tasks of the shuffles whose order depends on timing.
@@ -47,45 +48,65 @@ def shuffles_of(value: Any) -> set[str]:
     return {name for name in map(str, keys) if _SHUFFLE_TASK.search(name)}
 
 
-def _read_block(block: Any, columns: list[Any]) -> np.ndarray:
-    if not len(block):
-        return np.empty((0, len(columns)))
-    if isinstance(block, pd.DataFrame) and list(block.columns) != columns:
-        if len(block.columns) != len(columns) or set(block.columns) != set(columns):
+class _Reader(NamedTuple):
+    """Converts the blocks of a collection that has these columns."""
+
+    columns: list[Any]
+    coding: Coding | None
+
+    def in_order(self, block: Any) -> Any:
+        if not isinstance(block, pd.DataFrame) or list(block.columns) == self.columns:
+            return block
+        if len(block.columns) != len(self.columns) or set(block.columns) != set(self.columns):
             raise ValueError(
-                f"A partition of X has the columns {list(block.columns)}, but X has {columns}. "
-                "Give all of its files the same header."
+                f"A partition of X has the columns {list(block.columns)}, but X has "
+                f"{self.columns}. Give all of its files the same header."
             )
-        block = block[columns]
-    return read_table(block).values
+        return block[self.columns]
+
+    def read(self, block: Any) -> Chunk:
+        block = (
+            self.in_order(block) if len(block) else pd.DataFrame(columns=self.columns, dtype=float)
+        )
+        context = None
+        if self.coding is not None:
+            block, context = self.coding.split(block)
+        values = read_table(block).values if len(block) else np.empty(block.shape)
+        return Chunk(values, context=context)
 
 
-def _read_chunk(block: Any, columns: list[Any], start: int, g: int, extras: dict) -> Chunk:
+def _read_chunk(block: Any, reader: _Reader, start: int, g: int, extras: dict) -> Chunk:
     """Convert a block. An extra that is a string names the column that holds it."""
     joined = {name: value for name, value in extras.items() if isinstance(value, str)}
     if joined:
         extras = {name: block[column] for name, column in joined.items()}
         block = block.drop(columns=list(joined.values()))
-    values = _read_block(block, columns)
+    rows = reader.read(block)
+    values = rows.values
     weights = None
     labels = None
     if len(values) and "sample_weight" in extras:
         weights = read_weights(extras["sample_weight"], len(values), whole=False)
     if len(values) and "labels" in extras:
         labels, _ = read_labels(extras["labels"], len(values), g, names=False)
-    return Chunk(values=values, weights=weights, labels=labels, start=start)
+    return rows._replace(weights=weights, labels=labels, start=start)
 
 
 def _map_block(function: Callable[[Chunk], Result], size: int, rows: Chunk) -> list[Result]:
     return list(InMemory(rows, Workers(1)).map(function, size))
 
 
-def _rowwise_block(function: Callable, size: int, columns: list[Any], block: Any) -> np.ndarray:
-    return InMemory(Chunk(_read_block(block, columns)), Workers(1)).rowwise(function, size)
+def _rowwise_block(function: Rowwise, size: int, reader: _Reader, cells: bool, block: Any) -> Any:
+    result = InMemory(reader.read(block), Workers(1)).rowwise(function, size)
+    if not cells or reader.coding is None:
+        return result
+    return reader.coding.with_modelled(reader.in_order(block), result)
 
 
 def _rowwise_partition(rowwise: Callable, columns: Any, block: pd.DataFrame) -> Any:
     result = rowwise(block)
+    if isinstance(result, pd.DataFrame):
+        return result
     if result.ndim == 1:
         return pd.Series(result, block.index)
     return pd.DataFrame(result, block.index, columns)
@@ -129,7 +150,9 @@ class OnDask:
     worker that dies.
     """
 
-    def __init__(self, X: Any, extras: dict[str, Any], g: int, reused: bool) -> None:
+    def __init__(
+        self, X: Any, extras: dict[str, Any], g: int, reused: bool, coding: Coding | None = None
+    ) -> None:
         self.names: tuple[str, ...] | None = None
         if _is_frame(X):
             X = X.to_frame() if X.ndim == 1 else X
@@ -141,6 +164,11 @@ class OnDask:
         else:
             raise ValueError(f"X must have shape (rows, columns), got {X.shape}. Reshape it.")
         self.n_features = len(self._columns)
+        self._reader = _Reader(self._columns, coding)
+        if coding is not None:
+            whole = coding.names_of(Header(self.n_features, self.names))
+            self.names = tuple(name for name in whole if name not in coding.given)
+            self.n_features = len(self.names)
         self._X = X
         self._g = g
         self._reused = reused
@@ -220,7 +248,7 @@ class OnDask:
         for block, length in zip(blocks, lengths, strict=True):
             rows = slice(start, start + length)
             own = {name: v if isinstance(v, str) else v[rows] for name, v in extras.items()}
-            chunks.append(_task(_read_chunk)(block, self._columns, start, self._g, own))
+            chunks.append(_task(_read_chunk)(block, self._reader, start, self._g, own))
             start += length
         return list(dask.persist(*chunks)) if self._reused and _has_cluster() else chunks
 
@@ -240,20 +268,19 @@ class OnDask:
         """Combine what `map` would return, first within each block."""
         return combine(dask.compute(*map(_task(combine), self._tasks(function, size))))
 
-    def rowwise(
-        self, function: Callable[[np.ndarray], np.ndarray], size: int, cells: bool = False
-    ) -> Any:
+    def rowwise(self, function: Rowwise, size: int, cells: bool = False) -> Any:
         """Return a function's results for each row, lazily and in X's partitions.
 
         They are an array, unless X is a frame and they are its `cells`, or its order is not
         repeatable. Then they are a Series or a frame, which `assign` matches with the rows.
         """
-        apply = partial(_rowwise_block, function, size, self._columns)
+        apply = partial(_rowwise_block, function, size, self._reader, cells)
         if _is_frame(self._X) and (cells or self._shuffles):
             import dask.dataframe as dd  # it needs pyarrow, which arrays do not
 
             task = partial(_rowwise_partition, apply, self._columns if cells else None)
-            meta = task(pd.DataFrame(index=dd.utils.make_meta(self._X).index))
+            meta = task(dd.utils.make_meta(self._X))
             return self._X.map_partitions(task, meta=meta, enforce_metadata=False)
         blocks, lengths = self._parts
-        return _stack(list(map(_task(apply), blocks)), lengths, empty=apply([]))
+        empty = apply(np.empty((0, len(self._columns))))
+        return _stack(list(map(_task(apply), blocks)), lengths, empty)

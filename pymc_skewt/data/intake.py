@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_skewt.data.containers import is_lazy
+from pymc_skewt.data.context import Coding, Roles, learn_coding, whitened
 from pymc_skewt.data.labels import read_labels, read_weights
 from pymc_skewt.data.sources import Chunk, InMemory, Source
 from pymc_skewt.data.tables import Header, read_table
@@ -42,10 +43,12 @@ def open_source(
     labels: Any = None,
     n_labels: int = 0,
     check: Callable[[Header], None] | None = None,
+    coding: Coding | None = None,
 ) -> Source:
     """Wrap data without copying it. `reused` says that there will be many passes over it.
 
-    `check` is shown the columns before any cell is read.
+    `check` is shown the columns before any cell is read. With a `coding`, the source has the
+    modelled columns, and the others are its rows' context.
     """
     if is_lazy(X):
         from pymc_skewt.data.dask_source import OnDask
@@ -56,16 +59,36 @@ def open_source(
             sample_weight = _weights_beside_dask(sample_weight)
         given = {"sample_weight": sample_weight, "labels": labels}
         extras = {name: value for name, value in given.items() if value is not None}
-        source = OnDask(X, extras, g=n_labels, reused=reused)
+        source = OnDask(X, extras, g=n_labels, reused=reused, coding=coding)
         if check is not None:
             check(Header(n_features=source.n_features, names=source.names))
         return source
     check_paired(X, sample_weight=sample_weight, labels=labels)
-    table = read_table(X, check=check)
+    modelled, context = (X, None) if coding is None else coding.split(X)
+    table = read_table(modelled, check=check)
     n_rows = len(table.values)
     rows = Chunk(
         values=table.values,
         weights=read_weights(sample_weight, n_rows),
         labels=None if labels is None else read_labels(labels, n_rows, n_labels)[0],
+        context=context,
     )
     return InMemory(rows, workers or Workers(), table.names)
+
+
+def open_for_fit(
+    X: Any,
+    roles: Roles,
+    sample_weight: Any,
+    workers: Workers,
+    labels: Any = None,
+    n_labels: int = 0,
+) -> tuple[Source, Coding | None]:
+    """Wrap the data of a fit, and learn the coding of the columns that have a role."""
+    coding = learn_coding(X, roles)
+    if coding is not None:
+        coding = whitened(coding, open_source(X, sample_weight, workers, coding=coding))
+    source = open_source(
+        X, sample_weight, workers, reused=True, labels=labels, n_labels=n_labels, coding=coding
+    )
+    return source, coding

@@ -10,11 +10,25 @@ from pymc_skewt.data.workers import Workers
 
 Result = TypeVar("Result")
 Transform = Callable[[np.ndarray], np.ndarray]
+#: Gives a result for each of some rows, from their values and their context.
+Rowwise = Callable[[np.ndarray, "Context | None"], np.ndarray]
 
 # A transformed table is copied up to this many cells, 32 MiB, and if it is no longer than a sample.
 _MOST_CELLS_COPIED = 1 << 22
 #: Starts are compared on at most this many rows, which are all that is ever taken from Dask.
 SAMPLE_ROWS = 10_000
+
+
+class Context(NamedTuple):
+    """What some rows are conditioned on. The covariates are centred and whitened."""
+
+    covariates: np.ndarray  # (n, k)
+    weight_covariates: np.ndarray  # (n, m)
+    groups: np.ndarray  # a number from 0 for each row, or -1 for a group that is not known
+
+    def take(self, rows: slice | np.ndarray) -> "Context":
+        """Return the context of some of the rows."""
+        return Context(*(array[rows] for array in self))
 
 
 class Chunk(NamedTuple):
@@ -24,6 +38,7 @@ class Chunk(NamedTuple):
     weights: np.ndarray | None = None
     labels: np.ndarray | None = None  # a number from 0 for each row, or -1 where it is unknown
     start: int = 0  # the index of the first row
+    context: Context | None = None
 
     def take(self, rows: slice | np.ndarray, start: int = 0) -> "Chunk":
         """Return some of the rows."""
@@ -32,6 +47,7 @@ class Chunk(NamedTuple):
             weights=None if self.weights is None else self.weights[rows],
             labels=None if self.labels is None else self.labels[rows],
             start=start,
+            context=self.context and self.context.take(rows),
         )
 
     @staticmethod
@@ -41,11 +57,20 @@ class Chunk(NamedTuple):
         def joined(parts: list[Any]) -> np.ndarray | None:
             return None if parts[0] is None else np.concatenate(parts)
 
+        contexts = [chunk.context for chunk in chunks if chunk.context]
+        fields = [np.concatenate(parts) for parts in zip(*contexts, strict=True)]
         return Chunk(
             values=np.concatenate([chunk.values for chunk in chunks]),
             weights=joined([chunk.weights for chunk in chunks]),
             labels=joined([chunk.labels for chunk in chunks]),
+            context=Context(*fields) if fields else None,
         )
+
+    @property
+    def keys(self) -> np.ndarray:
+        """All that tells rows apart, as one matrix to sort them by."""
+        known = [*(self.context or ()), *([] if self.labels is None else [self.labels])]
+        return np.column_stack([np.where(np.isnan(self.values), np.inf, self.values), *known])
 
     @property
     def counted(self) -> np.ndarray:
@@ -77,9 +102,7 @@ class Source(Protocol):
     ) -> Result:
         """Combine what `map` would return. `combine` must accept its own results."""
 
-    def rowwise(
-        self, function: Callable[[np.ndarray], np.ndarray], size: int, cells: bool = False
-    ) -> Any:
+    def rowwise(self, function: Rowwise, size: int, cells: bool = False) -> Any:
         """Return a function's results for each row. With `cells`, they have X's columns."""
 
 
@@ -109,13 +132,15 @@ class InMemory:
         """Combine what `map` would return."""
         return combine(self.map(function, size))
 
-    def rowwise(
-        self, function: Callable[[np.ndarray], np.ndarray], size: int, cells: bool = False
-    ) -> np.ndarray:
+    def rowwise(self, function: Rowwise, size: int, cells: bool = False) -> np.ndarray:
         """Return an array of a function's results for each row."""
-        empty = function(self.rows.values[:0])
+
+        def apply(chunk: Chunk) -> tuple[int, np.ndarray]:
+            return chunk.start - self.rows.start, function(chunk.values, chunk.context)
+
+        _, empty = apply(self.rows.take(slice(0)))
         result = np.empty((self.n_rows, *empty.shape[1:]), empty.dtype)
-        for start, part in self.map(lambda chunk: (chunk.start, function(chunk.values)), size):
+        for start, part in self.map(apply, size):
             result[start : start + len(part)] = part
         return result
 
@@ -127,8 +152,10 @@ def _on_transformed(
     return function(rows._replace(values=transform(rows.values), labels=labels))
 
 
-def _composed(transform: Transform, function: Transform, values: np.ndarray) -> np.ndarray:
-    return function(transform(values))
+def _composed(
+    transform: Transform, function: Rowwise, values: np.ndarray, context: Context | None
+) -> np.ndarray:
+    return function(transform(values), context)
 
 
 class _Transformed:
@@ -162,7 +189,7 @@ class _Transformed:
     ) -> Result:
         return self._source.reduce(partial(self._on_chunk, function), combine, size)
 
-    def rowwise(self, function: Transform, size: int, cells: bool = False) -> Any:
+    def rowwise(self, function: Rowwise, size: int, cells: bool = False) -> Any:
         return self._source.rowwise(partial(_composed, self._transform, function), size, cells)
 
 

@@ -14,6 +14,7 @@ from pymc_skewt.data.units import Units, robust_scale, snap_to_limits, stored_fo
 #: The lower and upper limits of each column, at which cells are censored.
 Bounds = tuple[np.ndarray, np.ndarray]
 
+_FEWEST_OF_A_GROUP = 10  # rows in a sample, if the group has so many
 _MOST_LABELLED = 2000  # labelled rows that join the sample besides
 PASS_ROWS = 1 << 15  # in one chunk of a pass that does little with each row
 # However wide the table, no more rows than these are demanded, of each group and of all.
@@ -32,6 +33,7 @@ class Survey:
     total_weight: float
     squared_weight: float  # the sum of the weights' squares
     whole_weights: bool
+    n_groups: int
     observed_weight: np.ndarray  # (p,), of the cells that are neither missing nor censored
     censored: np.ndarray  # (p + 1,): the number of rows with 0, 1, ... censored cells
     lowest: np.ndarray
@@ -91,9 +93,7 @@ def check_any_row(n_rows: int) -> None:
 
 def _distinct(rows: Chunk) -> Chunk:
     """Sort and merge equal rows, so that neither order nor repetition can affect a fit."""
-    keys = np.where(np.isnan(rows.values), np.inf, rows.values)
-    if rows.labels is not None:
-        keys = np.column_stack([keys, rows.labels])
+    keys = rows.keys
     order = np.lexsort(keys.T)
     differs = (keys[order[1:]] != keys[order[:-1]]).any(1)
     firsts = np.flatnonzero(np.r_[True, differs])
@@ -127,6 +127,7 @@ def _survey_chunk(limits: Bounds | None, chunk: Chunk) -> Survey:
         total_weight=weights.sum(),
         squared_weight=weights @ weights,
         whole_weights=not (weights % 1).any(),
+        n_groups=1 + int(chunk.context.groups.max(initial=-1)) if chunk.context else 0,
         observed_weight=observed_weight,
         censored=np.bincount(censored_cells, minlength=p + 1),
         lowest=lowest,
@@ -143,6 +144,7 @@ def take_survey(source: Source, limits: Bounds | None = None) -> Survey:
         total_weight=float(sum(part.total_weight for part in parts)),
         squared_weight=float(sum(part.squared_weight for part in parts)),
         whole_weights=all(part.whole_weights for part in parts),
+        n_groups=max(part.n_groups for part in parts),
         observed_weight=np.sum([part.observed_weight for part in parts], 0),
         censored=np.sum([part.censored for part in parts], 0),
         lowest=np.min([part.lowest for part in parts], 0),
@@ -209,6 +211,29 @@ def _with_rare_values(rows: Chunk, source: Source, survey: Survey, limits: Bound
     return Chunk.join([rows, pick(of_each_chunk)])
 
 
+def _first_rows_of(groups: np.ndarray, chunk: Chunk) -> Chunk:
+    """Return the first few rows that count of each of these groups."""
+    assert chunk.context is not None
+    rows = np.flatnonzero(np.isin(chunk.context.groups, groups) & (chunk.counted > 0))
+    rows = rows[np.argsort(chunk.context.groups[rows], kind="stable")]
+    own = chunk.context.groups[rows]
+    ranks = np.arange(len(rows)) - np.searchsorted(own, own)
+    return chunk._replace(weights=chunk.counted).take(rows[ranks < _FEWEST_OF_A_GROUP])
+
+
+def _with_every_group(rows: Chunk, source: Source, survey: Survey) -> Chunk:
+    """Take the groups that the sampled rows hardly have by their first rows instead."""
+    if rows.context is None or len(rows.values) >= survey.n_rows:
+        return rows
+    sampled = np.bincount(rows.context.groups + 1, minlength=survey.n_groups + 1)[1:]
+    scarce = np.flatnonzero(sampled < _FEWEST_OF_A_GROUP)
+    if not len(scarce):
+        return rows
+    pick = partial(_first_rows_of, scarce)
+    of_each_chunk = Chunk.join(list(source.map(pick, PASS_ROWS)))
+    return Chunk.join([rows.take(~np.isin(rows.context.groups, scarce)), pick(of_each_chunk)])
+
+
 def take_sample(
     source: Source,
     survey: Survey,
@@ -222,6 +247,7 @@ def take_sample(
     wanted = np.random.default_rng(seed).choice(n, min(n, size), replace=False)
     before = np.cumsum([0, *survey.counts.values()])[:-1].tolist()
     rows, _ = take_rows(source, wanted, ranks=dict(zip(survey.counts, before, strict=True)))
+    rows = _with_every_group(rows, source, survey)
     if limits is not None:
         rows = rows._replace(values=rows.values.clip(*limits))
     rows = _with_rare_values(rows, source, survey, limits)

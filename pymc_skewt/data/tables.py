@@ -146,6 +146,16 @@ def read_table(
     return Table(values, names)
 
 
+def as_frame(X: Any) -> tuple[pd.DataFrame, tuple[str, ...] | None]:
+    """Return a table's columns as they are, text included, and their names. X is no AnnData."""
+    _refuse_non_tables(X)
+    cells = _with_two_axes(_in_memory(X))
+    names = _read_names(labels_of(cells))
+    if is_polars(cells, "DataFrame"):
+        cells = {column.name: column.to_numpy() for column in cells.get_columns()}
+    return pd.DataFrame(cells, copy=False), names
+
+
 def _in_memory(X: Any) -> Any:
     """Return a lazy table, an Arrow table or a Series as an array or a frame."""
     if is_lazy(X):

@@ -20,6 +20,7 @@ from pymc_skewt.compilation.simd import (
     LANES,
     Real,
     absolute,
+    add_to,
     broadcast,
     load,
     maximum,
@@ -65,6 +66,15 @@ class Components(NamedTuple):
         return cls(*map(tcdf.as_doubles, arrays))
 
 
+class ByRow(NamedTuple):
+    """What differs between rows, and the derivatives in it. An empty array stands for none."""
+
+    offsets: np.ndarray  # (g V, p, LANES): added to the locations
+    log_weights: np.ndarray  # (g V, LANES): added to those of the components
+    #: (g V, p + 1 + q, LANES): the score of the location, E[W] and E[W U], times the cotangent.
+    lines: np.ndarray
+
+
 class Evaluated(NamedTuple):
     """A piece under g components. Groups and vectors are in the order of the components."""
 
@@ -72,11 +82,12 @@ class Evaluated(NamedTuple):
     log_joint: np.ndarray  # (g V, LANES): -inf for padding, and for a pair that was skipped
     slopes: np.ndarray  # (g V, fields, LANES): log T's derivatives, where there is a t-CDF
     constants: np.ndarray  # (G,): each group's log(weight * 2^q t) at z = 0
+    by_row: ByRow
 
 
 PACKED = numba_type(Packed, 3, 2, 2, types.int64[::1])
 COMPONENTS = numba_type(Components, 1, 2, 3, 3, 1)
-EVALUATED = numba_type(Evaluated, TERMS, 2, 3, 1)
+EVALUATED = numba_type(Evaluated, TERMS, 2, 3, 1, numba_type(ByRow, 3, 2, 3))
 
 
 @inlined
@@ -159,7 +170,25 @@ def _write_slopes(
 
 
 @compiled
-def make_evaluated(rows: Packed, delta: np.ndarray, k: int, derivatives: bool) -> Evaluated:
+def make_by_row(vectors: int, p: int, q: int, moved: bool, weighted: bool, lines: bool) -> ByRow:
+    """Allocate for g V vectors. Python may call this too."""
+    return ByRow(
+        offsets=np.empty((vectors * moved, p, LANES)),
+        log_weights=np.empty((vectors * weighted, LANES)),
+        lines=np.empty((vectors * lines, p + 1 + q, LANES)),
+    )
+
+
+@compiled
+def alike_rows() -> ByRow:
+    """Return what stands for rows that share their weights and locations."""
+    return ByRow(np.empty((0, 0, LANES)), np.empty((0, LANES)), np.empty((0, 0, LANES)))
+
+
+@compiled
+def make_evaluated(
+    rows: Packed, delta: np.ndarray, k: int, derivatives: bool, by_row: ByRow
+) -> Evaluated:
     """Allocate for rows with k censored cells. Python may call this too."""
     g, p, q = delta.shape
     vectors = g * len(rows.values)
@@ -168,6 +197,7 @@ def make_evaluated(rows: Packed, delta: np.ndarray, k: int, derivatives: bool) -
         log_joint=np.empty((vectors, LANES)),
         slopes=np.empty((vectors * derivatives, count_fields(k + q), LANES)),
         constants=np.empty(g * len(rows.codes)),
+        by_row=by_row,
     )
 
 
@@ -211,7 +241,7 @@ def complete_into(
 ) -> None:
     """Do the rest, after `factorise_into`. A label allows the components that are of its class."""
     _, mu, _, delta, nu = components
-    terms, log_joint, slopes, constants = result
+    terms, log_joint, slopes, constants, by_row = result
     g, p, q = delta.shape
     r = terms.limits.shape[1]
     starts = rows.starts
@@ -227,9 +257,14 @@ def complete_into(
             values = rows.values[starts[pattern] : starts[pattern + 1]]
             o = order_columns(rows.codes[pattern], columns)
             constant = constants[group]
-            whiten(terms, group, at, values, mu[k], nu[k], constant, columns, o, r - q, centered)
+            whiten(
+                terms, group, at, values, mu[k], by_row.offsets, nu[k], constant, columns, o,
+                r - q, centered,
+            )  # fmt: skip
         for v in range(vectors):
             at = k * vectors + v
+            if len(by_row.log_weights):
+                add_to(terms.log_symmetric, at, load(by_row.log_weights, at))
             allowed = allows(load(rows.labels, v), classes[k])
             value = where(allowed, load(terms.log_symmetric, at), -math.inf)
             store(bounds, at, value)
@@ -266,30 +301,23 @@ def complete_into(
             _write_slopes(slopes, places, x, d_x, d_scale, d_m, r)
 
 
+def as_plain_tuples(found: Evaluated) -> tuple:
+    """Numba is slow to recognise named tuples, so Python hands over plain ones."""
+    return found.terms[:], found.log_joint, found.slopes, found.constants, found.by_row[:]
+
+
 @compiled
-def evaluate_into(
-    rows: Packed,
-    components: Components,
-    method: int,
-    n_points: int,
-    negligible: float,
-    result: Evaluated,
-) -> None:
-    """`evaluate` for compiled callers, whose labels are components."""
-    classes = np.empty(len(components.nu), np.int64)
-    for k in range(len(classes)):
-        classes[k] = k
-    factorise_into(rows, components, result)
-    complete_into(rows, components, classes, method, n_points, negligible, result)
+def from_plain_tuples(found: tuple) -> Evaluated:
+    """Undo `as_plain_tuples`."""
+    return Evaluated(Terms(*found[0]), found[1], found[2], found[3], ByRow(*found[4]))
 
 
 @entry_point
 def _evaluate(arrays: tuple, method: int, n_points: int, negligible: float, result: tuple) -> None:
-    # Numba is slow to recognise named tuples, so Python hands over plain ones.
     rows = Packed(*arrays[0])
     components = Components(*arrays[1])
     classes = arrays[2]
-    found = Evaluated(Terms(*result[0]), result[1], result[2], result[3])
+    found = from_plain_tuples(result)
     factorise_into(rows, components, found)
     complete_into(rows, components, classes, method, n_points, negligible, found)
 
@@ -312,15 +340,16 @@ def evaluate(
     negligible: float = 0.0,
     derivatives: bool = False,
     class_of: ClassOf = None,
+    by_row: ByRow | None = None,
 ) -> Evaluated:
     """Evaluate a piece by one of the kernel's methods.
 
     A pair may be skipped if it has less than `negligible` times the likelihood of its row's best.
     """
-    result = make_evaluated(piece.packed, components.delta, piece.n_censored, derivatives)
+    by_row = by_row or alike_rows()
+    result = make_evaluated(piece.packed, components.delta, piece.n_censored, derivatives, by_row)
     arrays = piece.packed[:], components[:], class_array(components, class_of)
-    outputs = (result.terms[:], *result[1:])
-    _evaluate(arrays, method, n_points, float(negligible), outputs)
+    _evaluate(arrays, method, n_points, float(negligible), as_plain_tuples(result))
     return result
 
 

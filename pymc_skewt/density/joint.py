@@ -5,6 +5,7 @@ import numpy as np
 from pymc_skewt import tcdf
 
 from .cells import OBSERVED
+from .context import Context, Effects, PackedContext, place
 from .evaluation import ClassOf, Components, evaluate, label_rows
 from .pairs import write_pruned
 from .pieces import cut
@@ -20,11 +21,13 @@ def log_joint(
     negligible: float = 0.0,
     labels: np.ndarray | None = None,
     class_of: ClassOf = None,
+    given: tuple[Context, Effects] | None = None,
 ) -> np.ndarray:
     """Return log(weight * likelihood), (g, n), of rows y (n, p) whose cells have these `codes`.
 
     It is -inf for a component outside the class of a row's label, and may be so for one with less
-    than `negligible` times the likelihood of the row's best.
+    than `negligible` times the likelihood of the row's best. `given` is the rows' context, with
+    what it does to the components.
     """
     code, points = tcdf.check_options(method, n_points)
     shape = components.delta.shape
@@ -38,11 +41,17 @@ def log_joint(
         result = np.empty((shape[0], len(values)))
         for piece in cut(values, None if codes is None else codes[rows], shape, points):
             piece = label_rows(piece, known)
-            found = evaluate(piece, components, code, points, negligible, class_of=class_of)
+            by_row = None
+            if given is not None:
+                context, effects = given
+                by_row = place(PackedContext.of(piece, context), components, effects, False)
+            found = evaluate(
+                piece, components, code, points, negligible, class_of=class_of, by_row=by_row
+            )
             result[:, piece.rows] = found.log_joint.reshape(len(result), -1)[:, piece.lanes]
         return result
 
-    if not could_pay(shape, len(y), negligible):
+    if given is not None or not could_pay(shape, len(y), negligible):
         return every_pair(slice(None))
     complete = np.ones(len(y), bool) if codes is None else (codes == OBSERVED).all(axis=1)
     places = np.flatnonzero(complete)

@@ -13,6 +13,7 @@ from numba import types
 from pymc_skewt import tcdf
 from pymc_skewt.compilation.arrays import numba_type
 from pymc_skewt.compilation.jit import compiled, entry_point, inlined, separate
+from pymc_skewt.compilation.products import CHAINS, products
 from pymc_skewt.compilation.simd import (
     LANES,
     Real,
@@ -29,9 +30,8 @@ from pymc_skewt.compilation.simd import (
 from pymc_skewt.tcdf.elementary import exp, log, log1p
 
 from .cells import OBSERVED
-from .evaluation import COMPONENTS, Components, Evaluated, allows, complete_into
+from .evaluation import COMPONENTS, Components, Evaluated, alike_rows, allows, complete_into
 from .pieces import MOST_ROWS, PIECE_SECONDS, UNLABELLED, Packed, pair_seconds
-from .products import CHAINS, products
 from .pruning import Pruner
 from .pullback import count_fields
 from .sums import LOG_LIKELIHOOD, accumulate_into, no_totals
@@ -118,7 +118,8 @@ def _evaluate_batch(
         np.empty((vectors, LANES)),
     )
     slopes = np.empty((vectors * derivatives, count_fields(q), LANES))
-    found = Evaluated(terms, np.empty((vectors, LANES)), slopes, pruner.constants[own])
+    log_joint = np.empty((vectors, LANES))
+    found = Evaluated(terms, log_joint, slopes, pruner.constants[own], alike_rows())
     complete_into(packed, component, pruner.classes[own], tcdf.PATHWISE, 0, 0.0, found)
     return Batch(packed, component, found)
 
@@ -289,7 +290,8 @@ def _accumulate(
             for at in range(masses.size):
                 mass = pairs.log_joint[k, first + at] if at < len(rows) else 0.0
                 masses[at // LANES, at % LANES] = mass
-            accumulate_into(batch.rows, masses, batch.component.nu, batch.found, totals[k : k + 1])
+            nu, own = batch.component.nu, totals[k : k + 1]
+            accumulate_into(batch.rows, masses, nu, batch.found, own, np.empty(masses.shape))
         totals[k, LOG_LIKELIHOOD] = 0.0  # it was that of the one component
     totals[0, LOG_LIKELIHOOD] = log_likelihood
 

@@ -53,6 +53,13 @@ class Piece(NamedTuple):
         result[self.lanes] = by_row[self.rows]
         return result.reshape(-1, LANES)
 
+    def pack(self, by_row: np.ndarray) -> np.ndarray:
+        """Lay out f numbers for each of the table's rows as (V, f, LANES), padded with zeros."""
+        vectors = len(self.packed.labels)
+        result = np.zeros((vectors * LANES, by_row.shape[1]))
+        result[self.lanes] = by_row[self.rows]
+        return np.ascontiguousarray(result.reshape(vectors, LANES, by_row.shape[1]).mT)
+
     def collect(self, fields: np.ndarray) -> np.ndarray:
         """Turn (g V, f, LANES) into (g, n, f), for the piece's n rows."""
         vectors = len(self.packed.labels)

@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_skewt.compilation.jit import compiled, inlined
+from pymc_skewt.compilation.products import CHAINS, products
 from pymc_skewt.compilation.simd import (
     LANES,
     add_to,
@@ -32,7 +33,6 @@ from pymc_skewt.compilation.simd import (
 )
 from pymc_skewt.tcdf.elementary import log1p, log_constant
 
-from .products import CHAINS, products
 from .terms import Terms
 
 #: The fields of a row's cotangents: b, g_m and x . g, then g, then G's lower triangle by rows.
@@ -112,18 +112,20 @@ def pull_back(
     nu: float,
     o: int,
     work: Workspace,
-    d_values: np.ndarray,
-    n_values: int,
+    lines: np.ndarray,
+    places: np.ndarray,
 ) -> tuple[float, float, float]:
     """Sum over a group's vectors, which begin at number `at`, into `work.result`.
 
-    Returns the sum of b, and the derivatives in nu through t and through the t-CDF. `d_values`
-    (vectors, p, LANES) gets each row's derivatives in the first `n_values` of its ordered cells.
+    Returns the sum of b, and the derivatives in nu through t and through the t-CDF. Unless
+    `lines` is empty, it gets each row's own T' h, K' h and w: entry j of those goes to `places[j]`
+    of the row's line.
     """
     p, r, fields = terms.residuals.shape[1], terms.limits.shape[1], cotangents.shape[1]
     transform = terms.transform[group]
     sums = work.sums
     d = o + r
+    q = len(transform) - p - 1
     e = 1.0 / nu
     last = d * (d + 1) // 2
     inverse_m = e / (1.0 + e * o)
@@ -157,11 +159,14 @@ def pull_back(
                 add_to(sums, line + j, 2.0 * load(cotangents, field))
                 field += 1
             line += i + 1
-        for j in range(n_values):
-            total = broadcast(0.0)
-            for i in range(j, d):
-                total -= transform[i, j] * load(work.h, own + i)
-            store(d_values, v * p + j, total)
+        if len(lines):
+            start = (at + v) * lines.shape[1]
+            for j in range(d):
+                total = broadcast(0.0)
+                for i in range(j if j < d - q else 0, d):  # T is triangular, and K is not
+                    total += transform[i, j] * load(work.h, own + i)
+                store(lines, start + places[j], total)
+            store(lines, start + places[d], w)
         if v % CHAINS == CHAINS - 1 or v == len(cotangents) - 1:
             _add_outer_products(terms, at + v - v % CHAINS, v % CHAINS + 1, o, d, work)
 

@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 
 from pymc_skewt.compilation.jit import entry_point, inlined, separate
-from pymc_skewt.compilation.simd import LANES, broadcast, lane_sum, load, maximum, store, where
+from pymc_skewt.compilation.simd import absolute, broadcast, lane_sum, load, maximum, store, where
 from pymc_skewt.tcdf.elementary import exp, log
 
 from .evaluation import (
@@ -21,9 +21,12 @@ from .evaluation import (
     ClassOf,
     Components,
     Evaluated,
+    alike_rows,
+    as_plain_tuples,
     class_array,
     complete_into,
     factorise_into,
+    from_plain_tuples,
     make_evaluated,
 )
 from .pieces import Packed, Piece
@@ -33,6 +36,21 @@ from .terms import order_columns
 # Totals are one array, so that adding them up is one operation. Each component has a line: these
 # numbers, and then a symmetric matrix over (the p cells, 1, the q of U), which `unpack` reads.
 LOG_LIKELIHOOD, COUNT, NU_SYMMETRIC, NU_SKEW, MATRIX = range(5)
+_MATRIX = types.float64[:, ::1]
+
+
+class ContextSums(NamedTuple):
+    """The like sums for k covariates x, m covariates z of the weights, and s groups.
+
+    A *line* is the score of a row's location, followed by E[W (1, U, x)].
+    """
+
+    by_covariate: np.ndarray  # (g, p + 1 + q + k, k): the lines times x
+    d_weight_coef: np.ndarray  # (g, m)
+    # The last of s + 1 groups holds the rows that are in none.
+    lines: np.ndarray  # (s + 1, g, p + 1 + q + k)
+    counts: np.ndarray  # (s + 1, g)
+    expected: np.ndarray  # (s + 1, g): the counts that the rows' weights foretell
 
 
 class Sums(NamedTuple):
@@ -45,66 +63,95 @@ class Sums(NamedTuple):
     d_delta: np.ndarray  # (g, p, q)
     d_nu: np.ndarray  # (g, 2): from t_p and from T_q
     moments: np.ndarray  # (g, 1 + q, 1 + q): E[W (1, U) (1, U)']
+    context: ContextSums | None = None
+
+
+@separate(_MATRIX, _MATRIX)
+def normalise(log_joint: np.ndarray, log_densities: np.ndarray) -> None:
+    """Write the rows' log likelihoods, and leave their responsibilities in `log_joint`.
+
+    A row that no component allows, or an invalid parameter, gives -inf and no responsibilities.
+    """
+    vectors = len(log_densities)
+    for v in range(vectors):
+        highest = broadcast(LOWEST)
+        for at in range(v, len(log_joint), vectors):
+            highest = maximum(load(log_joint, at), highest)
+        total = broadcast(0.0)
+        for at in range(v, len(log_joint), vectors):
+            gap = load(log_joint, at) - highest
+            share = where(gap < math.inf, exp(gap), math.nan)
+            store(log_joint, at, share)
+            total += share
+        store(log_densities, v, where(total > 0.0, highest + log(total), -math.inf))
+        inverse = 1.0 / total
+        for at in range(v, len(log_joint), vectors):
+            store(log_joint, at, where(total > 0.0, load(log_joint, at) * inverse, 0.0))
 
 
 @inlined
-def _weigh(log_joint: np.ndarray, row_weights: np.ndarray, slopes: np.ndarray) -> float:
-    """Multiply `slopes` by sample weight and responsibility, and return the log-likelihood."""
+def _weigh(shares: np.ndarray, row_weights: np.ndarray, slopes: np.ndarray) -> None:
+    """Turn the t-CDF's derivatives into cotangents. A pair with no share may have none written."""
     vectors = len(row_weights)
     fields = slopes.shape[1]
-    log_likelihood = broadcast(0.0)
-    for v in range(vectors):
-        highest = broadcast(LOWEST)
-        total = broadcast(0.0)
-        mass = load(row_weights, v)
-        for at in range(v, len(log_joint), vectors):
-            highest = maximum(load(log_joint, at), highest)
-        for at in range(v, len(log_joint), vectors):
-            share = exp(load(log_joint, at) - highest)
-            store(slopes, at * fields + SHARE, share)
-            total += share
-        log_density = where(total > 0.0, highest + log(total), -math.inf)
-        log_likelihood += where(mass > 0.0, mass * log_density, 0.0)
-        factor = where(mass > 0.0, mass / total, 0.0)
-        for at in range(v * fields, len(log_joint) * fields, vectors * fields):
-            share = load(slopes, at + SHARE) * factor
+    for first in range(0, len(shares), vectors):
+        for v in range(vectors):
+            at = (first + v) * fields
+            share = load(shares, first + v) * load(row_weights, v)
             store(slopes, at + SHARE, share)
-            written = share > (0.0 if fields > SLOPES else math.inf)  # by a t-CDF
+            written = absolute(share) > (0.0 if fields > SLOPES else math.inf)  # by a t-CDF
             for field in range(at + SHARE + 1, at + fields):
                 store(slopes, field, where(written, share * load(slopes, field), 0.0))
-    return lane_sum(log_likelihood)
 
 
-@separate(PACKED, types.float64[:, ::1], types.float64[::1], EVALUATED, types.float64[:, ::1])
+@separate(PACKED, _MATRIX, types.float64[::1], EVALUATED, _MATRIX, _MATRIX)
 def accumulate_into(
-    rows: Packed, row_weights: np.ndarray, nu: np.ndarray, found: Evaluated, totals: np.ndarray
+    rows: Packed,
+    row_weights: np.ndarray,
+    nu: np.ndarray,
+    found: Evaluated,
+    totals: np.ndarray,
+    log_densities: np.ndarray,
 ) -> None:
-    """`accumulate` for compiled callers. It adds to `totals`."""
-    terms, log_joint, slopes, _ = found
+    """Add evaluated rows to `totals`, and write their log likelihoods. This uses up `found`.
+
+    The rows' weights may be any cotangents. Each pair's weight times responsibility is left in the
+    `SHARE` of `found.slopes`.
+    """
+    terms, log_joint, slopes, _, by_row = found
     patterns, p = rows.codes.shape
     starts = rows.starts
     size, r = terms.transform.shape[1], terms.limits.shape[1]
     q = size - p - 1
     work = make_workspace(terms)
     columns = np.empty(size, np.intp)
-    no_values = np.empty((0, 0, LANES))
-    totals[0, LOG_LIKELIHOOD] += _weigh(log_joint, row_weights, slopes)
+    normalise(log_joint, log_densities)
+    _weigh(log_joint, row_weights, slopes)
+    log_likelihood = broadcast(0.0)
+    for v in range(len(row_weights)):
+        weight = load(row_weights, v)
+        log_likelihood += where(weight > 0.0, weight * load(log_densities, v), 0.0)
+    totals[0, LOG_LIKELIHOOD] += lane_sum(log_likelihood)
+    for at in range(len(by_row.lines) * size):  # a missing cell has no score
+        store(by_row.lines, at, broadcast(0.0))
+
     for k in range(len(nu)):
         for pattern in range(patterns):
             o = order_columns(rows.codes[pattern], columns)
             at = k * len(row_weights) + starts[pattern]
             d = o + r
-            cotangents = slopes[at : at + starts[pattern + 1] - starts[pattern]]
-            count, nu_symmetric, nu_skew = pull_back(
-                terms, k * patterns + pattern, at, cotangents, nu[k], o, work, no_values, 0
-            )
-            totals[k, COUNT] += count
-            totals[k, NU_SYMMETRIC] += nu_symmetric
-            totals[k, NU_SKEW] += nu_skew
             # The result is in the pattern's order: its cells, then U, then 1.
             columns[d] = p
             for a in range(q):
                 columns[d - q + a] = p + 1 + a
+            cotangents = slopes[at : at + starts[pattern + 1] - starts[pattern]]
+            count, nu_symmetric, nu_skew = pull_back(
+                terms, k * patterns + pattern, at, cotangents, nu[k], o, work, by_row.lines, columns
+            )
+            totals[k, COUNT] += count
+            totals[k, NU_SYMMETRIC] += nu_symmetric
+            totals[k, NU_SKEW] += nu_skew
+            for a in range(q):
                 work.result[d - q + a, d - q + a] += count
             for i in range(d + 1):
                 line = MATRIX + columns[i] * size
@@ -114,9 +161,10 @@ def accumulate_into(
 
 @entry_point
 def _accumulate(
-    rows: Packed, row_weights: np.ndarray, nu: np.ndarray, found: Evaluated, totals: np.ndarray
+    rows: tuple, row_weights: np.ndarray, nu: np.ndarray, found: tuple, totals: np.ndarray
 ) -> None:
-    accumulate_into(rows, row_weights, nu, found, totals)
+    log_densities = np.empty(row_weights.shape)
+    accumulate_into(Packed(*rows), row_weights, nu, from_plain_tuples(found), totals, log_densities)
 
 
 @entry_point
@@ -125,11 +173,11 @@ def _evaluate_and_accumulate(arrays: tuple, options: tuple, totals: np.ndarray) 
     values, labels, codes, starts, row_weights, weights, mu, scale, delta, nu, classes = arrays
     n_censored, method, n_points, negligible = options
     rows = Packed(values, labels, codes, starts)
-    found = make_evaluated(rows, delta, n_censored, True)
+    found = make_evaluated(rows, delta, n_censored, True, alike_rows())
     components = Components(weights, mu, scale, delta, nu)
     factorise_into(rows, components, found)
     complete_into(rows, components, classes, method, n_points, negligible, found)
-    accumulate_into(rows, row_weights, nu, found, totals)
+    accumulate_into(rows, row_weights, nu, found, totals, np.empty(row_weights.shape))
 
 
 def no_totals(components: Components) -> np.ndarray:
@@ -141,9 +189,9 @@ def no_totals(components: Components) -> np.ndarray:
 def accumulate(
     piece: Piece, row_weights: np.ndarray, components: Components, found: Evaluated
 ) -> np.ndarray:
-    """Return the totals of a piece that has been evaluated. This uses up `found.slopes`."""
+    """Return the totals of a piece that has been evaluated. This uses up `found`."""
     totals = no_totals(components)
-    _accumulate(piece.packed, row_weights, components.nu, found, totals)
+    _accumulate(piece.packed[:], row_weights, components.nu, as_plain_tuples(found), totals)
     return totals
 
 

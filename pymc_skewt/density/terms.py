@@ -21,6 +21,7 @@ import numpy as np
 
 from pymc_skewt.compilation.arrays import numba_type
 from pymc_skewt.compilation.jit import compiled, inlined
+from pymc_skewt.compilation.products import CHAINS, products
 from pymc_skewt.compilation.simd import (
     LANES,
     absolute,
@@ -35,7 +36,6 @@ from pymc_skewt.compilation.simd import (
 from pymc_skewt.tcdf.elementary import log, log1p
 
 from .cells import ABOVE, MISSING, OBSERVED
-from .products import CHAINS, products
 
 #: E|N(0, 1)|. A component's centre is ``mu + HALF_NORMAL_MEAN * delta.sum(-1)``.
 HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
@@ -188,6 +188,7 @@ def whiten(
     at: int,
     values: np.ndarray,
     mu: np.ndarray,
+    offsets: np.ndarray,
     nu: float,
     constant: float,
     columns: np.ndarray,
@@ -195,7 +196,10 @@ def whiten(
     k: int,
     centered: np.ndarray,
 ) -> None:
-    """Fill in the terms of a group's vectors of `values`, from vector number `at` on."""
+    """Fill in the terms of a group's vectors of `values`, from vector number `at` on.
+
+    Unless `offsets` is empty, it moves each row's location. It is laid out as the residuals are.
+    """
     transform = terms.transform[group]
     p = values.shape[1]
     r = terms.limits.shape[1]
@@ -204,6 +208,8 @@ def whiten(
     for v in range(len(values)):
         for i in range(o + k):
             store(centered, i, load(values, v * p + columns[i]) - mu[columns[i]])
+        for i in range(o + k if len(offsets) else 0):
+            store(centered, i, load(centered, i) - load(offsets, (at + v) * p + columns[i]))
         excess = broadcast(1.0)
         extreme = False
         while True:  # a second turn is for rows so far out that they must be scaled down

@@ -1,6 +1,8 @@
 """Standard errors from the observed information."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from sklearn.utils import Bunch
@@ -12,6 +14,8 @@ from pymc_skewt.density import Limits
 from pymc_skewt.em.chart import Chart
 from pymc_skewt.em.objective import Objective
 from pymc_skewt.em.rows import Standardised
+from pymc_skewt.model.blocks import Arrays
+from pymc_skewt.model.conditional import Conditional
 from pymc_skewt.model.costs import chunk_rows, lattice_share
 from pymc_skewt.model.edges import NEAR_FLOOR
 from pymc_skewt.model.parameters import Parameters
@@ -27,14 +31,13 @@ _LOADING = 1e-3  # a parameter that moves this much along a flat direction is no
 _NEAR_NU_LIMIT = 1e-4  # 1 / nu is on a boundary within this of a limit
 
 
-def _flatten(parameters: Parameters) -> np.ndarray:
-    return np.concatenate(parameters.arrays, axis=None)
+#: Gives the parameters as the user sees them, from the fit's own in the data's units.
+Publish = Callable[[Parameters], Arrays]
 
 
-def _unflatten(flat: np.ndarray, like: Parameters) -> Parameters:
-    ends = np.cumsum([array.size for array in like.arrays])
-    parts = np.split(flat, ends[:-1])
-    return Parameters(*(part.reshape(a.shape) for part, a in zip(parts, like.arrays, strict=True)))
+def _unflatten(flat: np.ndarray, like: Arrays) -> Arrays:
+    parts = np.split(flat, np.cumsum([array.size for array in like.values()])[:-1])
+    return {name: part.reshape(like[name].shape) for name, part in zip(like, parts, strict=True)}
 
 
 def _estimated_nu(structure: Structure) -> np.ndarray:
@@ -46,7 +49,7 @@ def _boundaries(objective: Objective, at: Parameters) -> Bunch:
     """Tell which components have Sigma on its floor, and which have nu at a limit."""
     structure = objective.structure
     on_floor = np.linalg.eigvalsh(at.scale)[:, 0] < NEAR_FLOOR * objective.floor
-    distance = np.abs(1 / at.nu[:, None] - 1 / np.array(objective.nu_range)).min(1)
+    distance = np.abs(1 / at.nu[:, None] - 1 / np.array(objective.blocks.tails.limits)).min(1)
     at_limit = distance < _NEAR_NU_LIMIT
     return Bunch(scale=on_floor & structure.free["scale"], nu=at_limit & _estimated_nu(structure))
 
@@ -60,6 +63,7 @@ def standard_errors(
     penalty: np.ndarray,
     prior: ResolvedPrior | None,
     limits: Limits | None,
+    publish: Publish,
 ) -> Bunch:
     """Return the standard errors of estimates in the data's units, with this floor under Sigma."""
     units = Units(shift=estimates.weights @ estimates.mu, spread=np.sqrt(floor / _UNIT_FLOOR))
@@ -82,10 +86,14 @@ def standard_errors(
         n_points=n_points,
     )
     at = replace(estimates, delta=estimates.delta[..., : structure.q]).standardise(units)
-    errors, identified = _delta_method(*_differentiate(objective, at))
-
     unshifted = Units(shift=np.zeros_like(units.shift), spread=units.spread)
-    result = Bunch(**vars(_unflatten(errors, like=at).restore(unshifted)))
+
+    def reported(parameters: Parameters) -> Arrays:
+        log_nu = np.log(np.where(_estimated_nu(structure), parameters.nu, 1))
+        return publish(replace(parameters, nu=log_nu).restore(unshifted))
+
+    errors, identified = _delta_method(*_differentiate(objective, at, reported))
+    result = Bunch(**_unflatten(errors, like=reported(at)))
     result.nu = result.nu * np.where(_estimated_nu(structure), at.nu, 0)  # from that of log nu
     result.boundary = _boundaries(objective, at)
     result.scale[result.boundary.scale] = np.nan
@@ -96,28 +104,41 @@ def standard_errors(
     return result
 
 
-def _differentiate(objective: Objective, at: Parameters) -> tuple[np.ndarray, np.ndarray]:
-    """Return the objective's Hessian, and the Jacobian of the parameters with log nu for nu.
+def _differentiate(
+    objective: Objective, at: Parameters, reported: Publish
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the objective's Hessian, and the Jacobian of the reported parameters.
 
     Both are in the coordinates of `Chart`, where they exist on the boundaries too. Each coordinate
-    is scaled to have an information of about 1.
+    is scaled to have an information of about 1. The groups' effects are integrated out.
     """
     chart = Chart(objective, at)
-    estimated_nu = _estimated_nu(objective.structure)
+    unit = 1 / np.sqrt(chart.information)
 
     def gradient_and_parameters(point: np.ndarray) -> np.ndarray:
         place = chart.place(point)
-        slope = objective.evaluate(place.parameters, sizes=at.weights).gradient
-        log_nu = np.log(np.where(estimated_nu, place.parameters.nu, 1))
-        return np.r_[chart.gradient(place, slope), _flatten(replace(place.parameters, nu=log_nu))]
+        gradient = place.gradient(objective.evaluate(place.parameters, sizes=at.shares).gradient)
+        return np.concatenate([gradient * unit, *reported(place.parameters).values()], axis=None)
 
-    steps = _STEP * np.eye(chart.size)
-    differences = [gradient_and_parameters(h) - gradient_and_parameters(-h) for h in steps]
-    derivatives = np.array(differences) / (2 * _STEP)
-    derivatives /= np.sqrt(chart.information)[:, None]
-    hessian = derivatives[:, : chart.size] / np.sqrt(chart.information)
-    jacobian = derivatives[:, chart.size :].T
-    return hessian, jacobian
+    def derivatives_along(coordinates: Any) -> np.ndarray:
+        step = np.zeros(chart.size)
+        step[coordinates] = _STEP
+        return (gradient_and_parameters(step) - gradient_and_parameters(-step)) / (2 * _STEP)
+
+    every = np.arange(chart.size)
+    groups = objective.blocks.groups
+    of_groups = every[:0] if groups is None else every[chart.slices[groups]]
+    others = np.setdiff1d(every, of_groups)
+    derivatives = np.array([derivatives_along(each) * unit[each] for each in others])
+    hessian = derivatives[:, others]
+    if isinstance(at, Conditional) and len(of_groups):
+        # No row is in two groups, so one difference serves the same coordinate of all of them.
+        by_group = of_groups.reshape(len(at.shared_shifts), -1)
+        own = np.stack([derivatives_along(each)[by_group] for each in by_group.T], axis=1)
+        own *= unit[by_group][..., None]
+        cross = derivatives[:, by_group].swapaxes(0, 1)
+        hessian = hessian - (cross @ np.linalg.solve(own, cross.mT)).sum(0)
+    return hessian, derivatives[:, chart.size :].T
 
 
 def _delta_method(hessian: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, bool]:

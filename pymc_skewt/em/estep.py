@@ -11,11 +11,12 @@ from pymc_skewt import tcdf
 from pymc_skewt.data.sources import Chunk
 from pymc_skewt.data.units import Units
 from pymc_skewt.density import NEGLIGIBLE, OBSERVED, Components, Limits, classify
+from pymc_skewt.density.context import Effects, PackedContext, gather, place, unpack_context
 from pymc_skewt.density.evaluation import TERMS_ONLY, evaluate, label_rows
 from pymc_skewt.density.pairs import pruned_rows, pruned_totals
 from pymc_skewt.density.pieces import Piece, cut
 from pymc_skewt.density.pruning import Pruner
-from pymc_skewt.density.sums import accumulate, evaluate_and_accumulate
+from pymc_skewt.density.sums import Sums, accumulate, evaluate_and_accumulate, no_totals, unpack
 from pymc_skewt.em.approximations import add_monte_carlo_moments, add_sequential_moments
 from pymc_skewt.tcdf.block import SEQUENTIAL
 
@@ -53,6 +54,7 @@ class PieceTask(NamedTuple):
     piece: Piece
     weights: np.ndarray
     number: int
+    context: PackedContext | None = None
 
 
 #: A `Chunk` holds complete rows, for a pruner.
@@ -83,7 +85,8 @@ def piece_tasks(
     number = rows.start
     for piece in cut(rows.values, codes, shape, n_points, most_rows):
         lane_weights = piece.spread(weights, 0.0)
-        yield PieceTask(label_rows(piece, rows.labels), lane_weights, number)
+        context = rows.context and PackedContext.of(piece, rows.context)
+        yield PieceTask(label_rows(piece, rows.labels), lane_weights, number, context)
         number += int(np.count_nonzero(lane_weights))
 
 
@@ -116,31 +119,54 @@ def add_up(parts: Iterable[np.ndarray | None]) -> np.ndarray | None:
     return total
 
 
-def task_totals(
-    components: Components, options: EStep, pruner: Pruner | None, task: Task
-) -> np.ndarray:
-    """Return a task's totals, for `sums.unpack`."""
+class Model(NamedTuple):
+    """What a task is evaluated under."""
+
+    components: Components
+    effects: Effects | None
+    pruner: Pruner | None
+
+    def unpack(self, totals: np.ndarray) -> Sums:
+        """Name the parts of what `task_totals` returns, or of a sum of its results."""
+        if self.effects is None:
+            return unpack(totals, self.components)
+        layout = no_totals(self.components)
+        sums = unpack(totals[: layout.size].reshape(layout.shape), self.components)
+        context = unpack_context(totals[layout.size :], self.components, self.effects)
+        return sums._replace(context=context)
+
+
+def task_totals(model: Model, options: EStep, task: Task) -> np.ndarray:
+    """Return a task's totals."""
     if isinstance(task, PieceTask):
-        return _piece_totals(components, options, task)
+        return _piece_totals(model, options, task)
+    components, _, pruner = model
     assert pruner is not None
     weights = _row_weights(task)
     return pruned_totals(task.values, weights, task.labels, components, pruner, options.negligible)
 
 
-def _piece_totals(components: Components, options: EStep, task: PieceTask) -> np.ndarray:
-    piece = task.piece
-    class_of = options.class_of
+def _piece_totals(model: Model, options: EStep, task: PieceTask) -> np.ndarray:
+    piece, weights, _, context = task
+    components, effects, _ = model
     dimension = piece.n_censored + components.delta.shape[2]
-    if options.method == "sequential" and dimension > 1:
-        found = evaluate(piece, components, TERMS_ONLY, 0, derivatives=True, class_of=class_of)
+    sequential = options.method == "sequential" and dimension > 1
+    monte_carlo = options.method == "monte_carlo" and dimension > 0
+    method = SEQUENTIAL if dimension >= options.rough_from else tcdf.PATHWISE
+    if sequential or monte_carlo:
+        method = TERMS_ONLY
+    settings = method, options.n_points, options.negligible
+    if method != TERMS_ONLY and effects is None:
+        return evaluate_and_accumulate(piece, weights, components, *settings, options.class_of)
+
+    by_row = context and effects and place(context, components, effects, derivatives=True)
+    found = evaluate(piece, components, *settings, True, options.class_of, by_row)
+    if sequential:
         add_sequential_moments(piece, found)
-    elif options.method == "monte_carlo" and dimension > 0:
-        found = evaluate(piece, components, TERMS_ONLY, 0, derivatives=True, class_of=class_of)
+    elif monte_carlo:
         rng = np.random.default_rng([*options.seed, task.number])
         add_monte_carlo_moments(piece, found, options.n_points, options.draws, rng)
-    else:
-        method = SEQUENTIAL if dimension >= options.rough_from else tcdf.PATHWISE
-        return evaluate_and_accumulate(
-            piece, task.weights, components, method, options.n_points, options.negligible, class_of
-        )
-    return accumulate(piece, task.weights, components, found)
+    totals = accumulate(piece, weights, components, found)
+    if context is None or effects is None:
+        return totals
+    return np.concatenate([totals.ravel(), gather(context, weights, components, effects, found)])

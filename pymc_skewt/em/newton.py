@@ -52,9 +52,9 @@ class Ascent:
         chart = Chart(objective, start.parameters)
         self._objective = objective
         self._chart = chart
-        self._sizes = start.parameters.weights
+        self._sizes = start.parameters.shares
         origin = np.zeros(chart.size)
-        gradient = chart.gradient(chart.place(origin), start.gradient)
+        gradient = chart.place(origin).gradient(start.gradient)
         self._here = _Point(position=origin, gradient=gradient, state=start)
 
         # The curvature is kept as a dense inverse Hessian, or else as the last steps, each paired
@@ -87,7 +87,7 @@ class Ascent:
     def _visit(self, position: np.ndarray) -> _Point:
         place = self._chart.place(position)
         state = self._objective.evaluate(place.parameters, sizes=self._sizes)
-        gradient = self._chart.gradient(place, state.gradient)
+        gradient = place.gradient(state.gradient)
         return _Point(position=position, gradient=gradient, state=state)
 
     def _direction(self) -> np.ndarray:

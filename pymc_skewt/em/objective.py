@@ -10,17 +10,15 @@ from pymc_skewt.density.sums import Sums
 from pymc_skewt.em.estep import EStep
 from pymc_skewt.em.rows import Standardised
 from pymc_skewt.model import costs
-from pymc_skewt.model.parameters import HIGHEST_NU, LOWEST_NU, Parameters
+from pymc_skewt.model.blocks import Arrays, Blocks, Problem
+from pymc_skewt.model.conditional import Conditional
+from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.preparation import Adapter
 from pymc_skewt.model.prior import ResolvedPrior
-from pymc_skewt.model.prior_density import PriorDensity
 from pymc_skewt.model.structure import Structure
 
-# No eigenvalue of Sigma falls below this share of the largest, or rounding could make it negative.
-_SMALLEST_SHARE = 1e-13
-_LEAST_EXCESS = 1e-8  # over an uneven floor, as a share of Sigma's diagonal
+_LEAST_SHARE = 1e-15
 _ROUGH_NEGLIGIBLE = 1e-4  # a rough E-step skips components with less than this share of a row
-_ABOVE_NU_LOWER = 1 + 1e-9  # at its lower limit itself, the prior on nu has no density
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,7 @@ class State:
     parameters: Parameters
     sums: Sums
     value: float
-    gradient: Parameters  # its `weights` are in the log weights, taken as unconstrained
+    gradient: Arrays  # its "weights" are in the log weights, taken as unconstrained
 
 
 @dataclass(frozen=True)
@@ -65,20 +63,14 @@ class Objective:
         return replace(exact, negligible=_ROUGH_NEGLIGIBLE, rough_from=self.rough_from)
 
     @cached_property
-    def density(self) -> PriorDensity | None:
-        """The prior's density."""
-        return None if self.prior is None else PriorDensity(self.prior, self.structure)
+    def blocks(self) -> Blocks:
+        """The model's parameters."""
+        return Blocks(Problem(self.structure, self.prior, self.floor, self.penalty))
 
     @cached_property
     def lattice_share(self) -> float:
         """The share of the rows whose density has the lattice rule's noise."""
         return costs.lattice_share(self.structure.q, self.censored, coarse=self.n_points > 0)
-
-    @cached_property
-    def nu_range(self) -> tuple[float, float]:
-        """The limits of an estimated nu."""
-        lowest = LOWEST_NU if self.prior is None else self.prior.nu_lower * _ABOVE_NU_LOWER
-        return max(LOWEST_NU, lowest), HIGHEST_NU
 
     @cached_property
     def penalised(self) -> bool:
@@ -91,23 +83,21 @@ class Objective:
         """Run the E-step. A numerical failure gives an objective of -inf.
 
         FiMReSt's penalty is beta n_k nu_k / 2, and its steps hold the component sizes n_k fixed.
-        `sizes` gives them as shares of the rows; by default they are the weights.
+        `sizes` gives them as shares of the rows; by default they are the parameters' own.
         """
         sums = self.rows.sums(parameters, e_step or self._e_step)
         value = sums.log_likelihood
-        d_nu = sums.d_nu.sum(1)
+        gradient = _score(sums, parameters)
         if self.penalised:
-            rate = self.penalty_rate(parameters.weights if sizes is None else sizes)
+            rate = self.penalty_rate(parameters.shares if sizes is None else sizes)
             value = value - rate @ np.where(rate > 0, parameters.nu, 0)  # a held nu may be infinite
-            d_nu = d_nu - rate
-        gradient = Parameters(
-            weights=sums.counts, mu=sums.d_mu, scale=sums.d_scale, delta=sums.d_delta, nu=d_nu
-        )
-        if self.density is not None and np.isfinite(value):
-            log_density, slope = self.density(parameters)
-            value += log_density
-            gradient = Parameters(*map(np.add, gradient.arrays, slope.arrays))
-        if not np.isfinite(value + sums.d_scale.sum() + sums.d_delta.sum() + d_nu.sum()):
+            gradient["nu"] = gradient["nu"] - rate
+        if np.isfinite(value + sums.d_scale.sum() + sums.d_delta.sum() + gradient["nu"].sum()):
+            value += self.blocks.add_log_prior(parameters, gradient)
+            parameters = _with_shares(parameters, sums)
+        else:
+            value = np.nan
+        if not np.isfinite(value):
             value = -np.inf
         return State(parameters=parameters, sums=sums, value=float(value), gradient=gradient)
 
@@ -115,31 +105,34 @@ class Objective:
         """Return the penalty's derivative in each nu."""
         return 0.5 * self.rows.total_weight * self.penalty * sizes * self.structure.free["nu"]
 
-    def constrain_scale(self, scale: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """Return the allowed Sigmas that best fit scatter matrices from `sizes` rows each."""
-        kind = self.structure.scale_type
-        if kind in ("diag", "spherical"):
-            variances = scale.diagonal(0, 1, 2)
-            if kind == "spherical":
-                variances = variances.mean(1, keepdims=True)
-            return np.maximum(variances, self.floor)[:, None] * np.eye(self.structure.n_features)
-        if kind == "tied":
-            pooled = np.average(scale, axis=0, weights=sizes, keepdims=True)
-            scale = pooled.repeat(len(scale), axis=0)
-        return _above_floor(scale, self.floor)
+
+def _score(sums: Sums, at: Parameters) -> Arrays:
+    """Return the gradient of the log-likelihood."""
+    score = {
+        "weights": sums.counts,
+        "mu": sums.d_mu,
+        "scale": sums.d_scale,
+        "delta": sums.d_delta,
+        "nu": sums.d_nu.sum(1),
+    }
+    if (context := sums.context) is not None:
+        p = at.mu.shape[1]
+        surplus = context.counts - context.expected
+        of_shifts = context.lines[:-1, :, :p].swapaxes(0, 1)
+        if context.expected.any():
+            score["weights"] = surplus.sum(0)
+        score["coef"] = context.by_covariate[:, :p]
+        score["weight_coef"] = context.d_weight_coef
+        score["group_logits"] = surplus[:-1].T
+        score["shared_shifts"] = of_shifts.sum(0)
+        score["own_shifts"] = of_shifts
+    return score
 
 
-def _above_floor(scale: np.ndarray, floor: float | np.ndarray) -> np.ndarray:
-    """Raise the eigenvalues that are below the floor."""
-    if np.ndim(floor):
-        # Eigenvalues in units of so uneven a floor would be lost to rounding. So this one raises
-        # the excess over the floor, in units of Sigma's own diagonal.
-        spread = np.sqrt(np.maximum(scale.diagonal(0, 1, 2), floor))
-        units = spread[:, None] * spread[..., None]
-        excess = _above_floor((scale - np.diag(floor)) / units, _LEAST_EXCESS)
-        return np.diag(floor) + excess * units
-    values, vectors = np.linalg.eigh(scale)
-    lowest = np.maximum(floor, _SMALLEST_SHARE * values[:, -1:])
-    if (values < lowest).any():
-        scale = vectors * np.maximum(values, lowest)[:, None] @ vectors.mT
-    return 0.5 * (scale + scale.mT)
+def _with_shares(at: Parameters, sums: Sums) -> Parameters:
+    """Record where the rows fell, since weights that differ by row do not say."""
+    if not isinstance(at, Conditional) or sums.context is None:
+        return at
+    counts = sums.context.counts.T if sums.context.counts.any() else sums.counts[:, None]
+    counts = np.maximum(counts, _LEAST_SHARE * counts.sum())
+    return replace(at, group_shares=counts / counts.sum())

@@ -11,10 +11,11 @@ from pymc_skewt.data.units import Units
 from pymc_skewt.data.workers import raise_if_stopped
 from pymc_skewt.density import Components, Limits
 from pymc_skewt.density.pairs import pruned_rows
-from pymc_skewt.density.pruning import Pruner, make_pruner
-from pymc_skewt.density.sums import Sums, unpack
+from pymc_skewt.density.pruning import make_pruner
+from pymc_skewt.density.sums import Sums
 from pymc_skewt.em.estep import (
     EStep,
+    Model,
     Task,
     add_up,
     make_table,
@@ -22,6 +23,7 @@ from pymc_skewt.em.estep import (
     pruned_tasks,
     task_totals,
 )
+from pymc_skewt.model.conditional import Conditional
 from pymc_skewt.model.parameters import Parameters
 
 # Data up to this many cells are standardised and sorted by pattern once. For larger data that is
@@ -51,14 +53,13 @@ class _Cutter:
     ) -> list[Task]:
         return list(self.tasks(rows, shape, n_points, pruned))
 
-    def totals(
-        self, components: Components, options: EStep, pruner: Pruner | None, chunk: Chunk
-    ) -> np.ndarray | None:
+    def totals(self, model: Model, options: EStep, chunk: Chunk) -> np.ndarray | None:
         def run(task: Task) -> np.ndarray:
             raise_if_stopped()
-            return task_totals(components, options, pruner, task)
+            return task_totals(model, options, task)
 
-        tasks = self.tasks(chunk, components.delta.shape, options.n_points, pruner is not None)
+        shape = model.components.delta.shape
+        tasks = self.tasks(chunk, shape, options.n_points, model.pruner is not None)
         return add_up(map(run, tasks))
 
 
@@ -84,18 +85,20 @@ class Standardised:
         """Run the E-step over all rows."""
         components = Components.of(*parameters.arrays)
         shape = components.delta.shape
+        effects = parameters.effects if isinstance(parameters, Conditional) else None
         pruner = None
-        if options.method == "exact":
+        if options.method == "exact" and effects is None:
             n_rows = self.source.n_rows
             pruner = make_pruner(components, n_rows, options.negligible, options.class_of)
+        model = Model(components, effects, pruner)
 
         if self._kept_tasks is None:
             size = self.chunk_rows if pruner is None else pruned_rows(shape)
-            function = partial(self._cutter.totals, components, options, pruner)
+            function = partial(self._cutter.totals, model, options)
             totals = self.source.reduce(function, add_up, size)
         else:
             tasks = self._kept_tasks(shape, options.n_points, pruner is not None)
-            run = partial(task_totals, components, options, pruner)
+            run = partial(task_totals, model, options)
             totals = add_up(self._workers.gather(run, tasks))
         assert totals is not None  # the data were checked to have rows
-        return unpack(totals, components)
+        return model.unpack(totals)

@@ -1,7 +1,7 @@
 """The EM loop, with or without acceleration, as a run that is advanced one iteration at a time."""
 
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -12,6 +12,9 @@ from pymc_skewt.em.mstep import m_step
 from pymc_skewt.em.newton import Ascent
 from pymc_skewt.em.objective import Objective, State
 from pymc_skewt.em.rows import Standardised
+from pymc_skewt.model.blocks.expectations import Expectations
+from pymc_skewt.model.blocks.variances import learn_variances
+from pymc_skewt.model.conditional import Conditional
 from pymc_skewt.model.parameters import Parameters
 
 #: Yields the state after each iteration, and returns whether the optimum was reached.
@@ -192,6 +195,8 @@ class Run:
     def __init__(self, objective: Objective, start: Start, options: RunOptions) -> None:
         self.objective = objective
         self.n_steps = 0  # its own, with those that adapted the prior
+        if objective.blocks.groups is not None:
+            start = self._learn_variances(start, rounds=1 + options.adaptations)
         if objective.adapter is not None:
             start = self._adapt(start, options.adaptations if start.guide is None else 0)
         self.trace = list(start.trace)  # each iteration's objective and nu
@@ -209,6 +214,20 @@ class Run:
             self._steps = self._accelerated(options, start.guide)
         self.converged = False
         self.ended = self.state.value == -np.inf
+
+    def _learn_variances(self, start: Start, rounds: int) -> Start:
+        """Take EM steps that also learn how much the groups differ. The run then holds that."""
+        parameters = start.parameters
+        for _ in range(rounds):
+            objective = self.objective.adapted(parameters)
+            state = objective.evaluate(parameters)
+            self.n_steps += 1
+            if state.value == -np.inf:
+                break
+            assert isinstance(state.parameters, Conditional)
+            learned = learn_variances(state.parameters, Expectations(state.sums, parameters))
+            parameters = m_step(objective, replace(state, parameters=learned), "ecm")
+        return Start(parameters)
 
     def _adapt(self, start: Start, rounds: int) -> Start:
         """Let an adaptive prior and the parameters settle on each other. The run then holds it."""

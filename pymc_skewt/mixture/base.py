@@ -4,6 +4,7 @@ import copy
 import os
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from enum import Enum, auto
 from functools import partial
 from numbers import Real
@@ -22,19 +23,25 @@ from sklearn.utils.validation import check_is_fitted
 
 from pymc_skewt import stats
 from pymc_skewt.data.containers import is_annotated, is_lazy
+from pymc_skewt.data.context import Coding, Roles, with_groups_of
+from pymc_skewt.data.context.coding import positional_names
 from pymc_skewt.data.intake import open_source
 from pymc_skewt.data.screening import Screen, describe_ignored, warn_in_task
-from pymc_skewt.data.sources import Chunk, Source
+from pymc_skewt.data.sources import Chunk, Context, Rowwise, Source
 from pymc_skewt.data.survey import PASS_ROWS, Bounds, on_limits
 from pymc_skewt.data.tables import Header, check_columns, like
 from pymc_skewt.data.wild import is_beyond
 from pymc_skewt.data.workers import Workers
+from pymc_skewt.em.estep import add_up
 from pymc_skewt.mixture import storage
+from pymc_skewt.mixture.context import ContextAttributes
 from pymc_skewt.mixture.options import read_seed
 from pymc_skewt.mixture.predictive import MultipleImputation, distribution_of
 from pymc_skewt.model import likelihood
-from pymc_skewt.model.scorer import Scorer, draw, false_alarm_rate
+from pymc_skewt.model.conditional import Conditional
+from pymc_skewt.model.scorer import Scorer, draw, draw_given, false_alarm_rate
 from pymc_skewt.model.structure import check_count
+from pymc_skewt.search.adaptation import Adaptation
 
 # `outliers` warns if the fit's own error may raise its rate above this many times the level, and
 # by this much more.
@@ -66,9 +73,11 @@ def _count_wild(wild: Bounds, chunk: Chunk) -> int:
     return int(is_beyond(wild, chunk.values).sum())
 
 
-def _after_warning(warn: Callable, function: Callable, values: np.ndarray) -> np.ndarray:
+def _after_warning(
+    warn: Callable, function: Rowwise, values: np.ndarray, context: Context | None
+) -> np.ndarray:
     warn(values)
-    return function(values)
+    return function(values, context)
 
 
 class _Memberships(TransformerMixin):
@@ -98,26 +107,48 @@ class TableEstimator(ClassNamePrefixFeaturesOutMixin, _Memberships, BaseEstimato
     def _upgrade(self) -> None:
         """Give a pickle or a file of an earlier release the options and attributes it lacks."""
 
-    def _adopt_columns(self, source: Source) -> None:
-        self.n_features_in_ = source.n_features
-        self.__dict__.pop("feature_names_in_", None)
-        if source.names is not None:
-            self.feature_names_in_ = np.array(source.names, dtype=object)
+    def _adopt_columns(self, source: Source, coding: Coding | None = None) -> None:
+        header = Header(source.n_features, source.names)
+        for name in ("feature_names_in_", "coding_"):
+            self.__dict__.pop(name, None)
+        if coding is not None:
+            self.coding_ = coding
+            header = Header(len(coding.columns), coding.columns if coding.named else None)
+        self.n_features_in_ = header.n_features
+        if header.names is not None:
+            self.feature_names_in_ = np.array(header.names, dtype=object)
+
+    def _coding(self) -> Coding | None:
+        return getattr(self, "coding_", None)
+
+    def _header(self) -> Header:
+        """Return the number and names of the modelled columns: those not conditioned on."""
+        if (coding := self._coding()) is not None:
+            return Header(len(coding.modelled), coding.modelled)
+        names = getattr(self, "feature_names_in_", None)
+        return Header(self.n_features_in_, None if names is None else tuple(names))
 
     def _check_columns(self, source: Source | Header) -> None:
-        check_columns(
-            source,
-            self.n_features_in_,
-            getattr(self, "feature_names_in_", None),
-            type(self).__name__,
-        )
+        check_columns(source, *self._header(), type(self).__name__)
 
     def _open(
-        self, X: Any, sample_weight: Any, workers: Workers, labels: Any = None, n_labels: int = 0
+        self,
+        X: Any,
+        sample_weight: Any,
+        workers: Workers,
+        labels: Any = None,
+        n_labels: int = 0,
+        coding: Coding | None = None,
     ) -> Source:
         check_is_fitted(self)
         source = open_source(
-            X, sample_weight, workers, labels=labels, n_labels=n_labels, check=self._check_columns
+            X,
+            sample_weight,
+            workers,
+            labels=labels,
+            n_labels=n_labels,
+            check=self._check_columns,
+            coding=coding or self._coding(),
         )
         has_limits = hasattr(self, "lower_")  # a fit of the first release has none
         return on_limits(source, (self.lower_, self.upper_) if has_limits else None)
@@ -141,19 +172,21 @@ class TableEstimator(ClassNamePrefixFeaturesOutMixin, _Memberships, BaseEstimato
     def fitted_columns_(self) -> np.ndarray:
         """The positions in X of the columns that the parameters describe."""
         check_is_fitted(self)
-        return self._screen().select(np.arange(self.n_features_in_))
+        if (coding := self._coding()) is None:
+            return self._screen().select(np.arange(self.n_features_in_))
+        return np.array([coding.columns.index(name) for name in self._fitted_names()])
 
     def _column_names(self) -> list[str]:
-        positions = [f"x{j}" for j in range(self.n_features_in_)]
-        return list(getattr(self, "feature_names_in_", positions))
+        """Return the names of the modelled columns, redundant ones included."""
+        count, names = self._header()
+        return list(names or positional_names(count))
 
     def _fitted_names(self) -> list[str]:
-        names = self._column_names()
-        return [names[j] for j in self.fitted_columns_]
+        return self._screen().select(np.array(self._column_names(), object)).tolist()
 
     def _rowwise(
         self,
-        method: Callable[[Scorer, np.ndarray], np.ndarray],
+        method: Callable[[Scorer, np.ndarray, Context | None], np.ndarray],
         X: Any,
         cells: bool = False,
         ignores: Ignores = Ignores.ALL,
@@ -163,7 +196,7 @@ class TableEstimator(ClassNamePrefixFeaturesOutMixin, _Memberships, BaseEstimato
             source = self._open(X, None, workers)
             # A lazy result is that of the fit as it is now, whatever is done to it later.
             scorer = copy.deepcopy(self._scorer()) if is_lazy(X) else self._scorer()
-            function: Callable[[np.ndarray], np.ndarray] = partial(method, scorer)
+            function: Rowwise = partial(method, scorer)
             may_ignore = ignores is not Ignores.NOTHING and not scorer.screen.passes_all
             if may_ignore and is_lazy(X):  # each task warns, when its rows are read
                 warn = partial(warn_in_task, scorer.screen, source.names, ignores is Ignores.ALL)
@@ -202,30 +235,66 @@ class TableEstimator(ClassNamePrefixFeaturesOutMixin, _Memberships, BaseEstimato
     def _seed_for_draws(self, random_state: Any) -> int:
         return read_seed(self.random_state if random_state is None else random_state)
 
-    def sample(self, n_samples: int = 1, random_state: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    def _context_at(self, at: Any) -> Context | None:
+        """Return the context that `at` gives, or None where the fit needs none."""
+        coding = self._coding()
+        if coding is None and at is not None:
+            raise ValueError("at gives a context, but the fit has no covariates and no groups.")
+        if coding is None or (at is None and not coding.has_covariates):
+            return None
+        if at is None:
+            raise ValueError(
+                f"The fit is conditioned on {coding.given}, so it needs their values: pass at=, "
+                "with a table or a dict."
+            )
+        return coding.context_at(at)
+
+    def sample(
+        self, n_samples: int = 1, random_state: Any = None, *, at: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Draw rows, and return them with their clusters or classes. They are not censored.
 
-        `random_state` defaults to the estimator's.
+        `random_state` defaults to the estimator's. A fit with covariates needs `at`, and draws the
+        modelled columns: once for each row of a table, or `n_samples` times for one row or a dict.
         """
         scorer = self._scorer()
         n = check_count("n_samples", n_samples)
         rng = np.random.default_rng(self._seed_for_draws(random_state))
-        rows, components = draw(scorer.parameters, n, rng)
+        context = self._context_at(at)
+        if context is None or not isinstance(scorer.parameters, Conditional):
+            rows, components = draw(scorer.parameters, n, rng)
+        else:
+            if len(context.groups) == 1:
+                context = context.take(np.zeros(n, int))
+            elif n not in (1, len(context.groups)):
+                raise ValueError(
+                    f"at has {len(context.groups)} rows, each of which gets one draw, but "
+                    f"n_samples={n}. Leave n_samples out, or give one row."
+                )
+            rows, components = draw_given(scorer.parameters, context, rng)
         return scorer.screen.expand(rows), self._group_names(scorer.group_of[components])
 
-    def distribution(self) -> stats.Mixture | stats.SingularMixture:
+    def distribution(self, *, at: Any = None) -> stats.Mixture | stats.SingularMixture:
         """Return the fit as a frozen distribution, with its marginals, conditionals and quantiles.
 
-        It describes the values behind any detection limits, in all the columns of the table, and
-        does not change if the estimator is fitted again.
+        It describes the values behind any detection limits, in all the modelled columns, and does
+        not change if the estimator is fitted again. A fit with covariates needs `at`: one row of a
+        table, or a dict. Without it, a fit with groups gives what they have in common.
         """
         check_is_fitted(self)
-        return distribution_of(self._scorer(), getattr(self, "feature_names_in_", None))
+        scorer = self._scorer()
+        context = self._context_at(at)
+        if context is not None and isinstance(scorer.parameters, Conditional):
+            if len(context.groups) != 1:
+                raise ValueError(f"at must be one row, got {len(context.groups)}.")
+            scorer = replace(scorer, parameters=scorer.parameters.given(context))
+        return distribution_of(scorer, self._header().names)
 
     def impute(self, X: Any, recorded: bool = False) -> Any:
         """Return X with each missing or censored cell replaced by its conditional mean.
 
-        A data frame or an AnnData gives a data frame, and Dask input a lazy result.
+        A data frame or an AnnData gives a data frame, and Dask input a lazy result. Covariates and
+        groups stay as they are, so a row whose other cells are all blank gets its prediction.
 
         Parameters
         ----------
@@ -236,7 +305,10 @@ class TableEstimator(ClassNamePrefixFeaturesOutMixin, _Memberships, BaseEstimato
         """
         _check_recorded(recorded)
         imputed = self._rowwise(partial(Scorer.imputed, recorded=recorded), X, cells=True)
-        return like(X, imputed)
+        coding = self._coding()
+        return (
+            like(X, imputed) if coding is None or is_lazy(X) else coding.with_modelled(X, imputed)
+        )
 
     def impute_draws(
         self, X: Any, n_draws: int, recorded: bool = False, random_state: Any = None
@@ -259,7 +331,7 @@ class TableEstimator(ClassNamePrefixFeaturesOutMixin, _Memberships, BaseEstimato
         Returns
         -------
         array of shape (n_draws, n, p)
-            For Dask input it is a lazy Dask array, with the same draws.
+            Of the modelled columns. For Dask input it is a lazy array, with the same draws.
 
         Raises
         ------
@@ -289,7 +361,9 @@ class TableEstimator(ClassNamePrefixFeaturesOutMixin, _Memberships, BaseEstimato
         A row from the fit is flagged with probability `level`. A row with gaps is judged by the
         density of the cells that it has. So that no unit matters beside a censored cell, each
         column is measured in its own spread. A row is also flagged if it has a wild cell, or
-        contradicts a redundant column. A fit to too few rows to hold the level warns.
+        contradicts a redundant column. A fit to too few rows to hold the level warns. With
+        covariates or groups each row has its own region, censored cells count as missing, and
+        somewhat fewer rows are flagged where components overlap.
         """
         if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
             raise ValueError(f"level must be a probability between 0 and 1, got {level!r}.")
@@ -300,7 +374,7 @@ class TableEstimator(ClassNamePrefixFeaturesOutMixin, _Memberships, BaseEstimato
     def _warn_if_too_few_rows(self, level: float) -> None:
         at = self._scorer().parameters
         p = at.mu.shape[1]
-        rate = at.weights @ false_alarm_rate(level, self._rows_per_scale(), p)
+        rate = at.shares @ false_alarm_rate(level, self._rows_per_scale(), p)
         if rate > _TOLERATED_RATIO * level + _TOLERATED_EXCESS:
             warnings.warn(
                 f"The fit had too few rows for its {p} columns to hold level={level:g}: outliers "
@@ -325,15 +399,27 @@ def _check_recorded(recorded: Any) -> None:
         raise ValueError(f"recorded must be True or False, got {recorded!r}.")
 
 
-def _as_given(scorer: Scorer, values: np.ndarray) -> np.ndarray:
-    return values
+def _as_given(scorer: Scorer, values: np.ndarray, context: Context | None) -> np.ndarray:
+    """Return the rows with their context, if they have one, in further columns."""
+    return np.column_stack([values, *(context or ())])
 
 
-def _outliers(level: float, scorer: Scorer, values: np.ndarray) -> np.ndarray:
-    return scorer.outliers(level, values)
+def _outliers(
+    level: float, scorer: Scorer, values: np.ndarray, context: Context | None
+) -> np.ndarray:
+    return scorer.outliers(level, values, context)
 
 
-class MixtureBase(DensityMixin, TableEstimator):
+def _count_by_group(scorer: Scorer, n_known: int, shape: tuple[int, int], rows: Chunk) -> Any:
+    """Count rows by group and cluster. The fit knows the first few groups."""
+    assert rows.context is not None
+    groups = rows.context.groups
+    context = rows.context._replace(groups=np.where(groups < n_known, groups, -1))
+    cells = np.ravel_multi_index((groups, scorer.labels(rows.values, context)), shape)
+    return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
+
+
+class MixtureBase(DensityMixin, ContextAttributes, TableEstimator):
     """A fitted mixture: its clusters, and the criteria that compare it with others."""
 
     def _totals(self, X: Any, sample_weight: Any) -> likelihood.Totals:
@@ -381,6 +467,100 @@ class MixtureBase(DensityMixin, TableEstimator):
     def predict(self, X: Any) -> Any:
         """Return the most probable cluster of each row. Dask input gives a lazy Dask array."""
         return self._rowwise(Scorer.labels, X)
+
+    def _roles(self) -> Roles:
+        return Roles(self.covariates, self.weight_covariates, self.groups)
+
+    def _upgrade(self) -> None:
+        super()._upgrade()
+        for role in Roles._fields:
+            self.__dict__.setdefault(role, None)
+
+    def _new_groups(self, X: Any, method: str) -> tuple[Coding, Coding]:
+        """Return the fit's coding, and one that knows only the groups of X that the fit lacks."""
+        check_is_fitted(self)
+        coding = self._coding()
+        if coding is None or coding.groups is None:
+            raise ValueError(
+                f"{method} needs a fit with groups=, the column that names the samples."
+            )
+        return coding, with_groups_of(X, coding)
+
+    def _named_mixture(self) -> Any:
+        """Return the `SkewTMixture` that holds the parameters."""
+        return self
+
+    def adapt(self, X: Any, sample_weight: Any = None) -> Self:
+        """Return a fitted copy that also knows the groups of X that are new.
+
+        Their weights and shifts are learned. The components, the clusters with their numbers and
+        names, and the groups that the fit knew stay as they are. A warning names the columns in
+        which a new group does not fit even so.
+
+        Examples
+        --------
+        >>> import pymc_skewt as st
+        >>> X = st.datasets.load_ais()[["LBM", "Bfat", "sport"]]
+        >>> fit = st.SkewTMixture(2, family="symmetric", prior="auto", groups="sport", n_init=1)
+        >>> fit.fit(X[X.sport != "Row"]).adapt(X).group_names_[-1]
+        'Row'
+        """
+        coding, of_new = self._new_groups(X, "adapt")
+        other = copy.deepcopy(self)
+        if not len(of_new.group_names):
+            return other
+        mixture = other._named_mixture()
+        at, _ = mixture._conditional()
+        structure = mixture._fitted_structure()
+        design = structure.design._replace(n_groups=len(of_new.group_names))
+        with Workers(self.n_jobs) as workers:
+            source = self._open(X, sample_weight, workers, coding=of_new)
+            warn_of_ignored(self._screen(), source)
+            adaptation = Adaptation(
+                self._screen().view(source),
+                replace(structure, design=design),
+                at,
+                mixture._limits(),
+            )
+            new = adaptation.run()
+        if misfit := adaptation.describe_misfit(new, of_new.group_names, self._fitted_names()):
+            warnings.warn(misfit, UserWarning, stacklevel=2)
+        names = np.concatenate([coding.group_names, of_new.group_names])
+        for estimator in (other, mixture):
+            estimator.coding_ = estimator.coding_.with_groups(names)
+        mixture._adopt_effects(at.with_groups_of(new))
+        return other
+
+    def counts(self, X: Any) -> pd.DataFrame:
+        """Count the rows of each group of X in each cluster, by `predict`.
+
+        The columns have the clusters' names, and the numbers of those that have none.
+
+        Examples
+        --------
+        >>> import pymc_skewt as st
+        >>> X = st.datasets.load_ais()[["LBM", "Bfat", "sport"]]
+        >>> fit = st.SkewTMixture(2, family="symmetric", prior="auto", groups="sport", n_init=1)
+        >>> fit.fit(X).counts(X).shape
+        (10, 2)
+        """
+        coding, of_new = self._new_groups(X, "counts")
+        assert coding.groups is not None
+        if len(of_new.group_names):
+            warnings.warn(coding.describe_unknown(of_new.group_names), UserWarning, stacklevel=2)
+        groups = np.concatenate([coding.group_names, of_new.group_names])
+        scorer = self._scorer()
+        shape = len(groups), self._n_features_out
+        with Workers(self.n_jobs) as workers:
+            source = self._open(X, None, workers, coding=coding.with_groups(groups))
+            warn_of_ignored(scorer.screen, source)
+            count = partial(_count_by_group, scorer, len(coding.group_names), shape)
+            counts = source.reduce(count, add_up, scorer.chunk_rows)
+        given = dict(enumerate(getattr(self, "label_names_", ())))
+        clusters = [k if given.get(k) is None else given[k] for k in range(shape[1])]
+        index = pd.Index(groups.tolist(), name=coding.groups.name, tupleize_cols=False)
+        table = pd.DataFrame(counts, index, pd.Index(clusters, name="cluster"))
+        return table[table.any(axis=1)]
 
     def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
         """Return the mean log density of the rows that are not empty."""

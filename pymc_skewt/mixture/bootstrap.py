@@ -28,6 +28,11 @@ def _template(name: str, model: Any, seed: int) -> SkewTMixture:
     """Return an unfitted copy whose starts and prior do not depend on the observed rows."""
     if not isinstance(model, SkewTMixture):
         raise TypeError(f"{name} must be a SkewTMixture, got {type(model).__name__}.")
+    if any(role is not None for role in model._roles()):
+        raise ValueError(
+            f"{name} has covariates or groups, which this test does not resample. Compare such "
+            "fits by their score on rows that were held out."
+        )
     options = model.get_params(deep=False) | {"warm_start": False, "progressbar": False}
     options["init"] = model.init if isinstance(model.init, str) else "auto"
     options["random_state"] = seed if model.random_state is None else model.random_state

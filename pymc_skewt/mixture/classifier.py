@@ -15,7 +15,7 @@ from pymc_skewt.data.containers import NUMBER_KINDS
 from pymc_skewt.data.intake import check_paired
 from pymc_skewt.data.labels import UNKNOWN, Classes, read_cells, read_classes, read_weights
 from pymc_skewt.data.screening import Screen
-from pymc_skewt.data.sources import SAMPLE_ROWS, Chunk, InMemory
+from pymc_skewt.data.sources import SAMPLE_ROWS, Chunk, Context, InMemory
 from pymc_skewt.data.survey import PASS_ROWS, Surveyed, check_any_row, survey_table
 from pymc_skewt.data.tables import read_table
 from pymc_skewt.data.wild import set_aside
@@ -117,7 +117,9 @@ def _counted(chunk: Chunk) -> np.ndarray:
     return chunk.counted
 
 
-def _class_names(classes: np.ndarray, scorer: Scorer, values: np.ndarray) -> np.ndarray:
+def _class_names(
+    classes: np.ndarray, scorer: Scorer, values: np.ndarray, context: Context | None
+) -> np.ndarray:
     return classes[scorer.labels(values)]
 
 
@@ -292,7 +294,9 @@ class SkewTClassifier(ClassifierMixin, ScreenedEstimator, saved=True):
         g, p, q = at.delta.shape
         structure = Structure(g, p, "restricted" if q == 1 else "cfust", q, "free", "full")
         unseen = np.zeros(at.scale.shape, bool)
-        table = summary.Captioned(summary.table(structure, at, self._fitted_names(), None, unseen))
+        table = summary.Captioned(
+            summary.table(structure, vars(at), self._fitted_names(), None, unseen)
+        )
         components = table.index.get_level_values("component")
         table.insert(0, "class", self.classes_[self.class_of_[components]])
         shares = np.bincount(self.class_of_, self.weights_)

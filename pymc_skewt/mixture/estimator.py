@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +14,8 @@ from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
 from pymc_skewt.data.containers import is_lazy
-from pymc_skewt.data.intake import open_source
+from pymc_skewt.data.context import Coding
+from pymc_skewt.data.intake import open_for_fit
 from pymc_skewt.data.labels import read_labels
 from pymc_skewt.data.sources import Source
 from pymc_skewt.data.workers import Workers
@@ -21,9 +23,12 @@ from pymc_skewt.density import Limits
 from pymc_skewt.em import curvature
 from pymc_skewt.mixture import summary
 from pymc_skewt.mixture.base import MixtureBase, total_scores
+from pymc_skewt.mixture.context import EFFECTS, conditional, design_of, publish
 from pymc_skewt.mixture.knowns import limit_arrays, read_fixed, read_limits
 from pymc_skewt.mixture.options import per_component, read_options
 from pymc_skewt.model import costs
+from pymc_skewt.model.blocks.groups import group_parameters
+from pymc_skewt.model.conditional import Conditional
 from pymc_skewt.model.edges import find_edges
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.preparation import PreparedTable, prepare
@@ -98,12 +103,31 @@ class SkewTMixture(MixtureBase, saved=True):
         Detection limits. A cell at or beyond one is censored there, in fits and in scores.
     fixed : dict, optional
         Parameters of numbered components to hold, as in ``{"mu": {0: [0, 0]}, "nu": {1: 4}}``.
+    covariates : list of column names or positions, optional
+        Columns of X that move the locations, and are not modelled. Text and categories become
+        indicators. An AnnData's are in its obs.
+    weight_covariates : list of column names or positions, optional
+        Columns that move the log weights. They may also be among `covariates`.
+    groups : column name or position, optional
+        The column that says which sample each row is from. Each gets its own weights and shifts,
+        drawn toward the common ones.
+    slopes : {"own", "shared", "none"}, default "own"
+        Whether each component has its own coefficients of `covariates`, all share them, or all
+        are zero.
+    weight_slopes : bool, default True
+        False holds the coefficients of `weight_covariates` at zero.
 
     Attributes
     ----------
     weights_, mu_, scale_, delta_, nu_ : ndarray
         Shapes (g,), (g, p), (g, p, p), (g, p, q) and (g,), in the data's units. The symmetric
-        family has one column of zeros in `delta_`.
+        family has one column of zeros in `delta_`. With covariates, mu and the weights are those at
+        covariates of zero.
+    coef_, covariate_names_, weight_coef_, weight_covariate_names_
+    group_names_, group_weights_, group_shifts_
+        A fit with covariates or groups has these. Each is described below.
+    coding_, effects_
+        How such a fit reads a table, and its effects on centred and whitened covariates.
     log_likelihood_ : float
         The weighted total, by the exact CDF. It includes the labels: a labelled row counts with
         its own component's weight and density alone.
@@ -168,6 +192,11 @@ class SkewTMixture(MixtureBase, saved=True):
         lower: Any = None,
         upper: Any = None,
         fixed: Mapping[str, Mapping[int, Any]] | None = None,
+        covariates: Any = None,
+        weight_covariates: Any = None,
+        groups: Any = None,
+        slopes: str = "own",
+        weight_slopes: bool = True,
     ) -> None:
         self.n_components = n_components
         self.family = family
@@ -193,9 +222,17 @@ class SkewTMixture(MixtureBase, saved=True):
         self.lower = lower
         self.upper = upper
         self.fixed = fixed
+        self.covariates = covariates
+        self.weight_covariates = weight_covariates
+        self.groups = groups
+        self.slopes = slopes
+        self.weight_slopes = weight_slopes
 
     def _upgrade(self) -> None:
+        super()._upgrade()
         state = self.__dict__
+        state.setdefault("slopes", "own")
+        state.setdefault("weight_slopes", True)
         for option in ("lower", "upper", "fixed"):
             state.setdefault(option, None)
         if "weights_" in state:
@@ -225,22 +262,21 @@ class SkewTMixture(MixtureBase, saved=True):
         fails leaves the earlier one as it was.
         """
         with Workers(self.n_jobs) as workers:
-            prepared, options = self._prepare(X, sample_weight, labels, workers)
+            g = check_count("n_components", self.n_components)
+            source, coding = open_for_fit(X, self._roles(), sample_weight, workers, labels, g)
+            prepared, options = self._prepare(source, coding)
             self._check_affordable(prepared, options)
             with progress_bar(self.progressbar) as report:
                 outcome = find_best(prepared, options, workers, report)
-            self._conclude(outcome, prepared, workers)
+            self._conclude(outcome, prepared, coding, workers)
         self._adopt_label_names(labels)
         self._note_row_inputs(sample_weight, self._has_any_label(labels))
         return self
 
-    def _prepare(
-        self, X: Any, sample_weight: Any, labels: Any, workers: Workers
-    ) -> tuple[PreparedTable, FitOptions]:
-        """Read the table and check every option against it."""
-        g = check_count("n_components", self.n_components)
-        source = open_source(X, sample_weight, workers, reused=True, labels=labels, n_labels=g)
-        structure, options = read_options(self, source.n_rows, source.n_features)
+    def _prepare(self, source: Source, coding: Coding | None) -> tuple[PreparedTable, FitOptions]:
+        """Check every option against the table."""
+        design = design_of(coding, self.slopes, self.weight_slopes)
+        structure, options = read_options(self, source.n_rows, source.n_features, design)
         if self.warm_start and hasattr(self, "weights_"):
             self._check_columns(source)
         structure, held = read_fixed(self.fixed, structure)
@@ -276,7 +312,9 @@ class SkewTMixture(MixtureBase, saved=True):
         if names is not None:
             self.label_names_ = names
 
-    def _conclude(self, outcome: Outcome, prepared: PreparedTable, workers: Workers) -> None:
+    def _conclude(
+        self, outcome: Outcome, prepared: PreparedTable, coding: Coding | None, workers: Workers
+    ) -> None:
         """Score the fit, warn of its troubles, and set the fitted attributes."""
         interrupted = outcome.interrupted
         try:
@@ -288,6 +326,7 @@ class SkewTMixture(MixtureBase, saved=True):
         messages = [_describe_interruption(log_likelihood)] if interrupted else outcome.troubles
         for message in messages:
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        self._adopt_columns(prepared.source, coding)
         self._adopt(outcome, prepared, log_likelihood=log_likelihood, interrupted=interrupted)
 
     def _score_outcome(self, outcome: Outcome, prepared: PreparedTable) -> float:
@@ -301,8 +340,10 @@ class SkewTMixture(MixtureBase, saved=True):
     def _adopt(
         self, outcome: Outcome, prepared: PreparedTable, *, log_likelihood: float, interrupted: bool
     ) -> None:
-        self.weights_ = outcome.parameters.weights
-        self.mu_ = outcome.parameters.mu
+        published = publish(self._coding(), outcome.parameters)
+        self.weights_ = published["weights"]
+        self.mu_ = published["mu"]
+        self._adopt_effects(outcome.parameters)
         self.scale_ = outcome.parameters.scale
         self.delta_ = outcome.parameters.delta
         self.nu_ = outcome.parameters.nu
@@ -317,12 +358,24 @@ class SkewTMixture(MixtureBase, saved=True):
         self.lower_, self.upper_ = limit_arrays(prepared.limits, prepared.source.n_features)
         self.unidentified_ = outcome.unidentified
         self.n_samples_ = prepared.survey.total_weight
-        self.n_parameters_ = prepared.structure.n_parameters
-        self._adopt_columns(prepared.source)
+        self.n_parameters_ = self._count_parameters(prepared.structure)
+
+    def _adopt_effects(self, at: Parameters) -> None:
+        self.__dict__.pop("effects_", None)
+        if isinstance(at, Conditional):
+            self.effects_ = {name: getattr(at, name) for name in EFFECTS}
+
+    def _count_parameters(self, structure: Structure) -> int:
+        """Count the free parameters, and each group's effects by the share that its rows decide."""
+        return structure.n_parameters + round(group_parameters(self._parameters(), self.n_samples_))
 
     def _structure(self) -> Structure:
+        p = self._header().n_features
         structure = Structure.from_options(
-            self.n_components, self.n_features_in_, self.family, self.q, self.nu, self.scale_type
+            self.n_components, p, self.family, self.q, self.nu, self.scale_type
+        )
+        structure = replace(
+            structure, design=design_of(self._coding(), self.slopes, self.weight_slopes)
         )
         structure, _ = read_fixed(self.fixed, structure)
         return structure
@@ -333,8 +386,9 @@ class SkewTMixture(MixtureBase, saved=True):
         Returns
         -------
         Bunch
-            `weights`, `mu`, `scale`, `delta` and `nu`, shaped as the estimates, and 0 where those
-            are fixed. `boundary.scale` and `boundary.nu` flag the components on a boundary; such
+            `weights`, `mu`, `scale`, `delta` and `nu`, and with covariates `coef` and
+            `weight_coef`. They are shaped as the estimates, and 0 where those are fixed.
+            `boundary.scale` and `boundary.nu` flag the components on a boundary; such
             errors are NaN, with a warning. `identified` is False if the information is singular.
         """
         self._warn_if_labels_are_missing(labels)
@@ -357,6 +411,7 @@ class SkewTMixture(MixtureBase, saved=True):
             penalty=penalty,
             prior=self.prior_,
             limits=self._limits(),
+            publish=partial(publish, self._coding()),
         )
         unseen = self._unseen()
         absent_columns = unseen.diagonal(0, 1, 2)
@@ -370,14 +425,22 @@ class SkewTMixture(MixtureBase, saved=True):
 
     def _parameters(self) -> Parameters:
         check_is_fitted(self)
-        return Parameters(
+        published = Parameters(
             weights=self.weights_, mu=self.mu_, scale=self.scale_, delta=self.delta_, nu=self.nu_
         )
+        coding = self._coding()
+        return published if coding is None else conditional(coding, published, self.effects_)
+
+    def _conditional(self) -> tuple[Conditional, Coding]:
+        at = self._parameters()
+        if not isinstance(at, Conditional):
+            raise AttributeError("Only a fit with covariates or groups has that attribute.")
+        return at, self.coding_
 
     def _limits(self) -> Limits | None:
         lower = getattr(self, "lower_", None)
         upper = getattr(self, "upper_", None)
-        return read_limits(lower, upper, self.n_features_in_, names=None)
+        return read_limits(lower, upper, self._header().n_features, names=None)
 
     def _scorer(self) -> Scorer:
         parameters = self._parameters()
@@ -385,9 +448,11 @@ class SkewTMixture(MixtureBase, saved=True):
         return Scorer(parameters, n_points=self.n_points, limits=self._limits(), edges=edges)
 
     def _rows_per_scale(self) -> np.ndarray:
-        shares = np.ones_like(self.weights_) if self.scale_type == "tied" else self.weights_
+        shares = (
+            np.ones_like(self.weights_) if self.scale_type == "tied" else self._parameters().shares
+        )
         # Variances alone need about as few rows in any number of columns as in one.
-        worth = self.n_features_in_ if self.scale_type in ("diag", "spherical") else 1
+        worth = self.mu_.shape[1] if self.scale_type in ("diag", "spherical") else 1
         return self.n_samples_ * shares * worth
 
     def _unseen(self) -> np.ndarray:
@@ -396,7 +461,7 @@ class SkewTMixture(MixtureBase, saved=True):
     def _fitted_structure(self) -> Structure:
         check_is_fitted(self)
         structure = self._structure()
-        if structure.n_parameters != self.n_parameters_:
+        if self._count_parameters(structure) != self.n_parameters_:
             raise ValueError("The model's options were changed after the fit. Call fit again.")
         return structure
 
@@ -410,4 +475,5 @@ class SkewTMixture(MixtureBase, saved=True):
     def _table(self, errors: Bunch | None) -> pd.DataFrame:
         structure = self._fitted_structure()
         names = self._fitted_names()
-        return summary.table(structure, self._parameters(), names, errors, self._unseen())
+        estimates = publish(self._coding(), self._parameters())
+        return summary.table(structure, estimates, names, errors, self._unseen(), self._coding())

@@ -142,6 +142,11 @@ def _is_tied(name: str, structure: Structure) -> bool:
 
 
 def _read_parameter(name: str, given: Mapping[Any, Any], structure: Structure) -> dict[int, Any]:
+    if structure.design is not None and name in ("weights", "mu"):
+        raise ValueError(
+            f"fixed cannot hold {name} beside covariates or groups, which give each row its own. "
+            "Hold only scale, delta or nu, or declare the model in PyMC."
+        )
     """Return one parameter's fixed values by component. A tied one is fixed in every component."""
     if name not in PARAMETERS:
         raise ValueError(f"fixed names {name!r}, which is not one of {PARAMETERS}.")

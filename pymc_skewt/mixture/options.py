@@ -1,6 +1,7 @@
 """The estimator's options, checked in one place."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -9,9 +10,17 @@ from sklearn.utils import check_random_state
 
 from pymc_skewt import tcdf
 from pymc_skewt.data.labels import read_classes
+from pymc_skewt.model.conditional import Conditional, common
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
-from pymc_skewt.model.structure import FAMILIES, PARAMETERS, Structure, check_choice, check_count
+from pymc_skewt.model.structure import (
+    FAMILIES,
+    PARAMETERS,
+    Design,
+    Structure,
+    check_choice,
+    check_count,
+)
 from pymc_skewt.search.named.options import METHODS, NU_UPDATES, FitOptions, RunOptions
 
 INITS = ("auto", "kmeans", "random", *FAMILIES[1:])
@@ -125,6 +134,20 @@ def read_parameters(given: Mapping[str, Any], structure: Structure, name: str) -
     return Parameters(**arrays)
 
 
+def _with_effects(earlier: Conditional, structure: Structure, name: str) -> Parameters:
+    """Return a start from a fit with a context, with those of its effects that suit the model."""
+    start = read_parameters(vars(common(earlier)), structure, name)
+    if structure.design is None:
+        return start
+    start = Conditional.without_effects(start, structure.design)
+    if start.group_logits.shape == earlier.group_logits.shape:
+        start = replace(earlier, delta=start.delta, coef=start.coef, weight_coef=start.weight_coef)
+    for slopes in ("coef", "weight_coef"):
+        if getattr(start, slopes).shape == getattr(earlier, slopes).shape:
+            start = replace(start, **{slopes: getattr(earlier, slopes)})
+    return start
+
+
 def _read_init(estimator: Any, structure: Structure, n_rows: int) -> str | np.ndarray | Parameters:
     init = estimator.init
     name = "init"
@@ -146,6 +169,8 @@ def _read_init(estimator: Any, structure: Structure, n_rows: int) -> str | np.nd
                 "init is an estimator that is not fitted. Fit it first. Cloning forgets a fit, "
                 "so in a grid search wrap it in sklearn.frozen.FrozenEstimator."
             )
+        if hasattr(init, "effects_"):
+            return _with_effects(init._parameters(), structure, name)
         init = {key: getattr(init, f"{key}_", None) for key in PARAMETERS}
     if isinstance(init, Mapping):
         return read_parameters(init, structure, name)
@@ -183,7 +208,9 @@ def _read_run_options(estimator: Any) -> RunOptions:
     )
 
 
-def read_options(estimator: Any, n_rows: int, n_features: int) -> tuple[Structure, FitOptions]:
+def read_options(
+    estimator: Any, n_rows: int, n_features: int, design: Design | None = None
+) -> tuple[Structure, FitOptions]:
     """Check all options of a `SkewTMixture` for data of this shape."""
     structure = Structure.from_options(
         n_components=estimator.n_components,
@@ -193,7 +220,8 @@ def read_options(estimator: Any, n_rows: int, n_features: int) -> tuple[Structur
         nu=estimator.nu,
         scale_type=estimator.scale_type,
     )
-    check_flags(estimator, "accelerate", "warm_start")
+    structure = replace(structure, design=design)
+    check_flags(estimator, "accelerate", "warm_start", "weight_slopes")
     check_progressbar(estimator.progressbar)
     _check_prior(estimator.prior)
     g = structure.n_components

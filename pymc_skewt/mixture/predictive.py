@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from pymc_skewt import stats
-from pymc_skewt.data.sources import Chunk, InMemory, Source
+from pymc_skewt.data.sources import Chunk, Context, InMemory, Source
 from pymc_skewt.data.workers import Workers, available_memory
+from pymc_skewt.model.conditional import Conditional
 from pymc_skewt.model.imputation import Imputer, whole_table_map
 from pymc_skewt.model.scorer import Scorer, frozen_mixture
 from pymc_skewt.search.progress import progress_bar
@@ -72,7 +73,7 @@ class MultipleImputation:
         return draws
 
     def on_dask(self, rows: Any) -> Any:
-        """Return a lazy array of the draws for a Dask array of rows."""
+        """Return a lazy array of the draws for a Dask array of rows, followed by their context."""
         if hasattr(rows, "columns"):  # rows in no repeatable order come as a frame
             raise ValueError(
                 "X's rows cannot be matched with an array of draws: a Dask shuffle (set_index, "
@@ -80,16 +81,20 @@ class MultipleImputation:
             )
         self._check_memory(self.block_rows)
         rows = rows.rechunk((_BLOCKS_IN_A_TASK * self.block_rows, -1))
-        chunks = (self.n_draws,), *rows.chunks
+        chunks = (self.n_draws,), rows.chunks[0], (self._n_columns,)
         return rows.map_blocks(self._draw_task, new_axis=0, chunks=chunks, meta=np.empty((0, 0, 0)))
 
     def _draw_task(self, values: np.ndarray, block_id: Any = None) -> np.ndarray:
         start = block_id[1] * _BLOCKS_IN_A_TASK * self.block_rows
-        return self.in_memory(InMemory(Chunk(values, start=start), Workers(1)))
+        rows = Chunk(values[:, : self._n_columns], start=start)
+        if isinstance(at := self.imputer.parameters, Conditional):
+            x, z = np.split(values[:, self._n_columns : -1], [at.coef.shape[2]], axis=1)
+            rows = rows._replace(context=Context(x, z, values[:, -1].astype(int)))
+        return self.in_memory(InMemory(rows, Workers(1)))
 
     def _draw_block(self, chunk: Chunk) -> np.ndarray:
         rng = np.random.default_rng([self.seed, chunk.start])
-        return self.imputer.draws(chunk.values, self.n_draws, self.recorded, rng)
+        return self.imputer.draws(chunk.values, self.n_draws, self.recorded, rng, chunk.context)
 
     def _check_memory(self, n_rows: int) -> None:
         """Refuse draws that cannot fit. Linux would grant the array, and kill us as it fills."""

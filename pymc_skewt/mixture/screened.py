@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_skewt.data.context import Coding
 from pymc_skewt.data.screening import (
     Screen,
     describe_ignored,
@@ -24,7 +25,9 @@ _MOST_COLUMNS = 1000
 
 # A mean weight below this was probably normalised, not meant as a count.
 _LIGHT_WEIGHTS = 0.5
-# Whole numbers count as rows. With a mean above this they may be a survey's weights instead.
+# Above these, weights are probably a survey's, which would make chance patterns look real. Whole
+# numbers may well be counts of repeated rows, so they get more room.
+_HEAVY_WEIGHTS = 1.5
 _HEAVY_COUNTS = 3.0
 
 
@@ -40,7 +43,7 @@ def _describe_weights(table: Surveyed) -> str | None:
             f"sample_weight counts as rows, and {total:.3g} rows support only a simple model. "
             f"{cure}"
         )
-    if table.survey.whole_weights and total > _HEAVY_COUNTS * n_rows:
+    if total > (_HEAVY_COUNTS if table.survey.whole_weights else _HEAVY_WEIGHTS) * n_rows:
         return (
             f"sample_weight counts as rows, so these {n_rows} rows are taken for {total:.3g}, and "
             f"chance patterns among them may be taken for real. {cure}"
@@ -72,9 +75,9 @@ class ScreenedEstimator(TableEstimator):
             warnings.warn(message, UserWarning, stacklevel=3)
         return screen, table
 
-    def _adopt_screen(self, screen: Screen, source: Source) -> None:
+    def _adopt_screen(self, screen: Screen, source: Source, coding: Coding | None = None) -> None:
         """Record the whole table's columns, and what was set aside."""
-        self._adopt_columns(source)
+        self._adopt_columns(source, coding)
         self.wild_bounds_ = np.array(limit_arrays(screen.wild, source.n_features))
         self.redundancy_ = screen.redundancy
         self.lower_, self.upper_ = limit_arrays(screen.limits, source.n_features)
@@ -95,7 +98,7 @@ class ScreenedEstimator(TableEstimator):
 
     def _describe_screen(self) -> list[str]:
         """Return a summary's lines on what was set aside."""
-        names = getattr(self, "feature_names_in_", None)
+        names = self._header().names
         lines = [
             f"Cells of {column_label(names, j)} outside ({low:g}, {high:g}) were set aside."
             for j, (low, high) in enumerate(self.wild_bounds_.T)

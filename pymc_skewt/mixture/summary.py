@@ -1,7 +1,7 @@
 """The table of estimates, and what to say of their standard errors."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 
@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
-from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.data.context import Coding
 from pymc_skewt.model.structure import Structure
 
 _BOUNDARIES = {"scale": "singular", "nu": "a limit"}
-_ROW_ORDER = ("weights", "mu", "delta", "scale", "nu")
+_ROW_ORDER = ("weights", "weight_coef", "mu", "coef", "delta", "scale", "nu")
 
 
 def describe_boundaries(errors: Bunch, has_prior: bool) -> str | None:
@@ -40,11 +40,17 @@ def _entries(free: np.ndarray) -> list[tuple[int, ...]]:
     return [()] if free.ndim == 0 else [tuple(index) for index in np.argwhere(free)]
 
 
-def _label(name: str, index: tuple[int, ...], names: Sequence[str], family: str) -> str:
+def _label(
+    name: str, index: tuple[int, ...], names: Sequence[str], family: str, coding: Coding | None
+) -> str:
     """Name an entry, as in ``weight`` or ``scale[Ht, Wt]``."""
     if not index:
         return name.removesuffix("s")
-    if name != "delta":
+    if coding is not None and name == "coef":
+        axes = [names[index[0]], coding.covariates.names[index[1]]]
+    elif coding is not None and name == "weight_coef":
+        axes = [coding.weight_covariates.names[index[0]]]
+    elif name != "delta":
         axes = [names[i] for i in index]
     elif family in ("restricted", "unrestricted"):  # the row says which entry it is
         axes = [names[index[0]]]
@@ -55,30 +61,34 @@ def _label(name: str, index: tuple[int, ...], names: Sequence[str], family: str)
 
 def _is_identified(name: str, index: tuple[int, ...], unseen: np.ndarray) -> bool:
     """Tell whether any row informs an entry, given the entries of Sigma that none does."""
-    if not index:
+    if not index or name == "weight_coef":
         return True
     return not unseen[index if name == "scale" else (index[0], index[0])]
 
 
 def table(
     structure: Structure,
-    estimates: Parameters,
+    estimates: Mapping[str, np.ndarray],
     names: Sequence[str],
     errors: Bunch | None,
     unseen: np.ndarray,
+    coding: Coding | None = None,
 ) -> pd.DataFrame:
     """List each component's parameters, leaving out the zeros that the structure imposes."""
     numbering = replace(structure, held=frozenset()).numbering
+    shown = {name: numbering[name] >= 0 for name in _ROW_ORDER if name in numbering}
+    if coding is not None:  # the last component's follow from the others'
+        shown["weight_coef"] |= shown["weight_coef"].any(0)
     rows = {}
-    for k, name in product(range(structure.n_components), _ROW_ORDER):
-        for index in _entries(numbering[name][k] >= 0):
-            row = {"estimate": getattr(estimates, name)[k][index]}
+    for k, name in product(range(structure.n_components), shown):
+        for index in _entries(shown[name][k]):
+            row = {"estimate": estimates[name][k][index]}
             if errors is not None:
                 row["std_error"] = errors[name][k][index]
                 row["on_boundary"] = name in errors.boundary and bool(errors.boundary[name][k])
             if unseen.any():
                 row["identified"] = _is_identified(name, index, unseen[k])
-            rows[k, _label(name, index, names, structure.family)] = row
+            rows[k, _label(name, index, names, structure.family, coding)] = row
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["component", "parameter"])
 
 

@@ -13,9 +13,9 @@ near Delta = 0, and a fit leaves it only where the rows insist. No number here h
 
 import numpy as np
 
+from pymc_skewt.model.blocks.scales import scale_count
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.prior import AdaptedPrior, ResolvedPrior
-from pymc_skewt.model.prior_density import scale_count
 from pymc_skewt.model.rounding import Rounding
 from pymc_skewt.model.structure import Structure
 
@@ -82,7 +82,7 @@ def _scale_psi(
     """Return the inverse Wishart matrices that put the mode of Sigma_k at v_k C, plus rounding."""
     g, p, _ = structure.shape
     kind = structure.scale_type
-    sizes = at.weights * n
+    sizes = at.shares * n
     scale = at.scale + rounding
     mode = _shrunk_volumes(scale, sizes) * shape
     if kind == "diag":
@@ -90,7 +90,7 @@ def _scale_psi(
     if kind != "spherical":
         mode = _narrowed(mode, scale, np.full(g, n) if kind == "tied" else sizes)
     psi = scale_count(p, structure) * mode + sizes[:, None, None] * rounding
-    # `PriorDensity` shares psi out among the components if tied, and the columns if spherical.
+    # `Scales` shares psi out among the components if tied, and the columns if spherical.
     if kind == "tied":
         return np.tile(psi.sum(0), (g, 1, 1))
     if kind == "spherical":
@@ -117,7 +117,7 @@ def adapt(
 ) -> AdaptedPrior:
     """Return the prior for parameters that are fitted to n rows. `base` gives the other numbers."""
     g, p, _ = structure.shape
-    sizes = at.weights * n
+    sizes = at.shares * n
     rounding = steps.variances_at(at.center)[:, None] * np.eye(p)
     covariance = at.covariance + rounding
     shape = _pooled_shape(covariance, sizes, n)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_skewt.data.sources import Context
 from pymc_skewt.density import Limits
 from pymc_skewt.model import likelihood
 from pymc_skewt.model.parameters import Parameters
@@ -46,10 +47,14 @@ def find_edges(parameters: Parameters, floor: np.ndarray, has_prior: bool) -> Ed
 
 
 def warn_beyond(
-    edges: Edges, values: np.ndarray, scores: np.ndarray, limits: Limits | None
+    edges: Edges,
+    values: np.ndarray,
+    scores: np.ndarray,
+    limits: Limits | None,
+    context: Context | None,
 ) -> None:
     """Warn if some of these rows owe their scores to an edge."""
-    envelope = likelihood.log_densities(edges.envelope, None, values, limits=limits)
+    envelope = likelihood.log_densities(edges.envelope, None, values, limits, context)
     if (envelope > scores + _BEYOND).any():
         warnings.warn(
             "Some rows lie beyond a hard edge of the fit, and score far too low: a component's "

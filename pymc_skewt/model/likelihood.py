@@ -1,6 +1,7 @@
 """What a fitted mixture says about rows, one chunk at a time.
 
-NaN is a missing cell, and a cell at or beyond one of the `limits` is censored there.
+NaN is a missing cell, and a cell at or beyond one of the `limits` is censored there. `Conditional`
+parameters need the rows' `context`.
 """
 
 from typing import NamedTuple
@@ -9,8 +10,10 @@ import numpy as np
 from scipy.special import entr
 
 from pymc_skewt import density
-from pymc_skewt.data.sources import Chunk
+from pymc_skewt.data.sources import Chunk, Context
 from pymc_skewt.density import NEGLIGIBLE, Components, Limits
+from pymc_skewt.density.context import Effects
+from pymc_skewt.model.conditional import Conditional
 from pymc_skewt.model.parameters import Parameters
 
 # A normal density underflows even in logarithms far enough out. Such a row has the memberships of
@@ -33,37 +36,49 @@ def components_of(parameters: Parameters) -> Components:
     return Components.of(parameters.weights, parameters.mu, parameters.scale, delta, parameters.nu)
 
 
+def _given(parameters: Parameters, context: Context | None) -> tuple[Context, Effects] | None:
+    if not isinstance(parameters, Conditional):
+        return None
+    assert context is not None
+    return context, parameters.effects
+
+
 def log_joint(
-    values: np.ndarray, parameters: Parameters, n_points: int | None, limits: Limits | None = None
+    values: np.ndarray,
+    parameters: Parameters,
+    n_points: int | None,
+    limits: Limits | None = None,
+    context: Context | None = None,
 ) -> np.ndarray:
     """Return log(weight * likelihood), (n, g)."""
     cells = density.classify(values, limits)
-    return density.log_joint(*cells, components_of(parameters), n_points=n_points).T
+    given = _given(parameters, context)
+    return density.log_joint(*cells, components_of(parameters), n_points=n_points, given=given).T
 
 
 def _joint_within_range(
     parameters: Parameters,
     n_points: int | None,
-    values: np.ndarray,
+    rows: Chunk,
     limits: Limits | None,
     negligible: float = 0.0,
-    known: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return log(weight * likelihood) less each row's largest, (g, n), and those largest."""
-    values, codes = density.classify(values, limits)
-    components = components_of(parameters)
-    joint = density.log_joint(values, codes, components, "exact", n_points, negligible, known)
+    values, codes = density.classify(rows.values, limits)
+    model = components_of(parameters), "exact", n_points
+    given = _given(parameters, rows.context)
+    joint = density.log_joint(values, codes, *model, negligible, rows.labels, given=given)
     highest = joint.max(0)
     underflowed = highest == -np.inf
     if not underflowed.any():
         return joint - highest, highest
-    far_rows = values[underflowed]
-    sizes = np.nanmax(np.abs(far_rows), axis=1, keepdims=True, initial=_FAR)
+    far = rows._replace(values=values).take(underflowed)
+    sizes = np.nanmax(np.abs(far.values), axis=1, keepdims=True, initial=_FAR)
     far_codes = None if codes is None else codes[underflowed]
-    nearer = density.log_joint(far_rows * (_FAR / sizes), far_codes, components, "exact", n_points)
-    if known is not None:
-        own = known[underflowed]
-        ruled_out = (own >= 0) & (own != np.arange(len(joint))[:, None])
+    given = _given(parameters, far.context)
+    nearer = density.log_joint(far.values * (_FAR / sizes), far_codes, *model, given=given)
+    if far.labels is not None:
+        ruled_out = (far.labels >= 0) & (far.labels != np.arange(len(joint))[:, None])
         nearer = np.where(ruled_out, -np.inf, np.nan_to_num(nearer))
     joint[:, underflowed] = np.where(np.isfinite(nearer.max(0)), nearer, 0.0)
     return joint - joint.max(0), highest
@@ -72,23 +87,26 @@ def _joint_within_range(
 def _normalise(
     parameters: Parameters,
     n_points: int | None,
-    values: np.ndarray,
+    rows: Chunk,
     limits: Limits | None,
-    negligible: float = 0.0,
-    known: np.ndarray | None = None,
+    negligible: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the membership probabilities (g, n), and the log likelihoods."""
-    joint, highest = _joint_within_range(parameters, n_points, values, limits, negligible, known)
+    joint, highest = _joint_within_range(parameters, n_points, rows, limits, negligible)
     shares = np.exp(joint)
     total = shares.sum(0)
     return shares / total, highest + np.log(total)
 
 
 def log_odds(
-    parameters: Parameters, n_points: int | None, values: np.ndarray, limits: Limits | None = None
+    parameters: Parameters,
+    n_points: int | None,
+    values: np.ndarray,
+    limits: Limits | None = None,
+    context: Context | None = None,
 ) -> np.ndarray:
     """Return the log odds of each component against each row's most probable one, (n, g)."""
-    odds, _ = _joint_within_range(parameters, n_points, values, limits)
+    odds, _ = _joint_within_range(parameters, n_points, Chunk(values, context=context), limits)
     return odds.T
 
 
@@ -97,27 +115,46 @@ def probabilities(
     n_points: int | None,
     values: np.ndarray,
     limits: Limits | None = None,
+    context: Context | None = None,
     negligible: float = 0.0,
 ) -> np.ndarray:
     """Return each row's membership probabilities. One below `negligible` may be given as 0."""
-    shares, _ = _normalise(parameters, n_points, values, limits, negligible)
+    shares, _ = _normalise(parameters, n_points, Chunk(values, context=context), limits, negligible)
     return shares.T
 
 
 def labels(
-    parameters: Parameters, n_points: int | None, values: np.ndarray, limits: Limits | None = None
+    parameters: Parameters,
+    n_points: int | None,
+    values: np.ndarray,
+    limits: Limits | None = None,
+    context: Context | None = None,
 ) -> np.ndarray:
     """Return each row's most probable component."""
-    shares, _ = _normalise(parameters, n_points, values, limits, _CANNOT_WIN)
-    return shares.argmax(0)
+    rows = Chunk(values, context=context)
+    odds, _ = _joint_within_range(parameters, n_points, rows, limits, _CANNOT_WIN)
+    return odds.argmax(0)
 
 
 def log_densities(
-    parameters: Parameters, n_points: int | None, values: np.ndarray, limits: Limits | None = None
+    parameters: Parameters,
+    n_points: int | None,
+    values: np.ndarray,
+    limits: Limits | None = None,
+    context: Context | None = None,
 ) -> np.ndarray:
     """Return each row's log likelihood, which is 0 for an empty row."""
-    _, log_density = _normalise(parameters, n_points, values, limits, NEGLIGIBLE)
-    return np.where(Chunk(values).counted, log_density, 0.0)
+    rows = Chunk(values, context=context)
+    _, log_density = _normalise(parameters, n_points, rows, limits, NEGLIGIBLE)
+    return np.where(rows.counted, log_density, 0.0)
+
+
+def explain(
+    parameters: Parameters, n_points: int | None, rows: Chunk
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's highest log(weight * likelihood), and the component that gives it."""
+    odds, highest = _joint_within_range(parameters, n_points, rows, None, _CANNOT_WIN)
+    return highest, odds.argmax(0)
 
 
 def totals(
@@ -127,9 +164,7 @@ def totals(
     weights = chunk.counted
     counted = chunk.take(weights > 0)
     weights = weights[weights > 0]
-    shares, log_density = _normalise(
-        parameters, n_points, counted.values, limits, NEGLIGIBLE, counted.labels
-    )
+    shares, log_density = _normalise(parameters, n_points, counted, limits, NEGLIGIBLE)
     return Totals(
         log_likelihood=(weights * log_density).sum(),
         entropy=(weights * entr(shares)).sum(),
@@ -137,8 +172,33 @@ def totals(
     )
 
 
+def _conditional_means(
+    at: Parameters,
+    n_points: int | None,
+    cells: np.ndarray,
+    codes: np.ndarray,
+    context: Context | None,
+) -> np.ndarray:
+    """Return each row's mean under each component, (g, n, p)."""
+    if not isinstance(at, Conditional):
+        return density.conditional_moments(cells, codes, components_of(at), n_points)[0]
+    assert context is not None
+    means = []
+    for k in range(len(at.weights)):
+        offsets = at.offsets(context, k)
+        alone = components_of(at.reorder(np.array([k])))
+        means.append(
+            density.conditional_moments(cells - offsets, codes, alone, n_points)[0] + offsets
+        )
+    return np.concatenate(means)
+
+
 def imputed(
-    parameters: Parameters, n_points: int | None, values: np.ndarray, limits: Limits | None = None
+    parameters: Parameters,
+    n_points: int | None,
+    values: np.ndarray,
+    limits: Limits | None = None,
+    context: Context | None = None,
 ) -> np.ndarray:
     """Return rows with each missing or censored cell replaced by its conditional mean.
 
@@ -151,8 +211,9 @@ def imputed(
     rows = (codes != density.OBSERVED).any(1)  # those with something to impute
     cells = clipped[rows]
     codes = codes[rows]
-    shares = probabilities(parameters, n_points, cells, limits).T[..., None]
-    means, _ = density.conditional_moments(cells, codes, components_of(parameters), n_points)
+    context = context and context.take(rows)
+    shares = probabilities(parameters, n_points, cells, limits, context).T[..., None]
+    means = _conditional_means(parameters, n_points, cells, codes, context)
     # A component with no share of a row adds nothing, even if its own mean does not exist.
     mean = np.where(shares == 0, 0.0, shares * means).sum(0)
     mean = _beyond_limits(mean, cells, codes)

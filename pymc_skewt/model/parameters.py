@@ -1,7 +1,7 @@
 """A mixture's parameters, and the change between the data's units and the fitter's."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,6 +31,11 @@ class Parameters:
         return self.weights, self.mu, self.scale, self.delta, self.nu
 
     @property
+    def shares(self) -> np.ndarray:
+        """Each component's share of the rows."""
+        return self.weights
+
+    @property
     def center(self) -> np.ndarray:
         """Each component's mean if its nu were infinite."""
         return self.mu + HALF_NORMAL_MEAN * self.delta.sum(-1)
@@ -51,7 +56,7 @@ class Parameters:
 
     def holding(self, held: "Parameters", free: dict[str, np.ndarray]) -> "Parameters":
         """Take from `held` what is not `free`. The free weights share what the others leave."""
-        arrays = {name: array.copy() for name, array in vars(self).items()}
+        arrays = {name: getattr(self, name).copy() for name in free}
         for name, mask in free.items():
             if not mask.all():
                 arrays[name][~mask] = getattr(held, name)[~mask]
@@ -59,7 +64,11 @@ class Parameters:
         is_free = free["weights"]
         left = 1 - weights[~is_free].sum()
         weights[is_free] *= left / (weights[is_free].sum() or 1.0)
-        return Parameters(**arrays)
+        return replace(self, **arrays)
+
+    def scaled_by(self, factors: np.ndarray | float) -> "Parameters":
+        """Return components with so many times their rows. Their weights are not normalised."""
+        return replace(self, weights=self.weights * factors)
 
     def reorder(self, order: np.ndarray) -> "Parameters":
         """Return the components in another order, or some of them."""
@@ -70,21 +79,26 @@ class Parameters:
         scale = self.scale[:, order][:, :, order]
         return replace(self, mu=self.mu[:, order], scale=scale, delta=self.delta[:, order])
 
-    @staticmethod
-    def join(parts: Sequence["Parameters"]) -> "Parameters":
-        """Return the components of all the parts, with their weights as they are."""
-        fields = zip(*(part.arrays for part in parts), strict=True)
+    def join(self, *others: Any) -> "Parameters":
+        """Return these components followed by the others', with their weights as they are."""
+        fields = zip(*(part.arrays for part in (self, *others)), strict=True)
         return Parameters(*map(np.concatenate, fields))
 
-    def standardise(self, units: Units) -> "Parameters":
+    def mapped(self, matrix: np.ndarray, shift: np.ndarray) -> "Parameters":
+        """Return the mixture of ``matrix @ y + shift``."""
+        root = matrix @ np.linalg.cholesky(self.scale)
+        mu = self.mu @ matrix.T + shift
+        return replace(self, mu=mu, scale=root @ root.mT, delta=matrix @ self.delta)
+
+    def standardise(self, units: Units) -> Self:
         """Convert from the data's units to the fitter's."""
         return self._rescale(self.mu - units.shift, 1 / units.spread, 0.0)
 
-    def restore(self, units: Units) -> "Parameters":
+    def restore(self, units: Units) -> Self:
         """Convert from the fitter's units to the data's."""
         return self._rescale(self.mu, units.spread, units.shift)
 
-    def _rescale(self, mu: np.ndarray, factor: np.ndarray, shift: ArrayLike) -> "Parameters":
+    def _rescale(self, mu: np.ndarray, factor: np.ndarray, shift: ArrayLike) -> Self:
         return replace(
             self,
             mu=mu * factor + shift,

@@ -13,6 +13,7 @@ from pymc_skewt import tcdf
 FAMILIES = ("cfust", "unrestricted", "restricted", "symmetric")
 PARAMETERS = ("weights", "mu", "scale", "delta", "nu")
 SCALE_TYPES = ("full", "tied", "diag", "spherical")
+SLOPES = ("own", "shared", "none")
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
@@ -36,6 +37,16 @@ class _Layout(NamedTuple):
     tied_axes: tuple[int, ...] = ()  # along these, the entries are equal
 
 
+class Design(NamedTuple):
+    """What the rows are conditioned on, and how much of it a model uses."""
+
+    n_covariates: int = 0
+    n_weight_covariates: int = 0
+    n_groups: int = 0
+    slopes: str = "own"  # of the locations
+    weight_slopes: bool = True
+
+
 @dataclass(frozen=True)
 class Structure:
     """The shape of a mixture model. `q` is 0 for the symmetric family."""
@@ -47,6 +58,7 @@ class Structure:
     nu: str | float
     scale_type: str
     held: frozenset[tuple[str, int]] = frozenset()  # the parameters and components of `fixed`
+    design: Design | None = None
 
     @classmethod
     def from_options(
@@ -111,7 +123,7 @@ class Structure:
             nu=self.nu,
             scale_type=self.scale_type,
         )
-        return replace(nested, held=self.held)
+        return replace(nested, held=self.held, design=self.design)
 
     @cached_property
     def free(self) -> dict[str, np.ndarray]:
@@ -120,6 +132,11 @@ class Structure:
         return {
             name: np.array([(name, k) not in self.held for k in components]) for name in PARAMETERS
         }
+
+    @property
+    def slopes(self) -> str:
+        """How covariates move the locations."""
+        return "none" if self.design is None else self.design.slopes
 
     @property
     def fits_nu(self) -> bool:
@@ -132,13 +149,24 @@ class Structure:
         of_scale = np.tri(p) if self.scale_type in ("full", "tied") else np.eye(p)
         scale_ties = {"tied": (0,), "spherical": (1, 2)}.get(self.scale_type, ())
         nu_ties = (0,) if self.nu == "tied" else ()
-        return {
+        layouts = {
             "weights": _Layout(shape=(g,), estimated=np.arange(g) < last_free_weight),
             "mu": _Layout(shape=(g, p), estimated=True),
             "scale": _Layout(shape=(g, p, p), estimated=of_scale > 0, tied_axes=scale_ties),
             "delta": _Layout(shape=(g, p, q), estimated=self.delta_mask),
             "nu": _Layout(shape=(g,), estimated=self.fits_nu, tied_axes=nu_ties),
         }
+        if (design := self.design) is not None:
+            layouts["coef"] = _Layout(
+                shape=(g, p, design.n_covariates),
+                estimated=design.slopes != "none",
+                tied_axes=(0,) if design.slopes == "shared" else (),
+            )
+            layouts["weight_coef"] = _Layout(
+                shape=(g, design.n_weight_covariates),
+                estimated=(np.arange(g) < g - 1)[:, None] & design.weight_slopes,
+            )
+        return layouts
 
     @cached_property
     def numbering(self) -> dict[str, np.ndarray]:
@@ -146,15 +174,19 @@ class Structure:
 
         Entries that are tied together share a number, and fixed ones get -1. `scale` is numbered
         in its lower triangle. The last free weight counts as fixed: the others determine it.
+        The groups' effects are random, and so are not among these.
         """
         numbering = {}
         count = 0
         for name, (shape, estimated, tied_axes) in self._layouts().items():
             free = np.broadcast_to(estimated, shape).copy()
-            free[~self.free[name]] = False
+            if name in PARAMETERS:
+                free[~self.free[name]] = False
             # Entries that are tied together all take the position of the first of them.
             positions = np.arange(math.prod(shape)).reshape(shape)
-            shared = np.broadcast_to(positions.min(axis=tied_axes, keepdims=True), shape)
+            shared = np.broadcast_to(
+                positions.min(axis=tied_axes, keepdims=True, initial=positions.size), shape
+            )
             distinct, rank = np.unique(shared[free], return_inverse=True)
             numbering[name] = np.full(shape, -1)
             numbering[name][free] = count + rank

@@ -3,8 +3,7 @@
 All arrays are float64. The weights (1 or n, g) and mu (1 or n, g, p) are shared or differ by row.
 Rows are sorted by their pattern of codes in each call, so the data may change between calls.
 
-`density` evaluates several components at once where they see the same rows, and then skips the
-t-CDFs that cannot matter. With a mu for each row, each component sees its own residuals.
+Each batch of rows goes through the evaluation and the sums of `density`, as in an E-step.
 """
 
 import math
@@ -15,20 +14,21 @@ import numpy as np
 from pymc_skewt.compilation.arrays import numba_type
 from pymc_skewt.compilation.jit import compiled, entry_point, inlined, separate
 from pymc_skewt.compilation.signals import check_signals
-from pymc_skewt.compilation.simd import LANES, absolute, broadcast, load, maximum, store, where
+from pymc_skewt.compilation.simd import LANES, load, store, where
 from pymc_skewt.density import ABOVE, OBSERVED, Components
 from pymc_skewt.density.evaluation import (
-    LOWEST,
+    ByRow,
     Evaluated,
     complete_into,
     factorise_into,
+    make_by_row,
     make_evaluated,
 )
 from pymc_skewt.density.pieces import PADDING, UNLABELLED, Packed
-from pymc_skewt.density.pullback import SHARE, SLOPES, make_workspace, pull_back
-from pymc_skewt.density.terms import order_columns
+from pymc_skewt.density.pullback import SHARE
+from pymc_skewt.density.sums import COUNT, MATRIX, NU_SKEW, NU_SYMMETRIC, accumulate_into, normalise
 from pymc_skewt.tcdf import MAX_DIM
-from pymc_skewt.tcdf.elementary import exp, log
+from pymc_skewt.tcdf.elementary import log
 
 Array = np.ndarray
 
@@ -116,20 +116,9 @@ def _count_alike(codes: Array, order: Array) -> int:
     return most
 
 
-@inlined
-def _evenness(weights: Array) -> float:
-    """Return the smallest weight over the largest."""
-    smallest, largest = math.inf, 0.0
-    for row in range(len(weights)):
-        for k in range(weights.shape[1]):
-            smallest = min(smallest, weights[row, k])
-            largest = max(largest, weights[row, k])
-    return smallest / largest
-
-
 @compiled
-def _pack(inputs: Inputs, known: Known, batch: Array, k: int) -> Packed:
-    """Lay out a batch of rows. If each has its own mu, that of component k is subtracted."""
+def _pack(inputs: Inputs, known: Known, batch: Array) -> Packed:
+    """Lay out a batch of rows."""
     p = inputs.values.shape[1]
     vectors = -(-len(batch) // LANES)
     values = np.empty((vectors, p, LANES))
@@ -140,124 +129,77 @@ def _pack(inputs: Inputs, known: Known, batch: Array, k: int) -> Packed:
         labels[v, lane] = known.labels[row] if place < len(batch) else PADDING
         for i in range(p):
             values[v, i, lane] = inputs.values[row, i]
-            if len(inputs.mu) > 1:
-                values[v, i, lane] -= inputs.mu[row, k, i]
     starts = np.zeros(2, np.intp)
     starts[1] = vectors
     return Packed(values, labels, known.codes[batch[0] : batch[0] + 1], starts)
 
 
 @compiled
-def _unweighted(inputs: Inputs, first: int, count: int) -> Components:
-    """Return the components that go with `_pack`, each with a weight of one."""
-    ones = np.empty(count)
-    for k in range(count):
-        ones[k] = 1.0
-    mu = inputs.mu[0] if len(inputs.mu) == 1 else np.zeros((1, inputs.mu.shape[2]))
-    own = slice(first, first + count)
-    return Components(ones, mu, inputs.scale[own], inputs.delta[own], inputs.nu[own])
-
-
-@inlined
-def _add_log_weight(weights: Array, k: int, batch: Array, densities: Array, joint: Array) -> None:
-    """Write log(weight * density) of component k, as (vectors, LANES)."""
-    for v in range(len(joint)):
-        store(joint, v, broadcast(weights[0, k]))
-    if len(weights) > 1:
-        for place in range(len(batch)):
-            joint[place // LANES, place % LANES] = weights[batch[place], k]
-    for v in range(len(joint)):
-        weight = load(joint, v)
-        store(joint, v, load(densities, v) + where(weight > 0.0, log(weight), -math.inf))
-
-
-@inlined
-def _normalise(joint: Array, totals: Array) -> None:
-    """Write the rows' log likelihoods, and leave the components' shares in `joint`.
-
-    An invalid parameter gives -inf.
-    """
-    vectors = len(totals)
-    for v in range(vectors):
-        highest = broadcast(LOWEST)
-        for at in range(v, len(joint), vectors):
-            highest = maximum(load(joint, at), highest)
-        total = broadcast(0.0)
-        for at in range(v, len(joint), vectors):
-            gap = load(joint, at) - highest
-            share = where(gap < math.inf, exp(gap), math.nan)
-            store(joint, at, share)
-            total += share
-        store(totals, v, where(total > 0.0, highest + log(total), -math.inf))
-        inverse = 1.0 / total
-        for at in range(v, len(joint), vectors):
-            store(joint, at, where(total > 0.0, load(joint, at) * inverse, 0.0))
-
-
-@inlined
-def _weigh(slopes: Array, shares: Array) -> None:
-    """Turn the t-CDF's derivatives into cotangents. A pair with no share may have none written."""
-    fields = slopes.shape[1]
-    for v in range(len(shares)):
-        share = load(shares, v)
-        written = absolute(share) > (0.0 if fields > SLOPES else math.inf)
-        store(slopes, v * fields + SHARE, share)
-        for field in range(v * fields + SHARE + 1, (v + 1) * fields):
-            store(slopes, field, where(written, share * load(slopes, field), 0.0))
+def _common_part(inputs: Inputs) -> Components:
+    """Return the components, with a weight of 1 or a mu of 0 where each row has its own."""
+    g, p, _ = inputs.delta.shape
+    weights = np.empty(g)
+    for k in range(g):
+        weights[k] = max(inputs.weights[0, k], 0.0) if len(inputs.weights) == 1 else 1.0
+    mu = inputs.mu[0] if len(inputs.mu) == 1 else np.zeros((g, p))
+    return Components(weights, mu, inputs.scale, inputs.delta, inputs.nu)
 
 
 @compiled
-def _pull_back_component(
-    inputs: Inputs,
-    codes: Array,
-    batch: Array,
-    k: int,
-    found: Evaluated,
-    group: int,
-    shares: Array,
-    gradients: Inputs,
-) -> None:
-    """Add the derivatives of component k, which is number `group` in `found`.
+def _own_part(inputs: Inputs, batch: Array, lines: bool) -> ByRow:
+    """Lay out the weights and mu of a batch of rows, where each row has its own."""
+    g, p, q = inputs.delta.shape
+    vectors = -(-len(batch) // LANES)
+    by_row = make_by_row(g * vectors, p, q, len(inputs.mu) > 1, len(inputs.weights) > 1, lines)
+    for at in range(max(len(by_row.offsets), len(by_row.log_weights))):
+        k, v = divmod(at, vectors)
+        for lane in range(LANES):
+            row = batch[min(v * LANES + lane, len(batch) - 1)]
+            if len(by_row.log_weights):
+                by_row.log_weights[at, lane] = inputs.weights[row, k]
+            for i in range(p if len(by_row.offsets) else 0):
+                by_row.offsets[at, i, lane] = inputs.mu[row, k, i]
+    for at in range(len(by_row.log_weights)):
+        weight = load(by_row.log_weights, at)
+        store(by_row.log_weights, at, where(weight > 0.0, log(weight), -math.inf))
+    return by_row
 
-    `shares` are its responsibilities times the rows' cotangents.
-    """
-    _, p, q = inputs.delta.shape
-    vectors = len(shares)
-    columns = np.empty(p, np.intp)
-    n_observed = order_columns(codes, columns)
-    n_known = n_observed + found.terms.limits.shape[1] - q
-    by_row = len(inputs.mu) > 1 or len(gradients.values) > 0
 
-    cotangents = found.slopes[group * vectors : (group + 1) * vectors]
-    _weigh(cotangents, shares)
-    work = make_workspace(found.terms)
-    d_values = np.empty((vectors if by_row else 0, p, LANES))
-    count, nu_symmetric, nu_skew = pull_back(
-        found.terms, group, group * vectors, cotangents, inputs.nu[k], n_observed, work,
-        d_values, n_known if by_row else 0,
-    )  # fmt: skip
+@compiled
+def _add_by_row(inputs: Inputs, batch: Array, found: Evaluated, gradients: Inputs) -> None:
+    """Add the derivatives in what is each row's own: its weights, its mu and its values."""
+    g, p, _ = inputs.delta.shape
+    vectors = len(found.slopes) // g
+    lines = found.by_row.lines
+    for k in range(g if len(lines) or len(inputs.weights) > 1 else 0):
+        for place in range(len(batch)):
+            at, lane = divmod(k * vectors * LANES + place, LANES)
+            row = batch[place]
+            share = found.slopes[at, SHARE, lane]
+            if len(inputs.weights) > 1 and share != 0.0:
+                gradients.weights[row, k] += share / inputs.weights[row, k]
+            for i in range(p if len(inputs.mu) > 1 else 0):
+                gradients.mu[row, k, i] += lines[at, i, lane]
+            for i in range(p if len(gradients.values) else 0):
+                gradients.values[row, i] -= lines[at, i, lane]
 
-    gradients.nu[k] += nu_symmetric + nu_skew
-    for i in range(n_known):
-        for j in range(n_known):
-            gradients.scale[k, columns[i], columns[j]] += 0.5 * work.result[max(i, j), min(i, j)]
-        for a in range(q):
-            gradients.delta[k, columns[i], a] += work.result[n_known + a, i]
-        if len(inputs.mu) == 1:
-            gradients.mu[0, k, columns[i]] += work.result[n_known + q, i]
-    if len(inputs.weights) == 1 and count != 0.0:
-        gradients.weights[0, k] += count / inputs.weights[0, k]
 
-    for place in range(len(batch) if by_row or len(inputs.weights) > 1 else 0):
-        v, lane = divmod(place, LANES)
-        row = batch[place]
-        if len(inputs.weights) > 1 and shares[v, lane] != 0.0:
-            gradients.weights[row, k] += shares[v, lane] / inputs.weights[row, k]
-        for i in range(n_known):
-            if len(inputs.mu) > 1:
-                gradients.mu[row, k, columns[i]] -= d_values[v, i, lane]
-            if len(gradients.values):
-                gradients.values[row, columns[i]] += d_values[v, i, lane]
+@compiled
+def _add_totals(inputs: Inputs, totals: Array, gradients: Inputs) -> None:
+    """Add the derivatives in what the rows share."""
+    g, p, q = inputs.delta.shape
+    for k in range(g):
+        gradients.nu[k] += totals[k, NU_SYMMETRIC] + totals[k, NU_SKEW]
+        if len(inputs.weights) == 1 and totals[k, COUNT] != 0.0:
+            gradients.weights[0, k] += totals[k, COUNT] / inputs.weights[0, k]
+        for i in range(p):
+            line = totals[k, MATRIX + i * (p + 1 + q) :]
+            for j in range(p):
+                gradients.scale[k, i, j] += 0.5 * line[j]
+            if len(inputs.mu) == 1:
+                gradients.mu[0, k, i] += line[p]
+            for a in range(q):
+                gradients.delta[k, i, a] += line[p + 1 + a]
 
 
 @compiled
@@ -266,52 +208,37 @@ def _evaluate_batch(
     known: Known,
     batch: Array,
     n_censored: int,
-    negligible: float,
     rows: Array,
     rows_bar: Array,
+    totals: Array,
     gradients: Inputs,
 ) -> None:
     """Do the work of `evaluate_mixture` for rows of one pattern."""
-    g = len(inputs.nu)
-    together = g if len(inputs.mu) == 1 else 1
-    vectors = -(-len(batch) // LANES)
-    method, n_points = int(known.options[0]), int(known.options[1])
-
-    classes = np.empty(g, np.int64)
-    for k in range(g):
+    method, n_points, negligible = int(known.options[0]), int(known.options[1]), known.options[2]
+    classes = np.empty(len(inputs.nu), np.int64)
+    for k in range(len(classes)):
         classes[k] = int(known.classes[k])
 
-    evaluations = []
-    shares = np.empty((g * vectors, LANES))
-    for first in range(0, g, together):
-        packed = _pack(inputs, known, batch, first)
-        components = _unweighted(inputs, first, together)
-        found = make_evaluated(packed, components.delta, n_censored, len(rows_bar) > 0)
-        factorise_into(packed, components, found)
-        complete_into(packed, components, classes[first:], method, n_points, negligible, found)
-        evaluations.append(found)
-        for k in range(first, first + together):
-            densities = found.log_joint[(k - first) * vectors :]
-            own = shares[k * vectors : (k + 1) * vectors]
-            _add_log_weight(inputs.weights, k, batch, densities, own)
+    derivatives = len(rows_bar) > 0
+    lines = derivatives and (len(inputs.mu) > 1 or len(gradients.values) > 0)
+    packed = _pack(inputs, known, batch)
+    components = _common_part(inputs)
+    by_row = _own_part(inputs, batch, lines)
+    found = make_evaluated(packed, components.delta, n_censored, derivatives, by_row)
+    factorise_into(packed, components, found)
+    complete_into(packed, components, classes, method, n_points, negligible, found)
 
-    totals = np.empty((vectors, LANES))
-    _normalise(shares, totals)
+    log_densities = np.empty(packed.labels.shape)
+    if derivatives:
+        cotangents = np.zeros(packed.labels.shape)
+        for place in range(len(batch)):
+            cotangents[place // LANES, place % LANES] = rows_bar[batch[place]]
+        accumulate_into(packed, cotangents, inputs.nu, found, totals, log_densities)
+        _add_by_row(inputs, batch, found, gradients)
+    else:
+        normalise(found.log_joint, log_densities)
     for place in range(len(batch)):
-        rows[batch[place]] = totals[place // LANES, place % LANES]
-    if not len(rows_bar):
-        return
-
-    cotangents = np.zeros((vectors, LANES))
-    for place in range(len(batch)):
-        cotangents[place // LANES, place % LANES] = rows_bar[batch[place]]
-    for k in range(g):
-        own = shares[k * vectors : (k + 1) * vectors]
-        for v in range(vectors):
-            store(own, v, load(own, v) * load(cotangents, v))
-        found = evaluations[k // together]
-        codes = known.codes[batch[0]]
-        _pull_back_component(inputs, codes, batch, k, found, k % together, own, gradients)
+        rows[batch[place]] = log_densities[place // LANES, place % LANES]
 
 
 _INPUTS = numba_type(Inputs, 2, 3, 3, 3, 1, 2)
@@ -328,9 +255,8 @@ def evaluate_mixture(
     An empty `rows_bar` asks for no derivatives, and an empty `gradients.values` for none in those.
     """
     _check(inputs, known)
-    g, _, q = inputs.delta.shape
-    # Pairs are skipped by their densities alone, so the margin allows for the weights.
-    negligible = known.options[2] * _evenness(inputs.weights)
+    g, p, q = inputs.delta.shape
+    totals = np.zeros((g, MATRIX + (p + 1 + q) ** 2))
     remaining = _sort_by_pattern(known.codes)
     work = 0
     while len(remaining):
@@ -341,11 +267,13 @@ def evaluate_mixture(
             n_censored += int(code > OBSERVED)
         if n_censored + q > MAX_DIM:
             raise ValueError(_TOO_MANY_CENSORED)
-        _evaluate_batch(inputs, known, batch, n_censored, negligible, rows, rows_bar, gradients)
+        _evaluate_batch(inputs, known, batch, n_censored, rows, rows_bar, totals, gradients)
         work += len(batch) * g * (1 + n_censored + q) ** 3
         if work > _WORK_BETWEEN_SIGNALS:
             check_signals()
             work = 0
+    if len(rows_bar):
+        _add_totals(inputs, totals, gradients)
 
 
 @entry_point

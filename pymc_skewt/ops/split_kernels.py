@@ -79,9 +79,9 @@ def _check(y: Array, scale: Array, delta: Array, nu: Array, codes: Array, r: int
 
 
 @compiled
-def _make_scratch(rows: int, p: int, q: int) -> tuple[Array, Array, Array, Array, Array]:
+def _make_scratch(rows: int, p: int, q: int) -> tuple[Array, ...]:
     values, root = np.empty((-(-rows // LANES), p, LANES)), np.empty((p + q + 1, p + q))
-    return np.empty(p, np.intp), values, root, np.empty((p, LANES)), np.zeros(p)
+    return np.empty(p + q + 1, np.intp), values, root, np.empty((p, LANES)), np.zeros(p), values[:0]
 
 
 @inlined
@@ -89,7 +89,8 @@ def _split(
     terms: Terms, y: Array, scale: Array, delta: Array, nu: float, codes: Array, scratch: tuple
 ) -> int:
     """Fill in one group's terms, and count its observed cells. Invalid parameters give -1."""
-    (columns, values, root, centered, origin), (rows, p) = scratch, y.shape
+    columns, values, root, centered, origin, no_offsets = scratch
+    rows, p = y.shape
     o, k = order_columns(codes, columns), terms.limits.shape[1] - delta.shape[1]
     constant = factorise(terms, 0, scale, delta, codes, columns, o, root)
     valid = nu > 0.0 and not math.isnan(constant)
@@ -97,9 +98,8 @@ def _split(
         for i in range(p):
             store(values, v * p + i, gather(y, v * LANES * p + i, p, rows - 1 - v * LANES))
     constant = constant + log_constant(nu, o)[0] if valid else math.nan
-    whiten(
-        terms, 0, 0, values, origin, nu if valid else math.nan, constant, columns, o, k, centered
-    )
+    nu = nu if valid else math.nan
+    whiten(terms, 0, 0, values, origin, no_offsets, nu, constant, columns, o, k, centered)
     return o if valid else -1
 
 
@@ -181,18 +181,22 @@ def backward_into(
     vectors = -(-rows // LANES)
     terms, scratch = make_terms(1, vectors, p, q, r), _make_scratch(rows, p, q)
     work, cotangents = make_workspace(terms), np.empty((vectors, count_fields(r), LANES))
-    columns, d_values = scratch[0], scratch[1]
+    columns, lines = scratch[0], np.empty((vectors, p + 1 + q, LANES))
     for k in range(groups):
         o = _split(terms, y[k], scale[k], delta[k], nu[k], codes[k], scratch)
         if o < 0:
             continue
         n = o + r - q
         _lay_out(cotangents, terms.limits, w[k], x_bar[k], conditional_bar[k], dof_bar[k])
-        _, nu_symmetric, nu_skew = pull_back(terms, 0, 0, cotangents, nu[k], o, work, d_values, n)
+        for latent in range(q + 1):  # their places in a line, which only the cells' are read from
+            columns[n + latent] = p + latent
+        _, nu_symmetric, nu_skew = pull_back(
+            terms, 0, 0, cotangents, nu[k], o, work, lines, columns
+        )
         nu_bar[k] += nu_symmetric + nu_skew
         for i in range(n):
             for row in range(rows):
-                y_bar[k, row, columns[i]] = d_values[row // LANES, i, row % LANES]
+                y_bar[k, row, columns[i]] = -lines[row // LANES, columns[i], row % LANES]
             for j in range(n):
                 scale_bar[k, columns[i], columns[j]] += 0.5 * work.result[max(i, j), min(i, j)]
             for a in range(q):

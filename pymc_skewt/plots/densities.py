@@ -49,7 +49,7 @@ def contours(
     ax: Axes | None = None,
     kind: str = "components",
     features: Features = None,
-    probabilities: Sequence[float] | None = None,
+    probabilities: Sequence[float] = PROBABILITIES,
     clusters: Sequence[Any] | None = None,
 ) -> Axes:
     """Draw density contours over the data, with each point in its cluster's colour.
@@ -66,7 +66,7 @@ def contours(
     features : one or two column names or positions, optional
         The exact marginal to draw; by default that of the first two fitted columns. One column
         gives density curves over a histogram.
-    probabilities : sequence of float, optional
+    probabilities : sequence of float
         The probability inside each contour. By default 0.5, 0.8 and 0.95, or 0.8 alone where more
         than six clusters are drawn.
     clusters : sequence of numbers or names, optional
@@ -109,7 +109,7 @@ def pairs(
     ax: Any = None,
     kind: str = "components",
     features: Features = None,
-    probabilities: Sequence[float] | None = None,
+    probabilities: Sequence[float] = PROBABILITIES,
     clusters: Sequence[Any] | None = None,
 ) -> np.ndarray:
     """Draw the exact marginal of each column on the diagonal, and of each pair below it.
@@ -170,14 +170,14 @@ class _Scene:
         fit: Fit,
         X: Any,
         kind: str,
-        probabilities: Sequence[float] | None,
+        probabilities: Sequence[float],
         clusters: Sequence[Any] | None,
     ):
         self.table = FittedTable(fit, X)
         self.chosen = self.table.group_numbers(clusters)
         self.crowded = len(self.chosen) > FEW_CLUSTERS and kind == "components"
-        if probabilities is None:
-            probabilities = CROWDED_PROBABILITIES if self.crowded else PROBABILITIES
+        if self.crowded and probabilities is PROBABILITIES:
+            probabilities = CROWDED_PROBABILITIES
         if kind not in KINDS:
             raise ValueError(f"kind must be one of {KINDS}, got {kind!r}.")
         self.kind = kind

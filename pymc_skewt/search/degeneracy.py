@@ -12,7 +12,8 @@ import numpy as np
 from pymc_skewt.em.objective import Objective
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.preparation import PreparedTable
-from pymc_skewt.search.starts import kmeans_labels, make_clusters, uncensored
+from pymc_skewt.search.rows import StartRows
+from pymc_skewt.search.starts import kmeans_labels
 
 _FLOOR = 1e-6  # as a share of each column's squared spread
 # Clusters with less variance than this in some direction get a floor that is lower in proportion.
@@ -33,10 +34,9 @@ class Floors(NamedTuple):
 def _pooled_covariance(prepared: PreparedTable) -> np.ndarray:
     """Return the covariance within clusters, from a rough clustering of standardised rows."""
     g = prepared.structure.n_components
-    values = uncensored(prepared.sample.values, prepared.sample_limits)
-    weights = prepared.sample.counted
-    labels = kmeans_labels(values, weights, g, np.random.default_rng(0))
-    clusters = make_clusters(values, weights, labels, g, floor=_LOWEST_FLOOR / 10)
+    rows = StartRows.of(prepared.sample, prepared.sample_limits, prepared.structure.design)
+    labels = kmeans_labels(rows.residuals, rows.weights, g, np.random.default_rng(0))
+    clusters = rows.clusters([labels == k for k in range(g)], _LOWEST_FLOOR / 10, "own")
     sizes = [cluster.size for cluster in clusters]
     return np.average([cluster.covariance for cluster in clusters], axis=0, weights=sizes)
 
@@ -61,7 +61,7 @@ def choose_floors(prepared: PreparedTable, given: float | None) -> Floors:
 
 def rows_held(objective: Objective, parameters: Parameters) -> np.ndarray:
     """Return the number of rows in each component, however the sample weights are scaled."""
-    return parameters.weights * max(objective.rows.total_weight, objective.rows.source.n_rows)
+    return parameters.shares * max(objective.rows.total_weight, objective.rows.source.n_rows)
 
 
 def spikes(objective: Objective, parameters: Parameters, floor: float) -> np.ndarray:
@@ -76,5 +76,7 @@ def too_small(objective: Objective, parameters: Parameters) -> np.ndarray:
     The likelihood has spurious maxima where a handful of rows lie close to a line or a plane.
     """
     structure = objective.structure
-    fewest_rows = 2 * (structure.n_features + structure.q + 1)
+    design = structure.design
+    n_slopes = design.n_covariates if design is not None and design.slopes == "own" else 0
+    fewest_rows = 2 * (structure.n_features + structure.q + 1 + n_slopes)
     return rows_held(objective, parameters) < fewest_rows

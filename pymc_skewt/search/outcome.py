@@ -118,10 +118,10 @@ def _histories(run: Run) -> tuple[np.ndarray, np.ndarray]:
 def _objective_offset(prepared: PreparedTable, run: Run) -> float:
     """Return the constants that the fitter's objective leaves out, in the data's units."""
     offset = -prepared.survey.observed_weight @ np.log(prepared.units.spread)
-    prior = run.objective.density
-    if prior is None:
+    if run.objective.prior is None:
         return offset
-    return offset + prior.normaliser - log_jacobian(run.objective.structure, prepared.units)
+    jacobian = log_jacobian(run.objective.structure, prepared.units)
+    return offset + run.objective.blocks.normaliser - jacobian
 
 
 def _prior_used(prepared: PreparedTable, run: Run, order: np.ndarray) -> ResolvedPrior | None:

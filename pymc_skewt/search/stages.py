@@ -12,12 +12,13 @@ from pymc_skewt.density import NEGLIGIBLE
 from pymc_skewt.em.objective import Objective
 from pymc_skewt.em.rows import Standardised
 from pymc_skewt.em.runs import Run, RunOptions, Start
-from pymc_skewt.model import costs, evidence
+from pymc_skewt.model import costs
+from pymc_skewt.model.blocks.groups import occam_factor
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.model.prior_density import standardise_prior
 from pymc_skewt.model.structure import Structure
-from pymc_skewt.search import degeneracy, starts
+from pymc_skewt.search import degeneracy, evidence, starts
 from pymc_skewt.search.engine import Status
 
 _STEPS_BETWEEN_CHECKS = 10  # for a collapse: a look costs a good part of a small step
@@ -128,12 +129,13 @@ class Attempt:
     def value(self) -> float:
         """The objective, or the score by which models are chosen."""
         state = self.run.state
+        n = self.run.objective.rows.total_weight
         if not self.stage.ranks_by_score:
-            return state.value
+            return state.value - occam_factor(state.parameters, n)
         return evidence.score(
             self.structure,
             state.parameters,
-            n=self.run.objective.rows.total_weight,
+            n=n,
             likelihood=state.sums.log_likelihood,
             value=state.value,
         )

@@ -13,7 +13,9 @@ from scipy.spatial.distance import cdist
 from pymc_skewt.data.units import robust_scale
 from pymc_skewt.density import HALF_NORMAL_MEAN, Limits
 from pymc_skewt.em.objective import Objective
+from pymc_skewt.model.conditional import Conditional
 from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model.structure import Design
 
 #: Lin's a: the share of a cluster's variance that starts as symmetric.
 LIN_GRID = (0.9, 0.7, 0.5, 0.3, 0.1)
@@ -126,9 +128,19 @@ def random_labels(
 
 
 class Cluster:
-    """The moments of one cluster's rows, with outliers pulled in."""
+    """The moments of one cluster's rows, with outliers pulled in.
 
-    def __init__(self, values: np.ndarray, weights: np.ndarray, floor: float) -> None:
+    If the rows have a context, `effects` is one component that holds what the context does to them.
+    """
+
+    def __init__(
+        self,
+        values: np.ndarray,
+        weights: np.ndarray,
+        floor: float,
+        effects: Conditional | None = None,
+    ) -> None:
+        self.effects = effects
         p = values.shape[1]
         center, spread = robust_scale(values, weights)
         points = _filled(values, center, _CLIP * spread)
@@ -238,25 +250,34 @@ class Cluster:
         return Component(mu=mu, scale=factor @ factor.T, delta=delta)
 
 
-def make_clusters(
-    values: np.ndarray, weights: np.ndarray, labels: np.ndarray, g: int, floor: float
-) -> list[Cluster]:
-    """Summarise the rows of each label."""
-    return [Cluster(values[labels == k], weights[labels == k], floor) for k in range(g)]
-
-
 def _allowed_nu(objective: Objective, nu: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the nearest nu that the model allows: fixed, or within its range and perhaps tied."""
     structure = objective.structure
     if not structure.fits_nu:
         return np.full(len(nu), structure.nu)
-    lowest, highest = objective.nu_range
+    lowest, highest = objective.blocks.tails.limits
     # A prior's density vanishes at the lowest nu, so a start keeps clear of it.
     raised = lowest if objective.prior is None else 2 * lowest
     nu = np.minimum(np.where(nu < lowest, raised, nu), highest)
     if structure.nu == "tied" and np.ptp(nu) > 0:
         return np.full(len(nu), 1 / np.average(1 / nu, weights=weights))
     return nu
+
+
+def _with_allowed_effects(at: Parameters, design: Design) -> Conditional:
+    if not isinstance(at, Conditional):
+        return Conditional.without_effects(at, design)
+    coef = at.coef * (design.slopes != "none")
+    if design.slopes == "shared":
+        coef = np.average(coef, axis=0, weights=at.shares, keepdims=True).repeat(len(coef), 0)
+    weights = at.weights if design.weight_slopes or not at.weight_coef.any() else at.shares
+    return replace(
+        at,
+        weights=weights / weights.sum(),
+        coef=coef,
+        weight_coef=(at.weight_coef - at.weight_coef.mean(0)) * design.weight_slopes,
+        group_shares=np.maximum(at.group_shares / at.group_shares.sum(), _LEAST_WEIGHT),
+    )
 
 
 def conform(objective: Objective, parameters: Parameters) -> Parameters:
@@ -267,9 +288,11 @@ def conform(objective: Objective, parameters: Parameters) -> Parameters:
         parameters,
         delta=parameters.delta if mask.all() else parameters.delta * mask,
         weights=weights / weights.sum(),
-        scale=objective.constrain_scale(parameters.scale, weights),
+        scale=objective.blocks.scales.constrain(parameters.scale, weights),
         nu=_allowed_nu(objective, parameters.nu, weights),
     )
+    if (design := objective.structure.design) is not None:
+        allowed = _with_allowed_effects(allowed, design)
     if objective.held is None:
         return allowed
     return allowed.holding(objective.held, objective.structure.free)
@@ -281,14 +304,21 @@ def start_value(objective: Objective, start: Parameters) -> float:
 
 
 def _stack(clusters: list[Cluster], components: list[Component], nu: np.ndarray) -> Parameters:
-    """Return the components as a mixture, with their clusters' sizes for weights."""
-    return Parameters(
-        weights=np.array([cluster.size for cluster in clusters]),
+    """Return the components as a mixture, in which each has its cluster's share of the rows."""
+    sizes = np.array([cluster.size for cluster in clusters])
+    start = Parameters(
+        weights=sizes / sizes.sum(),
         mu=np.array([component.mu for component in components]),
         scale=np.array([component.scale for component in components]),
         delta=np.array([component.delta for component in components]),
         nu=nu,
     )
+    effects = [cluster.effects for cluster in clusters if cluster.effects is not None]
+    if not effects:
+        return start
+    inherited = effects[0].join(*effects[1:])
+    inherited = inherited.scaled_by(start.weights / inherited.shares)
+    return replace(inherited, mu=start.mu, scale=start.scale, delta=start.delta, nu=nu)
 
 
 def _assemble(
@@ -320,7 +350,7 @@ def moment_start(
 
 
 def skewed_components(clusters: list[Cluster], q: int, nu: float) -> Parameters:
-    """Return the clusters' means, covariances and directions of skew, with sizes for weights."""
+    """Return the clusters' means, covariances and directions of skew, as a mixture."""
     components = [cluster.component(cluster.principal_skew(q), _MIDDLE_A) for cluster in clusters]
     return _stack(clusters, components, np.full(len(clusters), nu))
 
@@ -352,8 +382,8 @@ def loosen(
     directions = np.array([c.random_skew(structure.family, structure.q, rng) for c in clusters])
     in_use = wide.delta.any(1, keepdims=True)
     delta = np.where(in_use, wide.delta, _NEW_SKEW * directions)
-    loose = Parameters(
-        weights=wide.weights,
+    loose = replace(
+        wide,
         mu=wide.center - HALF_NORMAL_MEAN * delta.sum(-1),
         scale=wide.scale + _LEAST_SYMMETRIC * _HALF_NORMAL_VARIANCE * wide.delta @ wide.delta.mT,
         delta=delta,
@@ -383,7 +413,6 @@ def replace_component(
     objective: Objective, parameters: Parameters, other: Parameters, k: int
 ) -> Parameters:
     """Return `parameters` with component k taken from `other`, but for its weight."""
-    arrays = {name: array.copy() for name, array in vars(parameters).items()}
-    for name in ("mu", "scale", "delta", "nu"):
-        arrays[name][k] = getattr(other, name)[k]
-    return conform(objective, Parameters(**arrays))
+    numbers = np.arange(len(parameters.weights))
+    mixed = parameters.join(other).reorder(np.where(numbers == k, len(numbers) + k, numbers))
+    return conform(objective, replace(mixed, weights=parameters.weights))

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_skewt.data.tables import column_label
 from pymc_skewt.em.runs import Run
 from pymc_skewt.model import costs, likelihood
+from pymc_skewt.model.conditional import Conditional
 from pymc_skewt.model.parameters import LOWEST_NU, Parameters
 from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.search.degeneracy import rows_held, spikes, too_small
@@ -25,6 +26,7 @@ _EXTREME_ROWS = 10
 # A component is a spike if one value has this share of its rows, and is a pile among them.
 _SPIKE_SHARE = 0.5
 _UNSEEN_ROWS = 0.5  # a component with fewer rows in a pair of columns has none
+_SHEER = 20.0  # a change of log weight for one standard deviation of a covariate
 _NEAR_LIMIT = 1.05  # a nu within this factor of the lowest was stopped by it
 _ROUNDING = 1e-14  # what a zero is left with, for each unit of shift, after standardising and back
 
@@ -86,7 +88,11 @@ def _any_ties(columns: Iterable[_Column]) -> bool:
 def _memberships(prepared: PreparedTable, parameters: Parameters) -> np.ndarray:
     """Return how many rows each row of the sample adds to each component."""
     shares = likelihood.probabilities(
-        parameters, costs.COARSE_POINTS, prepared.sample.values, limits=prepared.sample_limits
+        parameters,
+        costs.COARSE_POINTS,
+        prepared.sample.values,
+        prepared.sample_limits,
+        prepared.sample.context,
     )
     labels = prepared.sample.labels
     if labels is not None:
@@ -290,6 +296,14 @@ def of_search(
     if too_small(objective, parameters).any() and not prepared.adaptive:
         fewest = rows_held(objective, parameters).min()
         messages.append(_too_few_rows(prepared, fewest, given_start))
+    if (
+        isinstance(parameters, Conditional)
+        and np.abs(parameters.weight_coef).max(initial=0) > _SHEER
+    ):
+        messages.append(
+            "weight_covariates part the components fully, so weight_coef_ has no finite estimate, "
+            "and new rows near the border get memberships that are far too sure. Use prior='auto'."
+        )
     messages.extend(_stretched_tails(prepared, parameters))
     return messages
 

@@ -59,9 +59,8 @@ class Tuning:
     #: An end is crowded if this share of the cells spans under this share of the spread within
     #: fragments. Those of a half-normal span twice as much.
     crowded_share: float = 0.1
-    #: Its floor is this share of the variance within fragments. Gates are alike from 0.1 to 1,
-    #: and the least of those does least harm to a class that is truly tight.
-    crowded_floor: float = 0.1
+    #: Its floor is this share of the variance within fragments. Gates are alike from 0.1 to 1.
+    crowded_floor: float = 0.4
 
     # --- The loop of moves (automatic/models.py and moves.py) ---
 
@@ -71,6 +70,8 @@ class Tuning:
     race_seconds: float = 4e-3
     #: up to this many. Further ones are seldom new.
     most_proposals: int = 3
+    #: A move that gains less than this for each row has failed.
+    gain_a_row: float = 3e-3
     #: A further direction of skew is not proposed if its step would take longer.
     widening_seconds: float = 0.014
     #: A start's tails: heavy enough to forgive outliers, and light enough to keep its shape.

@@ -16,7 +16,7 @@ from pymc_skewt import density
 from pymc_skewt.bayes.posterior import Posterior
 from pymc_skewt.density import Limits
 from pymc_skewt.em.estep import EStep
-from pymc_skewt.model.prior_density import PriorDensity
+from pymc_skewt.model.blocks import Blocks, Problem
 from pymc_skewt.model.structure import PARAMETERS
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("python_back_end")]
@@ -143,7 +143,7 @@ def test_the_compiled_posterior_is_that_of_em_with_its_jacobian(holey, options):
     target = Posterior.near(fit, holey, labels, None, "exact")
     posterior, unknowns = target.compiled(), target.specification.unknowns
     structure, rows = unknowns.structure, target.specification.rows
-    prior = PriorDensity(unknowns.prior, structure)
+    prior = Blocks(Problem(structure, unknowns.prior))
     start = posterior.parameters(np.zeros(posterior.size))
     for name in PARAMETERS:
         np.testing.assert_allclose(getattr(start, name), getattr(unknowns.start, name), atol=1e-9)
@@ -165,7 +165,9 @@ def test_the_compiled_posterior_is_that_of_em_with_its_jacobian(holey, options):
         at = replace(at, delta=at.delta[..., : structure.q])
         cells = density.classify(rows.values, rows.limits)
         joint = density.log_joint(*cells, density.Components.of(*astuple(at)), labels=rows.labels)
-        gaps.append(value - log_jacobian - prior(at)[0] - np.logaddexp.reduce(joint).sum())
+        gaps.append(
+            value - log_jacobian - prior.add_log_prior(at, {}) - np.logaddexp.reduce(joint).sum()
+        )
     assert np.ptp(gaps) < 1e-3
 
 

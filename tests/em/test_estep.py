@@ -33,6 +33,8 @@ def sums_of(chunk, parameters, e_step=None, **options):
 
 def assert_sums_close(found, expected, tolerance):
     for name, a, b in zip(found._fields, found, expected, strict=True):
+        if name == "context":  # these rows have none
+            continue
         assert_allclose(a, b, 0, tolerance * np.abs(b).max(initial=1), err_msg=name)
 
 

@@ -185,6 +185,7 @@ def test_units_order_and_threads_change_nothing(fitted):
     )
 
 
+@pytest.mark.filterwarnings("ignore:No valley")
 def test_weights_count_as_rows(fitted):
     X, counts = fitted[0][:150], np.random.default_rng(0).integers(0, 4, 150)
     assert_allclose(auto(X, sample_weight=counts).score(X), auto(X.repeat(counts, 0)).score(X))

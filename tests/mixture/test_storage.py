@@ -170,7 +170,7 @@ def edit(path, keys, value, checksum=False):
     ("keys", "value", "message"),
     [
         ("format", "other", "not a saved SkewTMixture"),
-        ("version", 4, "version 4, from a newer pymc-skewt.*Upgrade"),
+        ("version", 5, "version 5, from a newer pymc-skewt.*Upgrade"),
         ("version", "1", "damaged: its version is '1'"),
         ("checksum", ..., "damaged: it lacks 'checksum'"),
         ("options", [], "damaged: expected an object"),

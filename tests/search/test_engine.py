@@ -121,7 +121,7 @@ def test_the_status_says_how_it_ended(workers, hill, stage, status):
 
 
 @pytest.mark.parametrize(
-    ("budget", "summit", "status"), [(4, 2, Status.OUT_OF_BUDGET), (9, 5, Status.CONVERGED)]
+    ("budget", "summit", "status"), [(4, 2, Status.OUT_OF_BUDGET), (10, 5, Status.CONVERGED)]
 )
 def test_a_budget_counts_only_if_it_refused_work(workers, budget, summit, status):
     engine = Engine(workers, budget=budget)

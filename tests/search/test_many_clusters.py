@@ -169,12 +169,11 @@ def test_over_a_thousand_columns_are_refused_with_the_cure(estimator):
 
 def test_ctrl_c_keeps_the_rare_populations_found_so_far(monkeypatch):
     X, labels = populations([60_000, 30_000, 8000, 2000, 100, 30, 20], 16)
-    monkeypatch.setattr(choice.TUNING, "wider_rows", 50_000)
 
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(choice._AutomaticSearch, "_run_on", interrupt)
+    monkeypatch.setattr(choice._AutomaticSearch, "_final_stage", interrupt)
     with pytest.warns(ConvergenceWarning, match="interrupted"):
         model = st.AutoSkewTMixture(random_state=0).fit(X)
     components = model.mixture_.predict(X)

@@ -11,7 +11,7 @@ CODE = """
     from contextlib import nullcontext
     import numpy as np
     import pymc_skewt as st
-    from pymc_skewt.mixture import auto
+    from pymc_skewt.mixture.auto import estimator as auto
 
     def alarm(*_):
         raise TimeoutError

@@ -16,8 +16,8 @@ from pymc_skewt.bayes.compiled.density import (
 from pymc_skewt.bayes.likelihood import Observations
 from pymc_skewt.bayes.parameters import Unknowns
 from pymc_skewt.density import HALF_NORMAL_MEAN
+from pymc_skewt.model.blocks import Blocks, Problem
 from pymc_skewt.model.parameters import Parameters
-from pymc_skewt.model.prior_density import PriorDensity
 from pymc_skewt.model.structure import Structure
 from pymc_skewt.ops.total_scale import to_coordinates
 
@@ -144,17 +144,17 @@ def _cholesky_powers(structure: Structure) -> Array:
 def _prior_terms(unknowns: Unknowns) -> PriorTerms:
     prior = unknowns.prior
     structure = unknowns.structure
-    density = PriorDensity(prior, structure)
+    blocks = Blocks(Problem(structure, prior))
     nu_share = (structure.numbering["nu"] >= 0).astype(float)
     if structure.nu == "tied":
         nu_share /= structure.n_components
     terms = PriorTerms(
         concentration=prior.concentration,
         center_mean=prior.center_mean,
-        center_precision=density.center_precision,
-        psi=density.psi,
-        scale_count=density.count,
-        delta_precision=density.delta_precision,
+        center_precision=blocks.locations.center_precision,
+        psi=blocks.scales.psi,
+        scale_count=blocks.scales.count,
+        delta_precision=blocks.locations.delta_precision,
         nu_shape=prior.nu_shape * nu_share,
         nu_rate=prior.nu_rate * nu_share,
     )

@@ -37,7 +37,7 @@ class Layout(NamedTuple):
 
 
 class PriorTerms(NamedTuple):
-    """The prior's numbers, as `PriorDensity` arranges them. They are zero for what is held."""
+    """The prior's numbers, as `model.blocks` arranges them. They are zero for what is held."""
 
     concentration: Array  # (g,)
     center_mean: Array  # (g, p)

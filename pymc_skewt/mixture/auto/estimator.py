@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,23 +12,28 @@ import pandas as pd
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
-from pymc_skewt.data.intake import check_paired, open_source
+from pymc_skewt.data.containers import is_annotated
+from pymc_skewt.data.context import Coding, Roles
+from pymc_skewt.data.context.coding import obs_of
+from pymc_skewt.data.intake import check_paired, open_for_fit
 from pymc_skewt.data.labels import UNKNOWN, Classes, read_classes
 from pymc_skewt.data.screening import Screen
-from pymc_skewt.data.sources import SAMPLE_ROWS, Chunk, Source
+from pymc_skewt.data.sources import SAMPLE_ROWS, Chunk, Context, Source
 from pymc_skewt.data.survey import PASS_ROWS, Surveyed
 from pymc_skewt.data.tables import like, read_table
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.mixture.auto import profile, regrouping
 from pymc_skewt.mixture.base import MixtureBase, warn_of_ignored
+from pymc_skewt.mixture.context import describe_context, design_of
 from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.mixture.options import check_progressbar, read_number, read_seed
 from pymc_skewt.mixture.screened import ScreenedEstimator
 from pymc_skewt.mixture.summary import Captioned
 from pymc_skewt.model.clusters import Tree, read_evidence, tree_through
+from pymc_skewt.model.conditional import Conditional
 from pymc_skewt.model.preparation import PreparedTable, prepare_surveyed
 from pymc_skewt.model.scorer import Scorer, draw
-from pymc_skewt.model.structure import check_count
+from pymc_skewt.model.structure import Design, check_count
 from pymc_skewt.search.automatic.choice import Choice, Request, choose
 from pymc_skewt.search.automatic.models import SYMMETRIC
 from pymc_skewt.search.progress import progress_bar
@@ -43,18 +49,15 @@ def _optional_count(name: str, value: Any) -> int | None:
 
 
 def _open_with_labels(
-    X: Any, sample_weight: Any, labels: Any, workers: Workers
-) -> tuple[Source, Classes | None]:
+    X: Any, roles: Roles, sample_weight: Any, labels: Any, workers: Workers
+) -> tuple[Source, Coding | None, Classes | None]:
     """Return the rows, with the numbers of their classes if there are any."""
     check_paired(X, labels=labels)
     classes = None if labels is None else read_classes(labels, None, unlabelled=-1)
     if classes is None or not len(classes.names):
-        return open_source(X, sample_weight, workers, reused=True), classes
+        return *open_for_fit(X, roles, sample_weight, workers), classes
     count = len(classes.names)
-    source = open_source(
-        X, sample_weight, workers, reused=True, labels=classes.codes, n_labels=count
-    )
-    return source, classes
+    return *open_for_fit(X, roles, sample_weight, workers, classes.codes, count), classes
 
 
 def _with_classes(request: Request, classes: Classes | None, table: Surveyed) -> Request:
@@ -75,12 +78,13 @@ def _with_classes(request: Request, classes: Classes | None, table: Surveyed) ->
     return replace(request, n_classes=count)
 
 
-def _prepare(table: Surveyed, request: Request) -> PreparedTable:
+def _prepare(table: Surveyed, request: Request, coding: Coding | None) -> PreparedTable:
     """Check that the table can hold the smallest model, and choose its units and its prior.
 
     That model stands in as the table's `structure` until the search has chosen one.
     """
     smallest = SYMMETRIC.structure(request.fewest, table.source.n_features)
+    smallest = replace(smallest, design=design_of(coding))
     counted = "n_classes" if request.n_clusters is None and request.n_classes else "n_clusters"
     return prepare_surveyed(table, smallest, "auto", counted=counted)
 
@@ -89,7 +93,8 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
     """A skew-t mixture that chooses its own size and shape, and merges components into clusters.
 
     It fits under ``prior="auto"``, and chooses the number of components, the number of skewing
-    directions (0 to 3), the scale type and whether nu is shared. `X` is as for `SkewTMixture`.
+    directions (0 to 3), the scale type, whether nu is shared, and how far the covariates matter.
+    `X` is as for `SkewTMixture`.
     Constant columns, and those that others determine, are set aside with a warning. Every method
     still takes the whole table.
 
@@ -113,6 +118,14 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
     effort : float, default 1
         Multiplies the search's budget, which is about a minute of work. A warning says if the
         budget ended the search.
+    covariates : list of column names or positions, optional
+        Columns of X that move the locations, and are not modelled. Text and categories become
+        indicators. An AnnData's are in its obs.
+    weight_covariates : list of column names or positions, optional
+        Columns that move the log weights. They may also be among `covariates`.
+    groups : column name or position, optional
+        The column that says which sample each row is from. Each gets its own weights and shifts,
+        drawn toward the common ones.
 
     Attributes
     ----------
@@ -177,6 +190,9 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
         max_components: int | None = None,
         wild: str = "auto",
         effort: float = 1.0,
+        covariates: Any = None,
+        weight_covariates: Any = None,
+        groups: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.lower = lower
@@ -187,6 +203,9 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
         self.max_components = max_components
         self.wild = wild
         self.effort = effort
+        self.covariates = covariates
+        self.weight_covariates = weight_covariates
+        self.groups = groups
 
     def fit(self, X: Any, y: None = None, sample_weight: Any = None, *, labels: Any = None) -> Self:
         """Choose and fit the mixture. A row of weight 2 counts as two rows; `y` is ignored.
@@ -198,16 +217,21 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
         """
         request = self._read_request()
         with Workers(self.n_jobs) as workers:
-            source, classes = _open_with_labels(X, sample_weight, labels, workers)
+            source, coding, classes = _open_with_labels(
+                X, self._roles(), sample_weight, labels, workers
+            )
             screen, table = self._screen_table(source, request.seed)
             request = _with_classes(request, classes, table)
-            prepared = _prepare(table, request)
+            prepared = _prepare(table, request, coding)
             with progress_bar(self.progressbar) as report:
                 choice = choose(prepared, request, workers, report)
-            mixture = self._chosen_mixture(choice, screen, request.seed)
-            mixture._conclude(choice.outcome, choice.prepared, workers)
+            kept = coding
+            if coding is not None and screen.redundancy is not None:
+                kept = coding.keeping(table.source.names or ())
+            mixture = self._chosen_mixture(choice, screen, kept, request.seed)
+            mixture._conclude(choice.outcome, choice.prepared, kept, workers)
         self._adopt_choice(choice, mixture, classes)
-        self._adopt_screen(screen, source)
+        self._adopt_screen(screen, source, coding)
         for fit in (self, mixture):
             fit._note_row_inputs(sample_weight, had_labels=bool(request.n_classes))
         return self
@@ -222,9 +246,15 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
             seed=read_seed(self.random_state),
         )
 
-    def _chosen_mixture(self, choice: Choice, screen: Screen, seed: int) -> SkewTMixture:
+    def _chosen_mixture(
+        self, choice: Choice, screen: Screen, coding: Coding | None, seed: int
+    ) -> SkewTMixture:
         """Return an estimator with the options of the model that was chosen."""
         chosen = choice.prepared.structure
+        design = chosen.design or Design()
+        roles = self._roles()
+        if coding is not None and screen.redundancy is not None:  # positions have moved
+            roles = Roles.of(coding)
         if screen.redundancy is None:
             lower, upper = self.lower, self.upper
         else:
@@ -240,6 +270,9 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
             upper=upper,
             n_jobs=self.n_jobs,
             random_state=seed,
+            slopes=design.slopes,
+            weight_slopes=design.weight_slopes,
+            **roles._asdict(),
         )
 
     def _adopt_choice(self, choice: Choice, mixture: SkewTMixture, classes: Classes | None) -> None:
@@ -331,6 +364,12 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
             names = getattr(self, "label_names_", None)
             return profile.profile(self._scorer(), source, self._column_names(), names)
 
+    def _named_mixture(self) -> SkewTMixture:
+        return self.mixture_
+
+    def _conditional(self) -> tuple[Conditional, Coding]:
+        return self.mixture_._conditional()
+
     def _scorer(self) -> Scorer:
         check_is_fitted(self)
         return replace(self.mixture_._scorer(), groups=self.cluster_of_, screen=self._screen())
@@ -389,18 +428,24 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
         errors = None if X is None else self.standard_errors(X, sample_weight, labels=labels)
         table = Captioned(fit._table(errors))
         table.insert(0, "cluster", self.cluster_of_[table.index.get_level_values("component")])
-        shares = np.bincount(self.cluster_of_, fit.weights_)
+        shares = np.bincount(self.cluster_of_, fit._parameters().shares)
         lines = [
             f"{self.n_clusters_} cluster(s), of {', '.join(f'{s:.0%}' for s in shares)}, from "
             f"{fit.n_components} {fit.family} component(s) with q = {fit._structure().q},",
             f"{fit.scale_type} scale and {fit.nu} nu: the choice among "
             f"{len(self.candidates_)} models on {fit.n_samples_:g} rows.",
         ]
+        if (coding := self._coding()) is not None:
+            lines.append(describe_context(coding, fit.slopes, fit.weight_slopes))
         if self.n_clusters_ > 1:
             lines.append(regrouping.describe_borders(self.cluster_of_, self._tree()))
         lines += self._describe_screen()
         table.attrs["caption"] = "\n".join(lines)
         return table
+
+
+def _fitted_cells(screen: Screen, values: np.ndarray, context: Context | None) -> np.ndarray:
+    return screen.apply(values)
 
 
 def unwrap(fit: Any, X: Any = None) -> tuple[Any, Any]:
@@ -416,8 +461,17 @@ def unwrap(fit: Any, X: Any = None) -> tuple[Any, Any]:
         return fit.mixture_, X
     source = fit._open(X, None, Workers())
     warn_of_ignored(screen, source)
+    if (coding := fit._coding()) is not None:
+        modelled, _ = coding.split(X)
+        cells = pd.DataFrame(screen.apply(read_table(modelled).values), columns=fit._fitted_names())
+        given = (obs_of(X) if is_annotated(X) else coding.frame_of(X))[coding.given]
+        frame = pd.concat([cells.set_index(given.index), given], axis=1)
+        kept = fit.mixture_.coding_
+        return fit.mixture_, frame if kept.named else frame[list(kept.columns)].to_numpy()
     if screen.redundancy is None:
-        return fit.mixture_, like(X, source.rowwise(screen.apply, PASS_ROWS, cells=True))
+        return fit.mixture_, like(
+            X, source.rowwise(partial(_fitted_cells, screen), PASS_ROWS, cells=True)
+        )
     index = X.index if isinstance(X, pd.DataFrame) else None
     values = screen.apply(read_table(X).values)
     return fit.mixture_, pd.DataFrame(values, index, fit._fitted_names())

@@ -30,7 +30,7 @@ def _shares_and_medians(scorer: Scorer, source: Source, columns: list[str]) -> p
     else:
         rows = _sample(source, _MOST_LAZY_ROWS)
         repeated = np.repeat(np.arange(len(rows.values)), rows.counted.astype(int))
-        labels = scorer.labels(rows.values)[repeated]
+        labels = scorer.labels(rows.values, rows.context)[repeated]
         values = rows.values[repeated]
     count = scorer.group_of.max() + 1
     cells = set_aside(scorer.screen.wild, values).clip(*scorer.whole_limits)

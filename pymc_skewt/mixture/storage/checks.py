@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_skewt.data.context import Coding
 from pymc_skewt.data.redundancy import Redundancy
 from pymc_skewt.model.prior import ResolvedPrior
 from pymc_skewt.stats.checks import check_scales
@@ -15,9 +16,21 @@ from pymc_skewt.stats.checks import check_scales
 State = dict[str, Any]
 
 # Arrays of float64, with their axes: g components, p fitted columns, q columns of Delta,
-# i iterations and r redundant columns.
+# i iterations, r redundant columns, k and m covariates, and s groups, of which t is one more.
 _COMPONENT_AXES = {"weights_": "g", "mu_": "gp", "scale_": "gpp", "delta_": "gpq", "nu_": "g"}
 _RUN_AXES = {"scale_floor_": "p", "history_": "i", "nu_history_": "ig"}
+_EFFECT_AXES = {
+    "weights": "g",
+    "coef": "gpk",
+    "weight_coef": "gm",
+    "group_logits": "gs",
+    "shared_shifts": "sp",
+    "own_shifts": "gsp",
+    "logit_variances": "gs",
+    "shared_variances": "sp",
+    "own_variances": "p",
+    "group_shares": "gt",
+}
 _REDUNDANCY_AXES = {
     "intercepts": "r",
     "slopes": "rp",
@@ -53,8 +66,9 @@ def _check_arrays(state: State, axes_of: dict[str, str], sizes: dict[str, int]) 
         if not isinstance(array, np.ndarray) or array.dtype != np.float64:
             raise ValueError(f"{name} must be an array of float64")
         is_history = "i" in axes  # empty or infinite if the fit was cut short
+        may_be_empty = not set(axes).isdisjoint("ikms")
         expected = tuple(sizes.setdefault(a, n) for a, n in zip(axes, array.shape, strict=False))
-        if array.ndim != len(axes) or array.shape != expected or not (array.size or is_history):
+        if array.ndim != len(axes) or array.shape != expected or not (array.size or may_be_empty):
             raise ValueError(f"{name} has shape {array.shape}, which does not suit the others")
         if name == "nu_":
             if not (array > 0).all():
@@ -71,6 +85,26 @@ def _check_components(state: State, sizes: dict[str, int]) -> None:
     check_scales(state["scale_"], "scale_")
 
 
+def _n_modelled(state: State) -> int:
+    if "coding_" not in state:
+        return state["n_features_in_"]
+    if not isinstance(state["coding_"], Coding):
+        raise ValueError("coding_ must be a Coding")
+    return len(state["coding_"].modelled)
+
+
+def _check_context(state: State, sizes: dict[str, int]) -> None:
+    coding = state["coding_"]
+    s = len(coding.group_names)
+    sizes = sizes | {"s": s, "t": s + 1}
+    for axis, terms in (("k", coding.covariates), ("m", coding.weight_covariates)):
+        sizes[axis] = len(terms.names)
+        _check_arrays(vars(terms), {"center": axis, "whitener": 2 * axis}, sizes)
+    if set(state["effects_"]) != set(_EFFECT_AXES):
+        raise ValueError(f"effects_ must hold {list(_EFFECT_AXES)}")
+    _check_arrays(state["effects_"], _EFFECT_AXES, sizes)
+
+
 def _check_columns(state: State) -> None:
     p = state["n_features_in_"]
     if "feature_names_in_" in state:
@@ -78,6 +112,7 @@ def _check_columns(state: State) -> None:
         if np.shape(names) != (p,) or not all(isinstance(name, str) for name in names):
             raise ValueError(f"feature_names_in_ must be {p} strings")
     if "lower_" in state or "upper_" in state:  # version 1 has neither
+        p = _n_modelled(state)
         lower = state["lower_"]
         upper = state["upper_"]
         if not (np.shape(lower) == np.shape(upper) == (p,) and np.all(lower < upper)):
@@ -106,7 +141,7 @@ def _check_label_names(state: State, n_groups: int) -> None:
 
 def _check_screen(state: State) -> int:
     """Check what was set aside, and return the number of fitted columns."""
-    p = state["n_features_in_"]
+    p = _n_modelled(state)
     if "wild_bounds_" in state:  # a classifier of version 2 has none
         bounds = state["wild_bounds_"]
         if not isinstance(bounds, np.ndarray) or bounds.shape != (2, p):
@@ -129,8 +164,10 @@ def _check_screen(state: State) -> int:
 
 def _check_mixture(state: State) -> None:
     _check_scalars(state, _MIXTURE_SCALARS)
-    sizes = {"p": state["n_features_in_"]}
+    sizes = {"p": _n_modelled(state)}
     _check_components(state, sizes)
+    if "coding_" in state:  # since version 4
+        _check_context(state, sizes)
     _check_arrays(state, _RUN_AXES, sizes)
     _check_columns(state)
     _check_label_names(state, sizes["g"])
@@ -166,7 +203,7 @@ def _check_automatic(state: State) -> None:
         _check_tree(state, len(mixture.weights_))
     if "wild_bounds_" not in state:
         raise KeyError("wild_bounds_")
-    if _check_screen(state) != mixture.n_features_in_:
+    if _check_screen(state) != _n_modelled(vars(mixture)):
         raise ValueError("mixture_ must have the columns that were not set aside")
     if not isinstance(state["candidates_"], pd.DataFrame):
         raise ValueError("candidates_ must be a data frame")
@@ -184,7 +221,7 @@ def _check_classifier(state: State) -> None:
     if not 0 < state["temperature_"] < np.inf:
         raise ValueError("temperature_ must be positive")
     if "intercepts_" in state:  # since version 3
-        _check_arrays(state, {"intercepts_": "k"}, {"k": n_classes})
+        _check_arrays(state, {"intercepts_": "c"}, {"c": n_classes})
     if "n_samples_" in state:
         _check_scalars(state, {"n_samples_": float})
 

@@ -16,6 +16,7 @@ from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
 
 from pymc_skewt.data.containers import is_arrow
+from pymc_skewt.data.context import Coding, Terms, Variable
 from pymc_skewt.data.labels import read_cells
 from pymc_skewt.data.redundancy import Redundancy
 from pymc_skewt.mixture.storage import labels
@@ -23,7 +24,10 @@ from pymc_skewt.mixture.storage.sizes import TEXT_BYTES_PER_ITEM, read_dtype
 from pymc_skewt.model.prior import AdaptedPrior, MixturePrior, ResolvedPrior
 
 # Data classes, which are stored field by field.
-_RECORDS = {cls.__name__: cls for cls in (MixturePrior, ResolvedPrior, AdaptedPrior, Redundancy)}
+_RECORDS = {
+    cls.__name__: cls
+    for cls in (MixturePrior, ResolvedPrior, AdaptedPrior, Redundancy, Coding, Terms, Variable)
+}
 _BIT_GENERATORS = {
     name: getattr(np.random, name) for name in ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 }

@@ -10,6 +10,7 @@ from pymc_skewt.data.units import Units, pull_in, robust_scale
 from pymc_skewt.data.wild import set_aside
 from pymc_skewt.density import Limits
 from pymc_skewt.model import costs, likelihood
+from pymc_skewt.model.conditional import Conditional
 from pymc_skewt.model.imputation import complete
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.rounding import Rounding
@@ -21,11 +22,20 @@ class Evidence(NamedTuple):
     """Rows, their memberships, and what their labels say of the components."""
 
     values: np.ndarray  # (n, p), complete and standardised
+    offsets: np.ndarray | None  # (g, n, p): how far each row's context moves each component
     weights: np.ndarray  # (n,)
     shares: np.ndarray  # (n, g): their memberships
     n: float  # the weight of all the rows that were fitted
     classes: np.ndarray  # (g,): each component's class, or NO_CLASS
     strangers: np.ndarray  # (g,): whether a component has too few labels to be of any class
+
+    def seen_from(self, components: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return some rows in the average context of some components, with far cells pulled in."""
+        if self.offsets is None:
+            return pull_in(self.values[rows])
+        sizes = self.weights @ self.shares[:, components] + np.finfo(float).tiny
+        offsets = np.average(self.offsets[np.ix_(components, rows)], axis=0, weights=sizes)
+        return pull_in(self.values[rows] - offsets)
 
     def memberships(self, cluster_of: np.ndarray) -> np.ndarray:
         """Return the rows' memberships of clusters of the components."""
@@ -49,12 +59,16 @@ def read_evidence(
     g = len(at.weights)
     rounding = rounding or Rounding.of(rows._replace(values=set_aside(limits, rows.values)))
     rng = np.random.default_rng(0)
-    shares = likelihood.probabilities(at, costs.COARSE_POINTS, rows.values, limits)
-    (filled,) = complete(at, rows.values, limits, shares, n_draws=1, rng=rng)
+    shares = likelihood.probabilities(at, costs.COARSE_POINTS, rows.values, limits, rows.context)
+    (filled,) = complete(at, rows, limits, shares, n_draws=1, rng=rng)
     filled += rounding.steps_at(filled) * rng.uniform(-0.5, 0.5, filled.shape)
     units = Units(*robust_scale(rows.values, rows.weights))
+    offsets = None
+    if isinstance(at, Conditional) and rows.context is not None:
+        offsets = np.array([at.offsets(rows.context, k) for k in range(g)]) / units.spread
     return Evidence(
-        values=pull_in(units.standardise(filled)),
+        values=units.standardise(filled),
+        offsets=offsets,
         weights=rows.counted,
         shares=shares,
         n=n,

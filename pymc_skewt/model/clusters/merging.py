@@ -28,8 +28,10 @@ _LAST_OVERLAP = 0.7
 _NO_DIP = 0.6
 _STANDARD_ERRORS = 2.0
 # Ward's rule multiplies the squared distance by the pair's size, and so swallows rare populations.
-# The distance alone spends clusters on debris. So the size counts only up to about this share.
+# The distance alone spends clusters on debris. So the size counts only up to about this share,
+# or these rows if that is more.
 _AMPLE_SHARE = 0.02
+_AMPLE_ROWS = 30
 _TOUCHING = 1e-3  # groups that overlap less have a gap between them, which needs no measuring
 
 
@@ -53,10 +55,12 @@ class _Groups:
         self._strangers = evidence.strangers.copy()
         self._shares = evidence.shares.copy()
         self._labels = evidence.shares.argmax(1)
-        self._sizes = at.weights.copy()
+        self._group_of = np.arange(g)
+        self._members_of: dict[int, valleys.Members] = {}
+        self._sizes = at.shares.copy()
         self._centers = at.center
         self._covariances = at.covariance
-        self._pooled = np.average(at.covariance, axis=0, weights=at.weights)
+        self._pooled = np.average(at.covariance, axis=0, weights=at.shares)
         self._nodes = list(range(g))
         self._leaves = np.ones(g)
         self.merges: list[tuple[float, ...]] = []  # a line of the linkage, and its valley ratio
@@ -86,20 +90,31 @@ class _Groups:
         swallows = np.outer(self._classes != NO_CLASS, self._strangers)
         return self.not_rivals & ~swallows & ~swallows.T
 
+    def _seen_from(self, k: int, rows: np.ndarray) -> np.ndarray:
+        return self._evidence.seen_from(np.flatnonzero(self._group_of == k), rows)
+
     def _members(self, k: int) -> valleys.Members:
-        rows = self._labels == k
-        return valleys.Members(self._evidence.values[rows], self._evidence.weights[rows])
+        rows = np.flatnonzero(self._labels == k)
+        return valleys.Members(self._seen_from(k, rows), self._evidence.weights[rows])
+
+    def _valley(self, k: int, other: int) -> valleys.Valley:
+        first, second = self._members_of[k], self._members_of[other]
+        if self._evidence.offsets is None:
+            return valleys.valley_between(first, second)
+        first_crossed = self._seen_from(other, np.flatnonzero(self._labels == k))
+        second_crossed = self._seen_from(k, np.flatnonzero(self._labels == other))
+        return valleys.valley_between(first, second, first_crossed, second_crossed)
 
     def _compare(self, k: int, others: np.ndarray) -> None:
         """Measure group k against some others."""
         overlaps = overlaps_with(k, self._shares, self._evidence.weights)
         self.overlaps[k] = self.overlaps[:, k] = overlaps
         self.costs[k] = self.costs[:, k] = self._separation(k)
-        members = self._members(k)
+        self._members_of[k] = self._members(k)
         for other in others.tolist():
             ratio, error = 0.0, 0.0
             if overlaps[other] > _TOUCHING:
-                ratio, error = valleys.valley_between(members, self._members(other))
+                ratio, error = self._valley(k, other)
             self.ratios[k, other] = self.ratios[other, k] = ratio
             self.errors[k, other] = self.errors[other, k] = error
 
@@ -110,7 +125,11 @@ class _Groups:
         spread = 0.5 * (of_pairs + self._pooled)
         distances = squared_distances(self._centers - self._centers[k], spread)
         pair_sizes = self._sizes * self._sizes[k] / (self._sizes + self._sizes[k])
-        return distances * pair_sizes / (pair_sizes + _AMPLE_SHARE)
+        return (
+            distances
+            * pair_sizes
+            / (pair_sizes + max(_AMPLE_SHARE, _AMPLE_ROWS / self._evidence.n))
+        )
 
     @property
     def losses(self) -> np.ndarray:
@@ -139,6 +158,7 @@ class _Groups:
         self._shares[:, k] += self._shares[:, other]
         self._shares[:, other] = 0
         self._labels[self._labels == other] = k
+        self._group_of[self._group_of == other] = k
         self.stray[k] &= self.stray[other]
         self.stray[other] = False
         self._strangers[k] |= self._strangers[other]
@@ -166,9 +186,10 @@ def _strays(groups: _Groups) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _overlapping(groups: _Groups) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest go first, or the wide tails of two clusters would merge before their cores."""
     least = _OVERLAP if groups.alive.sum() > 2 else _LAST_OVERLAP
     overlap = (groups.overlaps >= least) & (groups.ratios >= _NO_DIP)
-    return groups.compatible & overlap, groups.overlaps
+    return groups.compatible & overlap, -groups.costs
 
 
 def _without_a_dip(groups: _Groups) -> tuple[np.ndarray, np.ndarray]:

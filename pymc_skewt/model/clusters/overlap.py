@@ -29,14 +29,14 @@ def find_strays(at: Parameters, n: float) -> np.ndarray:
     g, p = at.mu.shape
     if g == 1:
         return np.zeros(1, bool)
-    others = at.weights * (1 - np.eye(g))
+    others = at.shares * (1 - np.eye(g))
     others /= others.sum(1, keepdims=True)
     log_volumes = np.linalg.slogdet(at.covariance)[1] / p
     wide = log_volumes - others @ log_volumes > np.log(_BACKGROUND_WIDTH)
     to_the_others = squared_distances(at.center - others @ at.center, at.covariance)
     central = to_the_others < p * _BACKGROUND_REACH**2
-    background = (at.weights < _BACKGROUND_SHARE) & wide & central
-    return background | (at.weights * n < FEWEST_ROWS)
+    background = (at.shares < _BACKGROUND_SHARE) & wide & central
+    return background | (at.shares * n < FEWEST_ROWS)
 
 
 def overlaps_with(k: int, shares: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -5,6 +5,8 @@ lowest density between the groups over the lower of their two peaks: 0 for group
 them, and 1 where there is no dip at all.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,26 +18,32 @@ VALLEY = 0.5
 # the discriminant finds the thin direction in which any two halves of a curved group part.
 _RIDGE = 0.3
 _BANDWIDTH = 0.12  # of the distance between the groups' medians
+_TINY = 1e-30  # keeps a group of equal rows from dividing by zero
 _BINS = 50  # between those medians, and as many beyond each
 _ERROR_OF_A_PEAK = 0.28  # 1 / (2 sqrt(pi)): the integral of the square of a normal kernel
 
 
-class Members(NamedTuple):
+@dataclass(frozen=True)
+class Members:
     """The complete rows of one group, with their weights."""
 
     values: np.ndarray
     weights: np.ndarray
 
-    @property
+    @cached_property
     def mean(self) -> np.ndarray:
         """The mean row."""
         return self.weights @ self.values / self.weights.sum()
 
-    @property
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """The rows less their mean."""
+        return self.values - self.mean
+
+    @cached_property
     def covariance(self) -> np.ndarray:
         """The rows' covariance."""
-        residuals = self.values - self.mean
-        return residuals.T * self.weights @ residuals / self.weights.sum()
+        return self.residuals.T * self.weights @ self.residuals / self.weights.sum()
 
 
 class Valley(NamedTuple):
@@ -45,35 +53,52 @@ class Valley(NamedTuple):
     error: float
 
 
-def _projections(first: Members, second: Members) -> tuple[np.ndarray, np.ndarray]:
-    """Project each row on the discriminant of the other rows.
+def _advance(
+    own: Members, other: Members, crossed: np.ndarray | None, precision: np.ndarray
+) -> np.ndarray:
+    """Return how far each row lies along the discriminant, from 0 at its mean to 1 at the other.
 
     In many columns a row pulls the discriminant toward itself, and any cut would look like a gap.
+    So each row is projected on the discriminant of the other rows.
     """
+    between = other.mean - own.mean + (0 if crossed is None else own.values - crossed)
+    whitened = own.residuals @ precision
+    own_pull = np.einsum("ij,ij->i", whitened, own.residuals) / max(own.weights.sum() - 1, 1)
+    squared_distance = np.sum(between @ precision * between, axis=-1)
+    along = whitened @ between if crossed is None else np.sum(whitened * between, axis=1)
+    return (along + own_pull) / (squared_distance + _TINY)
+
+
+def _precision(first: Members, second: Members) -> np.ndarray:
     p = first.values.shape[1]
-    sizes = first.weights.sum(), second.weights.sum()
+    fewer = min(first.weights.sum(), second.weights.sum())
     covariance = 0.5 * (first.covariance + second.covariance)
-    between = second.mean - first.mean
-    variances = covariance.diagonal() + np.finfo(float).eps * between**2 + np.finfo(float).tiny
-    precision = np.linalg.inv(covariance + np.diag((_RIDGE + p / min(sizes)) * variances))
-
-    def project(group: Members, size: float, sign: int) -> np.ndarray:
-        residuals = group.values - group.mean
-        own_pull = ((residuals @ precision) * residuals).sum(1) / max(size - 1, 1)
-        return group.values @ (precision @ between) - sign * own_pull
-
-    return project(first, sizes[0], sign=-1), project(second, sizes[1], sign=1)
+    variances = covariance.diagonal() + _TINY
+    return np.linalg.inv(covariance + np.diag((_RIDGE + p / fewer) * variances))
 
 
 def _median(values: np.ndarray, weights: np.ndarray) -> float:
-    return np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
+    order = np.argsort(values)
+    below = np.cumsum(weights[order])
+    return values[order[np.searchsorted(below, below[-1] / 2)]]
 
 
-def valley_between(first: Members, second: Members) -> Valley:
-    """Measure the valley between two groups. One without rows has none."""
+def valley_between(
+    first: Members,
+    second: Members,
+    first_crossed: np.ndarray | None = None,
+    second_crossed: np.ndarray | None = None,
+) -> Valley:
+    """Measure the valley between two groups. One without rows has none.
+
+    Where each row has its own context, so has the way between the groups. The *crossed* rows are
+    then each group's, moved to the average context as if they were of the other group.
+    """
     if not (len(first.weights) and len(second.weights)):
         return Valley(ratio=1.0, error=0.0)
-    left, right = _projections(first, second)
+    precision = _precision(first, second)
+    left = _advance(first, second, first_crossed, precision)
+    right = 1 - _advance(second, first, second_crossed, precision)
     start = _median(left, first.weights)
     distance = _median(right, second.weights) - start
     weights = np.r_[first.weights, second.weights]

@@ -6,7 +6,6 @@ imputed in a basis of k columns that holds as many of its known cells as it can.
 """
 
 from collections import defaultdict
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,13 +27,8 @@ class Basis(NamedTuple):
         """Return the mixture of these columns, given that of the fitted ones."""
         if self.matrix is None:
             return at
-        root = self.matrix @ np.linalg.cholesky(at.scale)
-        return replace(
-            at,
-            mu=at.mu @ self.matrix.T + self.shift,
-            scale=root @ root.mT,
-            delta=self.matrix @ at.delta,
-        )
+        assert self.shift is not None
+        return at.mapped(self.matrix, self.shift)
 
     def to_fitted(self, cells: np.ndarray) -> np.ndarray:
         """Return the fitted columns, given rows (..., k) of these."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_skewt.data.sources import Chunk
+from pymc_skewt.data.sources import Chunk, Context
 from pymc_skewt.data.units import Units
 from pymc_skewt.density import Limits
 from pymc_skewt.model.parameters import Parameters
@@ -45,11 +45,13 @@ class Canonical:
 
     def rows(self, standardised: Chunk) -> Chunk:
         """Return rows in this form, sorted."""
-        values = _snap(standardised.values[:, self.order])
-        keys = _sort_keys(values).T
-        if standardised.labels is not None:
-            keys = np.vstack([standardised.labels, keys])
-        return standardised._replace(values=values).take(np.lexsort(keys))
+        rows = standardised._replace(values=_snap(standardised.values[:, self.order]))
+        if rows.context is not None:
+            covariates, weight_covariates, groups = rows.context
+            rows = rows._replace(
+                context=Context(_snap(covariates), _snap(weight_covariates), groups)
+            )
+        return rows.take(np.lexsort(rows.keys.T))
 
     def prepared(self, prepared: PreparedTable) -> PreparedTable:
         """Return a table in this form. It has no units left, and serves only for the sample."""

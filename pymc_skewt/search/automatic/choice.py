@@ -16,9 +16,11 @@ from pymc_skewt.data import survey
 from pymc_skewt.data.sources import Chunk, without_labels
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.em.runs import RunOptions
-from pymc_skewt.model import costs, evidence
+from pymc_skewt.model import costs
 from pymc_skewt.model.clusters import NO_CLASS, Tree
 from pymc_skewt.model.preparation import PreparedTable
+from pymc_skewt.model.structure import Design
+from pymc_skewt.search import evidence
 from pymc_skewt.search.automatic import rare, voting
 from pymc_skewt.search.automatic.canonical import Canonical
 from pymc_skewt.search.automatic.grouping import Grouping, group
@@ -66,6 +68,16 @@ class Choice:
     clusters: np.ndarray  # of each component; cluster k is class k, if the rows have labels
     tree: Tree
     candidates: pd.DataFrame
+
+
+def _describe_design(design: Design | None) -> dict[str, str | bool]:
+    """Return the choices that a design makes, as columns of the table of candidates."""
+    choices: dict[str, str | bool] = {}
+    if design is not None and design.n_covariates:
+        choices["slopes"] = design.slopes
+    if design is not None and design.n_weight_covariates:
+        choices["weight_slopes"] = design.weight_slopes
+    return choices
 
 
 def choose(
@@ -156,16 +168,19 @@ class _AutomaticSearch:
     def _with_rare_populations(self, fit: Candidate | Attempt, rows: Chunk) -> Candidate | Attempt:
         """Add components for the groups that show only among these rows."""
         moves = self._models.moves.on(rows, self._models.prepared.sample_limits)
-        groups = rare.missed_groups(moves, fit)
-        if self._request.n_clusters is not None:
-            groups = self._own_clusters(moves, fit, groups)
-        room = self._request.most - fit.structure.n_components
-        if len(groups) > room:
-            self._capped = True
-            groups = groups[: int(room)]
-        if not groups:
+        missed = rare.missed_components(moves, fit)
+        if missed is None:
             return fit
-        larger = moves.adding(fit, groups)
+        wanted = np.arange(len(missed.weights))
+        if self._request.n_clusters is not None:
+            wanted = wanted[self._in_clusters_of_their_own(moves.adding(fit, missed), len(wanted))]
+        room = self._request.most - fit.structure.n_components
+        if len(wanted) > room:
+            self._capped = True
+            wanted = wanted[: int(room)]
+        if not len(wanted):
+            return fit
+        larger = moves.adding(fit, missed.reorder(wanted))
         self._models.fits.pop(larger.structure, None)  # another fit, whose score is not this one's
         return larger
 
@@ -181,17 +196,10 @@ class _AutomaticSearch:
         )
         return self._engine.finish([fit], stage) or fit
 
-    def _own_clusters(
-        self, moves: Moves, fit: Candidate | Attempt, groups: list[np.ndarray]
-    ) -> list[np.ndarray]:
-        """Return the groups that would not just be merged away, to reach `n_clusters`."""
-        if not groups:
-            return []
-        g = fit.structure.n_components
-        cluster_of = self._clusters(self._group(moves.adding(fit, groups)))
-        return [
-            rows for k, rows in enumerate(groups, start=g) if cluster_of[k] not in cluster_of[:g]
-        ]
+    def _in_clusters_of_their_own(self, fit: Candidate, count: int) -> np.ndarray:
+        """Tell which of a fit's last components would not be merged away to reach `n_clusters`."""
+        cluster_of = self._clusters(self._group(fit))
+        return ~np.isin(cluster_of[-count:], cluster_of[:-count])
 
     def _group(self, canonical: Candidate | Attempt) -> Grouping:
         request = self._request
@@ -352,6 +360,7 @@ class _AutomaticSearch:
                 "q": structure.q,
                 "scale_type": structure.scale_type,
                 "nu": structure.nu,
+                **_describe_design(structure.design),
                 "log_likelihood": fit.run.state.sums.log_likelihood + offset,
                 "effective_parameters": evidence.effective_parameters(structure, fit.parameters, n),
                 "score": compared.get(structure, fit).value + offset,

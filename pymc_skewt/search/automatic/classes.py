@@ -70,7 +70,7 @@ def _average(members: list[_Member], n_classes: int) -> Classes:
         else:
             parts.append(replace(at, weights=member.share * at.weights))
             class_of += [member.own_class] * len(at.weights)
-    joined = Parameters.join(parts)
+    joined = parts[0].join(*parts[1:])
     totals = np.bincount(class_of, joined.weights)[class_of]
     return Classes(replace(joined, weights=joined.weights / totals), np.array(class_of))
 
@@ -121,8 +121,7 @@ class _ClassSearch:
     def one_component_a_class(self) -> list[_Member]:
         """Fit each shape to all classes at once, and share the vote by score."""
         models = self._models(self.weights, labelled=True, workers=self._workers)
-        clusters = models.moves.summarise(self.labels)
-        models.run([models.moves.from_clusters(clusters, shape) for shape in SHAPES])
+        models.run(models.moves.from_partition(self.labels, models.moves.rows, SHAPES))
         if not models.fits:
             raise ValueError("No fit has a finite likelihood on X. Look for placeholder values.")
         if (self.labels < 0).any():  # a few labels are a poor start, and one fit may do better

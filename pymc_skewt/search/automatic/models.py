@@ -2,11 +2,11 @@
 
     start    cut and join, which says roughly how many groups there are
     loop     from the best fits so far, propose merges, other shapes and splits; race them; keep
-             the best of each structure. It ends when the best fits have had every kind of move.
+             the best of each structure. It ends when no kind of move gains any more.
 
-The cost of a step sets how many proposals are raced, and from how many fits. No candidate is judged
-with the sequential t-CDF. Rows whose censored cells take it to four dimensions or more get the
-exact method's coarse rule.
+The cost of a step sets how many proposals are raced, from how many fits, and how often. No
+candidate is judged with the sequential t-CDF. Rows whose censored cells take it to four dimensions
+or more get the exact method's coarse rule.
 """
 
 from collections.abc import Callable
@@ -18,9 +18,10 @@ import numpy as np
 
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.em.runs import RunOptions
-from pymc_skewt.model import costs, evidence
+from pymc_skewt.model import costs
 from pymc_skewt.model.preparation import PreparedTable
-from pymc_skewt.model.structure import Structure
+from pymc_skewt.model.structure import SLOPES, Structure
+from pymc_skewt.search import evidence
 from pymc_skewt.search.automatic import fragments
 from pymc_skewt.search.automatic.grouping import group
 from pymc_skewt.search.automatic.moves import Moves, Shape
@@ -59,7 +60,9 @@ class ModelSearch:
         self._fewest = 1
         self._most = inf
         self._most_proposals = TUNING.most_proposals
-        self._started: set[int] = set()  # the sizes that have had fresh starts
+        self._started: set[tuple[int, int]] = (
+            set()
+        )  # the sizes and views that have had fresh starts
         #: A smaller rise is not worth a step, and a fit must gain this much to count as new.
         self._least_rise = TUNING.rise_a_row * moves.weights.sum()
         run_options = RunOptions(
@@ -101,19 +104,32 @@ class ModelSearch:
         self._fewest = fewest
         self._most = most
         self._most_proposals = most_proposals or TUNING.most_proposals
-        self._start(int(np.clip(self._hierarchy.best, fewest, most)))
-        kinds: list[Move] = [self._merge, self.reshape, self._split, self._simplify, self._widen]
+        self._start()
+        kinds: list[Move] = [
+            self._merge,
+            self.reshape,
+            self._redesign,
+            self._split,
+            self._simplify,
+            self._widen,
+        ]
         made: set[tuple[Attempt, Move]] = set()
+        failures = dict.fromkeys(kinds, 0)  # since each kind last gained
         while due := [
-            (fit, kind) for fit in self._parents() for kind in kinds if (fit, kind) not in made
+            (fit, kind)
+            for fit in self._parents()
+            for kind in kinds
+            if (fit, kind) not in made and failures[kind] < self._patience(fit.structure)
         ]:
             if not self._engine.may_go_on():
                 return
             parent, kind = due[0]
             made.add((parent, kind))
-            leader = self.best()
+            to_beat = self.best().value + TUNING.gain_a_row * self.moves.weights.sum()
             kind(parent)
-            if self.best() is not leader:  # a kind of move that gains is likely to gain again
+            failures[kind] += 1
+            if self.best().value > to_beat:  # a kind of move that gains is likely to gain again
+                failures[kind] = 0
                 kinds.insert(0, kinds.pop(kinds.index(kind)))
 
     def gains_beyond_the_cap(self) -> bool:
@@ -135,6 +151,10 @@ class ModelSearch:
         affordable = TUNING.race_seconds / self._step_seconds(structure)
         return int(np.clip(affordable, 1, self._most_proposals))
 
+    def _patience(self, structure: Structure) -> int:
+        """Return how often in a row a kind of move may fail."""
+        return self._breadth(structure) ** 2
+
     def _parents(self) -> list[Attempt]:
         """Return the best fit of each of the best few sizes."""
         sizes = {_size(fit) for fit in self.fits.values()}
@@ -147,13 +167,13 @@ class ModelSearch:
             return
         trial = Round(
             self.trial_stage,
-            steps=TUNING.trial_steps,
+            steps=TUNING.trial_steps // 2,
             same=self._least_rise,
             margin=TUNING.trial_margin,
             catch_up=TUNING.catch_up,
         )
         winners = (self._breadth(candidates[0].structure) + 1) // 2
-        self.run(self._engine.race(candidates, [trial], to_beat)[:winners])
+        self.run(self._engine.race(candidates, [trial, trial], to_beat)[:winners])
 
     def _score_to_beat(self, g: int) -> float:
         """Return the score that a fit of this size must reach to become a parent."""
@@ -163,35 +183,44 @@ class ModelSearch:
         return max([-inf if has_room else parents[-1].value, *rivals])
 
     @cached_property
-    def _hierarchy(self) -> fragments.Hierarchy:
-        return fragments.find_groups(self.moves.points, self._fewest)
+    def _hierarchies(self) -> list[fragments.Hierarchy]:
+        return [fragments.find_groups(view.points, self._fewest) for view in self.moves.views]
 
-    def _fresh(self, g: int, count: int) -> list[Candidate]:
+    def _fresh(self, g: int, count: int, view: int) -> list[Candidate]:
         """Return up to so many candidates of a size that owe nothing to any fit so far."""
-        if g in self._started or not count:
+        if (g, view) in self._started or not count:
             return []
-        self._started.add(g)
+        self._started.add((g, view))
         moves = self.moves
-        partitions = [self._hierarchy.labels(g), fragments.cut(moves.points, g)]
-        if count > len(partitions):
-            partitions.append(fragments.cut(moves.plain_points, g))
+        rows, points = moves.views[view]
+        partitions = [self._hierarchies[view].labels(g), fragments.cut(points, g)]
         if moves.n_classes:
-            partitions.insert(0, moves.partition_by_class(g))
+            partitions.insert(0, moves.partition_by_class(g, points))
         # Partitions whose groups have the same sizes are nearly always one partition, renumbered.
         by_sizes = {tuple(np.sort(np.bincount(labels))): labels for labels in partitions}
-        distinct = [moves.summarise(labels) for labels in by_sizes.values()]
-        whole = [found for found in distinct if len(found) == g]
+        whole = [labels for labels in by_sizes.values() if len(np.unique(labels)) == g]
         shapes = [SYMMETRIC, SYMMETRIC_TIED] if g > 1 else [SYMMETRIC]
-        wanted = [(found, shape) for shape in shapes for found in whole][:count]
-        return [moves.from_clusters(found, shape) for found, shape in wanted]
+        wanted = [(labels, shape) for shape in shapes for labels in whole][:count]
+        return [
+            candidate
+            for labels, shape in wanted
+            for candidate in moves.from_partition(
+                labels, rows, [shape._replace(design=moves.design)]
+            )
+        ]
 
-    def _start(self, g: int) -> None:
-        structure = SYMMETRIC.structure(g, self.prepared.structure.n_features)
-        self._race(self._fresh(g, self._breadth(structure) + 1), to_beat=-inf)
+    def _start(self) -> None:
+        """Start from the groups that each view of the rows shows."""
+        for view, hierarchy in enumerate(self._hierarchies):
+            g = int(np.clip(hierarchy.best, self._fewest, self._most))
+            structure = SYMMETRIC.structure(g, self.prepared.structure.n_features)
+            self._race(self._fresh(g, self._breadth(structure) + 1, view), to_beat=-inf)
 
     def _resize(self, parent: Attempt, g: int, moved: list[Candidate]) -> None:
         """Race candidates of another size beside fresh ones, where those can be afforded."""
-        fresh = self._fresh(g, self._breadth(parent.structure) - 1)
+        count = self._breadth(parent.structure) - 1
+        views = range(len(self._hierarchies))
+        fresh = [candidate for view in views for candidate in self._fresh(g, count, view)]
         self._race([*moved, *fresh], self._score_to_beat(g))
 
     def _merge(self, parent: Attempt) -> None:
@@ -203,21 +232,36 @@ class ModelSearch:
     def _split(self, parent: Attempt) -> None:
         if _size(parent) < self._most:
             count = self._breadth(parent.structure) + 1
-            self._resize(parent, _size(parent) + 1, self.moves.splits(parent, count))
+            splits = self.moves.splits(parent, count, most=self._most - _size(parent))
+            self._resize(parent, _size(parent) + 1, splits)
 
-    def _on_partition(self, labels: np.ndarray, shapes: list[Shape], parent: Attempt) -> None:
-        """Race a component of each shape for each label, but for the parent's own structure."""
-        found = self.moves.summarise(labels)
-        if len(found) < self._fewest:
-            return
-        due = {shape.structure(len(found), parent.structure.n_features): shape for shape in shapes}
+    def _reshape(
+        self, parent: Attempt, shapes: list[Shape], cluster_of: np.ndarray | None = None
+    ) -> None:
+        """Race other shapes on a fit's components, or on clusters of them."""
+        labels, rows = self.moves.under(parent)
+        labels = labels if cluster_of is None else cluster_of[labels]
+        g = len(np.unique(labels))
+        due = {shape.structure(g, parent.structure.n_features): shape for shape in shapes}
         due.pop(parent.structure, None)
-        candidates = [self.moves.from_clusters(found, shape) for shape in due.values()]
-        self._race(candidates, self._score_to_beat(len(found)))
+        if g >= self._fewest:
+            self._race(
+                self.moves.from_partition(labels, rows, due.values()), self._score_to_beat(g)
+            )
 
     def reshape(self, parent: Attempt) -> None:
         """Try the other shapes on a fit's components."""
-        self._on_partition(self.moves.labels_under(parent), list(SHAPES), parent)
+        self._reshape(parent, [shape._replace(design=parent.structure.design) for shape in SHAPES])
+
+    def _redesign(self, parent: Attempt) -> None:
+        """Try the other kinds of slope, and the weights with or without their covariates."""
+        design = parent.structure.design
+        if design is None:
+            return
+        others = [design._replace(slopes=kind) for kind in SLOPES if design.n_covariates]
+        if design.n_weight_covariates:
+            others.append(design._replace(weight_slopes=not design.weight_slopes))
+        self._reshape(parent, [Shape.of(parent)._replace(design=other) for other in others])
 
     def _simplify(self, parent: Attempt) -> None:
         """Try one skewed component for each cluster, and one nu for all components.
@@ -229,7 +273,8 @@ class ModelSearch:
             return
         grouping = group(self.prepared, parent.parameters, self.moves.n_classes)
         if grouping.n_clusters < _size(parent):
-            self._on_partition(grouping.labels(grouping.n_clusters), [SKEWED], parent)
+            skewed = SKEWED._replace(design=parent.structure.design)
+            self._reshape(parent, [skewed], grouping.tree.cut(grouping.n_clusters))
         if parent.structure.nu == "free" and self._breadth(parent.structure) > 1:
             tied = replace(parent.structure, nu="tied")
             self.run([Candidate(tied, parent.parameters, parent.class_of)])
@@ -240,6 +285,10 @@ class ModelSearch:
         uses_all = 0 < q == evidence.skew_columns(parent.parameters).max()
         if not uses_all or q >= min(p, MOST_Q, self._most_proposals):
             return
-        shape = Shape(q + 1, "tied" if parent.structure.scale_type == "tied" else "full")
+        shape = Shape(
+            q + 1,
+            "tied" if parent.structure.scale_type == "tied" else "full",
+            parent.structure.design,
+        )
         if self._step_seconds(shape.structure(g, p)) < TUNING.widening_seconds:
-            self._on_partition(self.moves.labels_under(parent), [shape], parent)
+            self._reshape(parent, [shape])

@@ -7,8 +7,11 @@ explains worst, with a few of each component's, are cut and joined on their own.
 
 import numpy as np
 
-from pymc_skewt.model import clusters, costs, evidence, likelihood
+from pymc_skewt.data.sources import Chunk
+from pymc_skewt.model import clusters, costs, likelihood
+from pymc_skewt.model.conditional import common, less_offsets
 from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.search import evidence
 from pymc_skewt.search.automatic import fragments
 from pymc_skewt.search.automatic.moves import Moves
 from pymc_skewt.search.stages import Attempt, Candidate
@@ -18,13 +21,14 @@ _BLOCK_ROWS = 8192  # scored at once
 _ROWS_A_COMPONENT = 100  # enough to show whether it spans two populations
 
 
-def _explain(values: np.ndarray, at: Parameters) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's log density, and its most probable component."""
+def _explain(rows: Chunk, at: Parameters) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's log density under its most probable component, and that component."""
     densities, labels = [], []
-    for first in range(0, len(values), _BLOCK_ROWS):
-        block = values[first : first + _BLOCK_ROWS]
-        densities.append(likelihood.log_densities(at, costs.COARSE_POINTS, block))
-        labels.append(likelihood.labels(at, costs.COARSE_POINTS, block))
+    for first in range(0, len(rows.values), _BLOCK_ROWS):
+        block = rows.take(slice(first, first + _BLOCK_ROWS))
+        density, label = likelihood.explain(at, costs.COARSE_POINTS, block)
+        densities.append(density)
+        labels.append(label)
     return np.concatenate(densities), np.concatenate(labels)
 
 
@@ -57,30 +61,33 @@ def _is_new(
     return bool(gain > evidence.price(n) * (p + 1))
 
 
-def missed_groups(moves: Moves, fit: Candidate | Attempt) -> list[np.ndarray]:
-    """Return the groups of rows that deserve components of their own, largest first."""
+def missed_components(moves: Moves, fit: Candidate | Attempt) -> Parameters | None:
+    """Return components for the groups of rows that deserve their own, largest first."""
     at = fit.parameters
-    densities, labels = _explain(moves.values, at)
-    examined = _rows_to_examine(moves.values, densities, labels)
-    within = np.sqrt(at.weights @ at.covariance.diagonal(0, 1, 2))
-    points = fragments.Points.compressed(moves.values[examined], moves.weights[examined])
+    context = moves.rows.context
+    densities, labels = _explain(Chunk(moves.rows.values, context=context), at)
+    values = less_offsets(moves.rows.values, at, context, labels)
+    examined = _rows_to_examine(values, densities, labels)
+    within = np.sqrt(at.shares @ at.covariance.diagonal(0, 1, 2))
+    points = fragments.Points.compressed(values[examined], moves.weights[examined])
     hierarchy = fragments.find_groups(points.divided_by(within), len(at.weights))
     group_of = hierarchy.labels(hierarchy.best)
     groups = sorted((examined[group_of == k] for k in range(hierarchy.best)), key=len, reverse=True)
     # Distinct rows count here, whatever their weights: a few tied values are no population.
     groups = [rows for rows in groups if len(rows) >= clusters.FEWEST_ROWS]
     if not groups:
-        return []
-    proposed = moves.adding(fit, groups).parameters
-    return [
-        rows
-        for k, rows in enumerate(groups, start=len(at.weights))
+        return None
+    proposed = moves.components_for(moves.rows.under(at, labels), groups, at, "inherited")
+    new = [
+        k
+        for k, rows in enumerate(groups)
         if _is_new(
-            proposed.reorder(np.array([k])),
+            common(proposed.reorder(np.array([k]))),
             at,
-            moves.values[rows],
+            values[rows],
             moves.weights[rows],
             densities[rows],
             n=moves.weights.sum(),
         )
     ]
+    return proposed.reorder(np.array(new)) if new else None

@@ -16,6 +16,7 @@ from pymc_skewt.search.named.multistart import Multistart
 from pymc_skewt.search.named.options import FitOptions
 from pymc_skewt.search.named.proposals import Partition
 from pymc_skewt.search.outcome import Outcome, make_outcome
+from pymc_skewt.search.rows import StartRows
 from pymc_skewt.search.stages import Attempt
 
 
@@ -75,6 +76,10 @@ def _clusters_of_labels(
     sampled = [rng.permutation(rows)[: SAMPLE_ROWS // g] for rows in members]
     stands_for = np.divide([len(rows) for rows in members], [len(rows) for rows in sampled])
     rows, indices = take_rows(prepared.source, np.concatenate(sampled))
-    values = starts.uncensored(prepared.units.standardise(rows.values), prepared.sample_limits)
-    weights = rows.counted * stands_for[labels[indices]]
-    return starts.make_clusters(values, weights, labels[indices], g, floor)
+    rows = rows._replace(
+        values=prepared.units.standardise(rows.values),
+        weights=rows.counted * stands_for[labels[indices]],
+    )
+    start_rows = StartRows.of(rows, prepared.sample_limits, prepared.structure.design)
+    members = [labels[indices] == k for k in range(g)]
+    return start_rows.clusters(members, floor, prepared.structure.slopes)

@@ -190,6 +190,9 @@ class Multistart:
         if options.n_init == 1 and not options.run.accelerate:
             return self._engine.finish([self._first_start()], final)
         attempt = self._renamed(self._fit_on_sample())
+        if attempt is not None and attempt.run.objective.blocks.groups is not None:
+            # A new run learns the groups' variances again, now from the best fit.
+            return self._engine.finish([self._candidate(attempt.parameters)], final)
         return attempt and self._engine.finish([attempt], final)
 
     def hurried(self) -> Attempt:
@@ -325,7 +328,9 @@ class Multistart:
             return attempt
         known = sample.take(sample.labels >= 0)
         limits = self._prepared.sample_limits
-        joint = log_joint(known.values, attempt.parameters, costs.COARSE_POINTS, limits)
+        joint = log_joint(
+            known.values, attempt.parameters, costs.COARSE_POINTS, limits, known.context
+        )
         members = np.eye(self._structure.n_components)[known.labels].T * known.counted
         fits = members @ joint.clip(_LOWEST_LOG_DENSITY)
         names, order = linear_sum_assignment(fits, maximize=True)

@@ -13,6 +13,7 @@ from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.structure import FAMILIES, Structure
 from pymc_skewt.search import starts
 from pymc_skewt.search.named.options import FitOptions
+from pymc_skewt.search.rows import StartRows
 
 Partition = list[starts.Cluster] | None  # from labels that the user gave
 
@@ -22,6 +23,7 @@ _FEW_COMPONENTS = 3  # beyond these, the numbers of starts grow in proportion
 _KMEANS_RESTARTS = 10  # for the first start, which may be the only one
 _KMEANS_REPEATS = 3  # the restarts end once so many have found nothing new
 _KMEANS_EVERY = 4  # k-means keeps finding one partition, so most starts use random ones
+_UNSHIFTED_EVERY = 2  # groups that differ in their shares have other means, and no shifts
 _VARIANT_EVERY = 3  # one start in so many is the best fit so far, with one component redrawn
 _HARD_EDGE_EVERY = 3  # of the cycles of variants through the components
 _RELOCATED_SHARE = 0.5  # of the other variants: these move the component; the rest reshape it
@@ -49,7 +51,11 @@ class Proposals:
         assert isinstance(source, InMemory) and source.rows.weights is not None
         self.objective = objective
         self._g = objective.structure.n_components
-        self._values = starts.uncensored(source.rows.values, objective.rows.limits)
+        self._rows = StartRows.of(source.rows, objective.rows.limits, objective.structure.design)
+        self._unshifted = self._rows
+        if objective.blocks.groups is not None:
+            self._rows = self._rows.centred_by_group()
+        self._values = self._rows.residuals
         self._weights = source.rows.weights
         self._known = source.rows.labels
         self._given = given
@@ -149,13 +155,29 @@ class Proposals:
     def _kmeans(self, rng: np.random.Generator) -> np.ndarray:
         return starts.kmeans_labels(self._values, self._weights, self._g, rng)
 
-    def _clusters(self, labels: np.ndarray) -> list[starts.Cluster]:
+    def _clusters(self, labels: np.ndarray, rows: StartRows | None = None) -> list[starts.Cluster]:
+        members = [labels == k for k in range(self._g)]
         floor = float(self.objective.floor)
-        return starts.make_clusters(self._values, self._weights, labels, self._g, floor)
+        return (rows or self._rows).clusters(members, floor, self.objective.structure.slopes)
+
+    def _log_joint(self, fit: Parameters) -> np.ndarray:
+        rows = self._unshifted
+        return log_joint(rows.values, fit, COARSE_POINTS, context=rows.context)
 
     def _clusters_of(self, fit: Parameters) -> list[starts.Cluster]:
-        labels = log_joint(self._values, fit, COARSE_POINTS).argmax(1)
-        return self._clusters(self._with_known(labels))
+        labels = self._with_known(self._log_joint(fit).argmax(1))
+        return self._clusters(labels, self._rows.under(fit, labels))
+
+    def _random_clusters(self, number: int, rng: np.random.Generator) -> list[starts.Cluster]:
+        """Return a random partition. With covariates, it may part the rows by their slopes."""
+        rows = self._unshifted if number % _UNSHIFTED_EVERY == 1 else self._rows
+        points = rows.residuals
+        if rows.covariates.size:
+            covariate = rows.covariates[:, [rng.integers(rows.covariates.shape[1])]]
+            views = points, points * np.sign(covariate), np.c_[rows.values, covariate]
+            points = views[rng.integers(len(views))]
+        labels = starts.random_labels(points, self._weights, self._g, rng)
+        return self._clusters(self._anchored(labels, reassign=number % 2 == 1), rows)
 
     def _fresh_clusters(self, number: int, rng: np.random.Generator) -> list[starts.Cluster]:
         """Return the user's partition, a random one, or one from k-means."""
@@ -163,8 +185,7 @@ class Proposals:
             return self._given
         kmeans_is_due = self._init != "random" and number % _KMEANS_EVERY == 0
         if not (self._init == "kmeans" or kmeans_is_due):
-            labels = starts.random_labels(self._values, self._weights, self._g, rng)
-            return self._clusters(self._anchored(labels, reassign=number % 2 == 1))
+            return self._random_clusters(number, rng)
         if number == 0:
             return self._likeliest_clusters(rng)
         return self._clusters(self._anchored(self._kmeans(rng), reassign=False))
@@ -186,7 +207,7 @@ class Proposals:
 
     def _relocated(self, fit: Parameters, k: int, rng: np.random.Generator) -> list[starts.Cluster]:
         """Give component k's rows to the others, and split one of those to make a new k."""
-        joint = log_joint(self._values, fit, COARSE_POINTS)
+        joint = self._log_joint(fit)
         joint[:, k] = -np.inf
         labels = joint.argmax(1)
         to_split = rng.choice(labels)  # in proportion to its size

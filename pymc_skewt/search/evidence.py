@@ -6,8 +6,10 @@ a parameter counts by the share of it that the rows decide, and skewness only wh
 
 import numpy as np
 
+from pymc_skewt.model.blocks.base import Entries
+from pymc_skewt.model.blocks.groups import group_log_prior, occam_factor
+from pymc_skewt.model.blocks.scales import scale_count
 from pymc_skewt.model.parameters import Parameters
-from pymc_skewt.model.prior_density import scale_count
 from pymc_skewt.model.structure import Structure
 
 # The price of one parameter. AIC's is 1, which a search over many optima overfits, and BIC's is
@@ -35,13 +37,16 @@ def effective_parameters(structure: Structure, at: Parameters, n: float) -> floa
     kind = structure.scale_type
     crowding = max(1.0, _ROWS_A_COLUMN * p / n)
     of_weights_and_mu = p + (g - 1) * (p + 1) * crowding
-    rows = np.array([n / g]) if kind == "tied" else at.weights * n
+    rows = np.array([n / g]) if kind == "tied" else at.shares * n
     entries = p if kind == "diag" else p * (p + 1) / 2
     of_scale = entries * np.sum(rows / (rows + scale_count(p, structure)))
     of_delta = p * skew_columns(at).sum()
     of_q = 0.5 * q  # of two fits that use the same columns of Delta, the one with fewer spare wins
     of_nu = _NU_SHARE * (g if structure.nu == "free" else 1)
-    return float(of_weights_and_mu + of_scale + of_delta + of_q + of_nu)
+    of_covariates = 0
+    if structure.design is not None:
+        of_covariates = Entries.of(structure, "coef", "weight_coef").size
+    return float(of_weights_and_mu + of_scale + of_delta + of_q + of_nu + of_covariates)
 
 
 def price(n: float) -> float:
@@ -56,6 +61,8 @@ def score(structure: Structure, at: Parameters, n: float, likelihood: float, val
     """
     if value == -np.inf:
         return -np.inf
-    prior_cost = likelihood - value
+    of_groups = group_log_prior(at)  # their effects are integrated out, and not counted
+    prior_cost = likelihood - value + of_groups
     cost = price(n) * effective_parameters(structure, at, n) + _PRIOR_SHARE * prior_cost
+    cost += occam_factor(at, n) - of_groups
     return float(likelihood - cost - _COMPONENT_PRICE * max(0, structure.n_components - 2))
