@@ -18,10 +18,15 @@ from pymc_skewt.model.blocks.base import (
 from pymc_skewt.model.blocks.expectations import Expectations
 from pymc_skewt.model.conditional import Conditional
 from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model.prior import CENTER_SPREADS
 
 
 class Slopes(Block):
-    """Coefficients of whitened covariates, under normal priors as wide as the centre's."""
+    """Coefficients of whitened covariates, under normal priors about zero.
+
+    One standard deviation of a covariate seldom moves a column by more than the column's spread.
+    So the prior is that wide by default, and scales with the prior on the centres.
+    """
 
     @cached_property
     def _shared(self) -> bool:
@@ -33,7 +38,7 @@ class Slopes(Block):
         g, p, _ = self.structure.shape
         if self.prior is None:
             return np.zeros((g, p))
-        return self.prior.center_sd**-2.0 / (g if self._shared else 1)
+        return (self.prior.center_sd / CENTER_SPREADS) ** -2.0 / (g if self._shared else 1)
 
     def log_prior(self, at: Conditional) -> tuple[float, Arrays]:
         slope = -self.precision[..., None] * at.coef
