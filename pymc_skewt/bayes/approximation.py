@@ -14,9 +14,9 @@ from pymc_skewt.bayes.fits import Prior
 from pymc_skewt.bayes.likelihood import OBS
 from pymc_skewt.bayes.posterior import Posterior
 from pymc_skewt.bayes.relabelling import SAMPLE_DIMS
+from pymc_skewt.bayes.results.draws import mixtures_of_draws
 from pymc_skewt.bayes.results.sizes import warn_of_large_likelihood
 from pymc_skewt.bayes.samplers.curvature import laplace_covariance
-from pymc_skewt.density import Components
 from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.mixture.options import read_seed
 from pymc_skewt.model.structure import check_count
@@ -102,9 +102,11 @@ def laplace(
         coords={"chain": np.arange(size[0]), "draw": np.arange(size[1])},
         attrs={"pareto_k": pareto_k, "importance_ess": float(1 / (weights @ weights))},
     )
-    parameters = posterior.parameters(positions[chosen.reshape(size)])
+    kept = positions[chosen.reshape(size)]
     groups = {
-        "posterior": target.as_dataset(parameters, like=stats),
+        "posterior": target.as_dataset(
+            posterior.parameters(kept), posterior.effects(kept), like=stats
+        ),
         "sample_stats": stats,
         "observed_data": target.observed_data(),
     }
@@ -125,7 +127,11 @@ def _log_densities(
     rows = target.specification.rows
     logp, _ = target.compiled_prior().log_density(positions)
     by_row = np.empty((len(positions), len(rows.values))) if keep_rows else None
-    draws = map(Components.of, *vars(posterior.parameters(positions)).values())
+    parameters = posterior.parameters(positions)
+    parameters, effects = target.specification.unknowns.published(
+        parameters, posterior.effects(positions)
+    )
+    draws = mixtures_of_draws(vars(parameters) | effects, rows.contexts)
     for place, line in enumerate(rows.log_likelihoods(draws)):
         logp[place] += line.sum()
         if by_row is not None:

@@ -11,14 +11,17 @@ from numpy.typing import NDArray
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from pymc_skewt.bayes.starts import parameters_of
+from pymc_skewt.bayes.context.effects import RowContexts
 from pymc_skewt.data.intake import check_paired
 from pymc_skewt.data.labels import UNKNOWN, read_classes, read_labels
-from pymc_skewt.data.tables import check_columns, read_table
+from pymc_skewt.data.sources import Context
+from pymc_skewt.data.tables import Table, check_columns, read_table
 from pymc_skewt.mixture.auto import unwrap
 from pymc_skewt.mixture.estimator import SkewTMixture
+from pymc_skewt.model.conditional import Conditional, common
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
+from pymc_skewt.model.scorer import draw, draw_given
 
 Prior = MixturePrior | ResolvedPrior | str | None
 
@@ -26,6 +29,8 @@ Prior = MixturePrior | ResolvedPrior | str | None
 _SHORTCUTS = ("method", "nu_penalty", "nu_update", "accelerate", "max_iter", "tol", "warm_start")
 # An eigenvalue of Sigma within this many floors is held there by the floor.
 _ON_FLOOR = 1.5
+#: Enough to settle a prior's medians and spreads to a few percent.
+SIMULATED_ROWS = 2000
 #: Holds the place of a cluster that has no name. A trace can store only text there.
 UNNAMED = "<unnamed>"
 
@@ -53,9 +58,35 @@ def _anchored(prior: Any, at: Parameters) -> ResolvedPrior:
     A centre that could lie anywhere makes its component costly to keep, and the posterior then also
     holds mixtures in which that component is empty. This prior asks about the components that were
     found. It has the same mode.
+
+    The spread includes what covariates and groups add. The slopes have the centre's prior width,
+    and a steep one would otherwise be drawn far toward zero.
     """
-    spread = np.sqrt(np.diagonal(at.covariance, axis1=1, axis2=2))
-    return replace(prior, center_mean=at.center, center_sd=spread)
+    variances = np.diagonal(at.covariance, axis1=1, axis2=2)
+    if isinstance(at, Conditional):
+        variances = variances + (at.coef**2).sum(axis=-1)
+        if len(at.shared_variances):
+            variances += at.shared_variances.mean(axis=0) + at.own_variances
+    return replace(prior, center_mean=at.center, center_sd=np.sqrt(variances))
+
+
+def _resolved_given_context(prior: MixturePrior, at: Conditional) -> ResolvedPrior:
+    """Fill in a prior's defaults from simulated rows, with Sigma's and Delta's from the residuals.
+
+    The columns' own spread may be almost all the covariates' doing.
+    """
+    rng = np.random.default_rng(0)
+    g, _, k = at.coef.shape
+    n_groups = len(at.shared_shifts)
+    groups = np.arange(SIMULATED_ROWS) % n_groups if n_groups else np.full(SIMULATED_ROWS, -1)
+    context = Context(
+        covariates=rng.standard_normal((SIMULATED_ROWS, k)),
+        weight_covariates=rng.standard_normal((SIMULATED_ROWS, at.weight_coef.shape[1])),
+        groups=groups,
+    )
+    whole = prior.resolve(draw_given(at, context, rng)[0], g)
+    residual = prior.resolve(draw(common(at), SIMULATED_ROWS, rng)[0], g)
+    return replace(whole, delta_sd=residual.delta_sd, scale_psi=residual.scale_psi)
 
 
 def _with_floor(prior: ResolvedPrior, mixture: SkewTMixture) -> ResolvedPrior:
@@ -68,7 +99,7 @@ def _with_floor(prior: ResolvedPrior, mixture: SkewTMixture) -> ResolvedPrior:
     on_floor = in_floors[:, 0] < _ON_FLOOR
     if not on_floor.any():
         return prior
-    shares = 1.0 if mixture.scale_type == "tied" else mixture.weights_
+    shares = 1.0 if mixture.scale_type == "tied" else mixture._parameters().shares
     rows = on_floor * shares * mixture.n_samples_
     if mixture.scale_type == "spherical":  # its one variance has a cell from each column
         rows *= len(floor)
@@ -80,7 +111,19 @@ def prior_of(fit: Any) -> ResolvedPrior | None:
     mixture = fitted_mixture(fit)
     if mixture is fit:
         return mixture.prior_
-    return _with_floor(_anchored(mixture.prior_, parameters_of(mixture)), mixture)
+    return _with_floor(_anchored(mixture.prior_, mixture._parameters()), mixture)
+
+
+def choose_prior(fit: Any, prior: Prior) -> MixturePrior | ResolvedPrior | str:
+    """Return the prior that is asked for. With covariates or groups, only "auto" lacks numbers."""
+    mixture = fitted_mixture(fit)
+    chosen = check_prior(prior_of(fit) if prior is None else prior)
+    if isinstance(chosen, str) and mixture.prior_ is not None and mixture.prior_.adapted:
+        return mixture.prior_
+    at = mixture._parameters()
+    if isinstance(chosen, MixturePrior) and isinstance(at, Conditional):
+        return _resolved_given_context(chosen, at)
+    return chosen
 
 
 def move_to_mode(fit: Any, X: Any, labels: Labels, prior: Prior) -> SkewTMixture:
@@ -89,9 +132,7 @@ def move_to_mode(fit: Any, X: Any, labels: Labels, prior: Prior) -> SkewTMixture
     `X` and `labels` are as `read_fit` returns them.
     """
     mixture = fitted_mixture(fit)
-    chosen = check_prior(prior_of(fit) if prior is None else prior)
-    if isinstance(chosen, str) and mixture.prior_ is not None and mixture.prior_.adapted:
-        chosen = mixture.prior_
+    chosen = choose_prior(fit, prior)
     defaults = type(mixture)().get_params()
     settings = {name: defaults[name] for name in _SHORTCUTS}
     settings |= {"prior": chosen, "init": mixture, "n_init": 1, "progressbar": False}
@@ -102,7 +143,20 @@ def move_to_mode(fit: Any, X: Any, labels: Labels, prior: Prior) -> SkewTMixture
         shares = np.asarray(mixture.predict_proba(X))
         likeliest = np.where(numbers[:, None] == labels.class_of, shares, -1).argmax(axis=1)
         numbers = np.where(numbers == UNKNOWN, UNKNOWN, likeliest)
-    return clone(mixture).set_params(**settings).fit(X, labels=numbers)
+    mode = clone(mixture).set_params(**settings)
+    coding = mixture._coding()
+    if coding is None:
+        return mode.fit(X, labels=numbers)
+    return mode._fit_in_coding(X, numbers, coding)
+
+
+def read_rows(mixture: SkewTMixture, X: Any) -> tuple[Table, RowContexts | None]:
+    """Return the columns that a mixture models, and the rows' context if it has one."""
+    coding = mixture._coding()
+    if coding is None:
+        return read_table(X), None
+    modelled, context = coding.split(X)
+    return read_table(modelled), RowContexts(coding, context)
 
 
 def fitted_mixture(fit: Any) -> SkewTMixture:
@@ -137,8 +191,8 @@ def read_fit(
     check_paired(X, labels=labels)
     mixture = fitted_mixture(fit)
     _, X = unwrap(fit, X)
-    table = read_table(X)
-    check_columns(table, mixture.n_features_in_, getattr(mixture, "feature_names_in_", None))
+    table, _ = read_rows(mixture, X)
+    check_columns(table, *mixture._header())
     if miss_labels:
         fit._warn_if_labels_are_missing(labels)
     if getattr(fit, "had_weights_", False):

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from pymc.pytensorf import floatX
 
 from pymc_skewt import tcdf
-from pymc_skewt.bayes.parameters import FEATURE
+from pymc_skewt.bayes.context.effects import RowContexts
+from pymc_skewt.bayes.dimensions import FEATURE
 from pymc_skewt.density import NEGLIGIBLE, OBSERVED, Components, Limits, classify
 from pymc_skewt.density.pieces import UNLABELLED
 from pymc_skewt.distributions import CFUSTMixture
@@ -32,11 +33,13 @@ class Observations:
     method: str = "exact"
     n_points: int | None = None
     class_of: NDArray[np.int_] | None = None  # if labels name clusters, each component's cluster
+    contexts: RowContexts | None = None
 
     @property
     def plain(self) -> bool:
-        """Whether there are no gaps, limits or labels."""
-        return self.limits is None and self.labels is None and not np.isnan(self.values).any()
+        """Whether there are no gaps, limits, labels, covariates or groups."""
+        known = self.limits, self.labels, self.contexts
+        return all(each is None for each in known) and not np.isnan(self.values).any()
 
     def for_kernel(
         self, g: int, negligible: float = NEGLIGIBLE
@@ -52,15 +55,17 @@ class Observations:
         return tcdf.as_doubles(values), known
 
     def log_likelihoods(self, draws: Iterable[Components]) -> Iterator[NDArray[np.float64]]:
-        """Yield each row's log-likelihood under each of some mixtures of one shape."""
+        """Yield each row's log-likelihood under some mixtures of one shape, maybe by row."""
         known = None
         for weights, mu, scale, delta, nu in draws:
             if known is None:
                 values, known = self.for_kernel(len(nu))
             if not delta.any():  # zeros only widen the t-CDF
-                delta = np.empty((*mu.shape, 0))
+                delta = np.empty((*delta.shape[:2], 0))
+            if mu.ndim == 2:
+                weights, mu = weights[None], mu[None]
             result = np.empty(len(values))
-            mixture_into(weights[None], mu[None], scale, delta, nu, values, *known, result)
+            mixture_into(weights, mu, scale, delta, nu, values, *known, result)
             yield result
 
     def add_to_model(
@@ -93,7 +98,8 @@ class Observations:
             raise ValueError(f"batch_size must be a positive integer, got {batch_size!r}.")
         if not self.plain:
             raise ValueError(
-                "batch_size needs complete rows, with no limits or labels. Drop it, or those."
+                "batch_size needs complete rows, with no limits or labels, and no covariates or "
+                "groups. Drop it, or those."
             )
         CFUSTMixture(
             "y",

@@ -1,6 +1,6 @@
 """The skew-t mixture as a PyMC model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,15 +9,20 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_skewt import tcdf
+from pymc_skewt.bayes.context.effects import Effects, RowContexts
+from pymc_skewt.bayes.dimensions import COVARIATE, GROUP, WEIGHT_COVARIATE
 from pymc_skewt.bayes.fits import (
+    SIMULATED_ROWS,
     Labels,
     Prior,
     check_prior,
+    choose_prior,
     fitted_limits,
     fitted_mixture,
     move_to_mode,
     prior_of,
     read_fit,
+    read_rows,
 )
 from pymc_skewt.bayes.likelihood import OBS, ROWS, Observations
 from pymc_skewt.bayes.parameters import FEATURE, Unknowns, coordinates
@@ -30,13 +35,13 @@ from pymc_skewt.data.units import snap_to_limits
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.density import classify
 from pymc_skewt.distributions.mixture import is_reordering
+from pymc_skewt.mixture.auto import unwrap
 from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.mixture.knowns import read_limits
 from pymc_skewt.model.preparation import prepare
+from pymc_skewt.model.prior import ResolvedPrior
 
 _SHARED = ("n_components", "family", "q", "nu", "scale_type", "n_points", "lower", "upper", "fixed")
-# Enough to settle a prior's medians and spreads to a few percent.
-_SIMULATED_ROWS = 2000
 
 
 class _TableModel(pm.Model):
@@ -192,7 +197,7 @@ def specify(
     Otherwise those come from X, or from rows that `stand_in` simulates if X could not be fitted.
     """
     check_paired(X, labels=labels)
-    table = read_table(X)
+    table, contexts = read_rows(mixture, X)
     n, p = table.values.shape
     structure, held = structure_of(mixture, p)
     is_fitted = hasattr(mixture, "weights_")
@@ -206,6 +211,8 @@ def specify(
         values = np.clip(snap_to_limits(limits, values), limits.lower, limits.upper)
     if known is not None:
         known = known[kept]
+    if contexts is not None:
+        contexts = contexts.take(kept)
     prior: Any
     if is_fitted:
         prior = mixture.prior_
@@ -224,8 +231,9 @@ def specify(
             prior = prepare(source, structure, mixture.prior, limits=limits, held=held).prior
         cells, _ = classify(typical, limits)
         start = rough_start(cells, structure, prior, labels=components)
+    unknowns = Unknowns(structure, prior, held, start, Effects.of(mixture), contexts)
     return Specification(
-        unknowns=Unknowns(structure=structure, prior=prior, held=held, start=start),
+        unknowns=unknowns,
         rows=Observations(
             values=values,
             limits=limits,
@@ -233,14 +241,29 @@ def specify(
             method=method,
             n_points=mixture.n_points,
             class_of=class_of,
+            contexts=contexts,
         ),
-        coords=coordinates(structure, table.names) | {OBS: kept},
+        coords=_coordinates(unknowns, table.names) | {OBS: kept},
     )
+
+
+def _coordinates(unknowns: Unknowns, names: Any) -> dict[str, Any]:
+    coords = coordinates(unknowns.structure, names)
+    return coords if unknowns.effects is None else coords | unknowns.effects.coords
+
+
+def _prior_given_context(fit: Any, X: Any, labels: Labels, prior: Prior) -> ResolvedPrior:
+    """Return the numbers of the prior of a fit with covariates or groups. "auto" may fit X."""
+    chosen: Any = choose_prior(fit, prior)
+    if isinstance(chosen, str):
+        chosen = move_to_mode(fit, X, labels, prior).prior_
+    mu = fitted_mixture(fit).mu_
+    return chosen.resolve(mu, len(mu))
 
 
 def _simulated_rows(mixture: SkewTMixture) -> np.ndarray:
     """Return rows like those that a fit saw, which it does not keep."""
-    rows, _ = mixture.sample(_SIMULATED_ROWS, random_state=0)
+    rows, _ = mixture.sample(SIMULATED_ROWS, random_state=0)
     return np.asarray(rows)
 
 
@@ -257,7 +280,8 @@ def model_from_fit(fit: SkewTMixture, X: Any, **options: Any) -> pm.Model:
     **options
         Arguments of `mixture_model` that replace the fit's. ``method`` is ``"exact"``
         unless given here. A fit does not keep its ``labels``, so give them again, as to
-        `sample_posterior`.
+        `sample_posterior`. A fit with covariates or groups takes only ``labels``, ``prior`` and
+        ``method``, and its model has the context of X's rows.
 
     Examples
     --------
@@ -268,6 +292,8 @@ def model_from_fit(fit: SkewTMixture, X: Any, **options: Any) -> pm.Model:
     ('obs', 'feature')
     """
     mixture, X, known = read_fit(fit, X, options.pop("labels", None))
+    if mixture._coding() is not None:
+        return _specify_given_context(fit, X, known, **options).build()
     from_fit: dict[str, Any] = {name: getattr(mixture, name) for name in _SHARED}
     from_fit["prior"] = prior_of(fit)
     options = from_fit | fitted_limits(mixture) | options
@@ -280,17 +306,36 @@ def model_from_fit(fit: SkewTMixture, X: Any, **options: Any) -> pm.Model:
     return specification.build(batch_size)
 
 
+def _specify_given_context(
+    fit: Any, X: Any, known: Labels, prior: Prior = None, method: str = "exact", **others: Any
+) -> Specification:
+    if others:
+        raise TypeError(
+            f"For a fit with covariates or groups, model_from_fit cannot take {sorted(others)}. "
+            "Fit the model that you want, and pass that fit."
+        )
+    mixture = fitted_mixture(fit)
+    tcdf.check_options(method, mixture.n_points)
+    specification = specify(mixture, X, known.numbers, method, known.class_of)
+    unknowns = replace(specification.unknowns, prior=_prior_given_context(fit, X, known, prior))
+    return replace(specification, unknowns=unknowns)
+
+
 def component_priors(
-    fit: SkewTMixture, *, prior: Prior = None, weights: bool = True
+    fit: SkewTMixture, *, X: Any = None, prior: Prior = None, weights: bool = True
 ) -> dict[str, TensorVariable]:
     """Add a fit's parameters to the current model, with the fit's structure and prior.
 
     The variables have the names and dimensions that `sample_posterior` gives them: ``weights``,
-    ``mu``, ``scale``, ``delta``, ``nu`` and ``mean``. It starts them at the fit.
+    ``mu``, ``scale``, ``delta``, ``nu`` and ``mean``, and those of any covariates and groups. It
+    starts them at the fit.
 
     Parameters
     ----------
     fit : SkewTMixture or AutoSkewTMixture
+    X : table, optional
+        The rows that the model will observe, which a fit with covariates or groups needs. ``w``
+        and ``mu`` then have the shapes (n, g) and (n, g, p). Other fits make no use of it.
     prior : MixturePrior or "auto", optional
         By default the fit's prior, or ``MixturePrior()`` if it has none. A fit keeps no rows, so
         numbers that such a prior takes from the data come from rows that the fit simulates.
@@ -307,32 +352,37 @@ def component_priors(
     --------
     >>> import pymc as pm
     >>> import pymc_skewt as st
-    >>> athletes = st.datasets.load_ais()
-    >>> Y = athletes[["BMI", "Bfat"]]
-    >>> x = (athletes["Ht"] - athletes["Ht"].mean()).to_numpy()
-    >>> fit = st.SkewTMixture(2, family="restricted", prior="auto", n_init=1, random_state=0).fit(Y)
+    >>> X = st.datasets.load_ais()[["BMI", "Bfat", "Ht"]]
+    >>> fit = st.SkewTMixture(2, family="restricted", prior="auto", covariates=["Ht"], n_init=1)
     >>> with pm.Model() as model:
-    ...     prior = st.bayes.component_priors(fit)
-    ...     slope = pm.Normal("slope", shape=2)
-    ...     mu = prior["mu"] + x[:, None, None] * slope
-    ...     y = st.CFUSTMixture("y", **prior | {"mu": mu}, observed=Y)
-    >>> idata = st.sample_posterior(fit, Y, model=model)  # doctest: +SKIP
+    ...     prior = st.bayes.component_priors(fit.fit(X), X=X)
+    ...     y = st.CFUSTMixture("y", **prior, observed=X[["BMI", "Bfat"]])
+    >>> idata = st.sample_posterior(fit, X, model=model)  # doctest: +SKIP
     """
     model = pm.modelcontext(None)
     mixture = fitted_mixture(fit)
-    names = getattr(mixture, "feature_names_in_", None)
+    p, names = mixture._header()
     resolved: Any = prior_of(fit)
-    if prior is not None or resolved is None:
+    contexts = None
+    if (coding := fit._coding()) is not None:
+        if X is None:
+            raise ValueError(
+                f"The fit is conditioned on {coding.given}, so component_priors needs their "
+                "values: pass X=, with the table whose rows the model observes."
+            )
+        contexts = RowContexts(coding, coding.context_at(X))
+        fitted = unwrap(fit, X)[1] if isinstance(prior, str) else None
+        resolved = _prior_given_context(fit, fitted, Labels(), prior)
+    elif prior is not None or resolved is None:
         rows: Any = _simulated_rows(mixture)
         rows = rows if names is None else pd.DataFrame(rows, columns=names)
         mixture = move_to_mode(fit, rows, labels=Labels(), prior=prior)
         resolved = mixture.prior_
-    structure, held = structure_of(mixture, mixture.n_features_in_)
-    for dim, values in coordinates(structure, None if names is None else list(names)).items():
+    structure, held = structure_of(mixture, p)
+    start = parameters_of(mixture)
+    unknowns = Unknowns(structure, resolved, held, start, Effects.of(mixture), contexts)
+    for dim, values in _coordinates(unknowns, names).items():
         _add_dimension(model, dim, values)
-    unknowns = Unknowns(
-        structure=structure, prior=resolved, held=held, start=parameters_of(mixture)
-    )
     return unknowns.add_to_model() if weights else unknowns.add_components()
 
 
@@ -413,6 +463,12 @@ def _add_dimension(model: pm.Model, dim: str, values: Any) -> None:
     own = model.coords.get(dim)
     if own is None:
         return
+    has_other_labels = list(map(str, own)) != list(map(str, values))
+    if dim in (COVARIATE, WEIGHT_COVARIATE, GROUP) and has_other_labels:
+        raise ValueError(
+            f"The model's dimension {dim!r} must have the fit's labels, in the order {values}. "
+            "Leave it out of coords, or give the model's own dimension another name."
+        )
     if is_reordering(own, values):
         raise ValueError(
             f"The model's dimension {dim!r} has the fit's columns in another order. Give it, and "

@@ -13,19 +13,18 @@ from pymc.pytensorf import floatX
 from pytensor.tensor import TensorVariable
 
 from pymc_skewt.bayes import variables
+from pymc_skewt.bayes.context.effects import WEIGHTS_AT_MEAN, Arrays, Effects, RowContexts
+from pymc_skewt.bayes.context.graph import ADAPTED, EffectVariables
+from pymc_skewt.bayes.dimensions import COMPONENT, FEATURE, FEATURE_BIS, SKEW
 from pymc_skewt.bayes.starts import FREE, Quantities, quantities
 from pymc_skewt.density import HALF_NORMAL_MEAN
-from pymc_skewt.distributions import mathematics, mixture
+from pymc_skewt.distributions import mathematics
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.prior import ResolvedPrior
 from pymc_skewt.model.structure import Structure
 from pymc_skewt.ops.mixture import TotalScale
 from pymc_skewt.ops.total_scale import to_coordinates
 
-COMPONENT = "component"
-FEATURE = mixture.FEATURE
-FEATURE_BIS = "feature_bis"
-SKEW = "skew"
 DIMS = {
     "weights": (COMPONENT,),
     "mu": (COMPONENT, FEATURE),
@@ -43,9 +42,6 @@ FORMS: dict[str, tuple[str, ...]] = DIMS | {
 }
 #: The free variables that stand for scale and delta in the samplers' own model.
 TOTAL_SCALE = ("total_scale", "total_skew")
-
-#: A free variable's tag, which is True if its prior was adapted to the fit's components.
-ADAPTED = "has_adapted_prior"
 
 _SCALE_FORMS = {
     "full": "scale",
@@ -91,7 +87,24 @@ class Unknowns:
     structure: Structure
     prior: ResolvedPrior
     held: Parameters | None
-    start: Parameters
+    start: Parameters  # with covariates, at their mean
+    effects: Effects | None = None
+    contexts: RowContexts | None = None  # of the rows to which the effects apply
+
+    def published(self, at: Parameters, free_effects: Arrays) -> tuple[Parameters, Arrays]:
+        """Return parameters as the fit reports them, and the variables that its effects add."""
+        return (at, {}) if self.effects is None else self.effects.publish(at, free_effects)
+
+    @cached_property
+    def published_start(self) -> tuple[Parameters, Arrays]:
+        """What `published` gives for the start."""
+        return self.published(self.start, {} if self.effects is None else self.effects.starts)
+
+    @property
+    def _effect_variables(self) -> EffectVariables | None:
+        if self.effects is None or self.contexts is None:
+            return None
+        return EffectVariables(self.effects, self.prior, self.contexts)
 
     @property
     def has_total_scale(self) -> bool:
@@ -102,7 +115,16 @@ class Unknowns:
         return unconstrained and structure.scale_type == "full" and all_free
 
     def add_weights(self) -> TensorVariable:
-        """Add the weights to the current model."""
+        """Add the weights to the current model, and return them: by row if there is a context."""
+        effects = self._effect_variables
+        if effects is None:
+            return self._weights()
+        if not effects.effects.moves_weights:
+            return effects.add_weights(self._weights())
+        concentration = floatX(self.prior.concentration)
+        return effects.add_weights(pm.Dirichlet(WEIGHTS_AT_MEAN, concentration, dims=COMPONENT))
+
+    def _weights(self) -> TensorVariable:
         free_share = 1.0 if self.held is None else 1 - self.held.weights.sum()
 
         def make(free: Mask) -> TensorVariable:
@@ -120,15 +142,22 @@ class Unknowns:
 
         With ``total_scale``, Sigma and Delta are functions of those coordinates where they can be.
         """
+        effects = self._effect_variables
+        offsets = None
+        if effects is not None:
+            coef = effects.add_coef()
+            offsets = effects.offsets_at_mean(coef)
         if total_scale and self.has_total_scale:
             scale, delta = self._scale_and_delta()
-            mu = self._mu(delta)
+            mu = self._mu(delta, offsets)
         else:
             delta = self._delta()
-            mu = self._mu(delta)
+            mu = self._mu(delta, offsets)
             scale = self._scale()
         nu = self._nu()
         pm.Deterministic("mean", mathematics.mean(nu, mu, delta), dims=DIMS["mu"])
+        if effects is not None:
+            mu = effects.add_locations(mu, coef)
         return {"nu": nu, "mu": mu, "scale": scale, "delta": delta}
 
     def add_to_model(self, total_scale: bool = False) -> dict[str, TensorVariable]:
@@ -139,7 +168,8 @@ class Unknowns:
     def starts(self) -> Quantities:
         """The start in each form that a free variable may take."""
         joint = to_coordinates(self.start.scale, self.start.delta, self._units)
-        return quantities(self.start, self.structure) | dict(zip(TOTAL_SCALE, joint, strict=True))
+        at, effects = self.published_start
+        return quantities(at, self.structure) | effects | dict(zip(TOTAL_SCALE, joint, strict=True))
 
     @property
     def _units(self) -> NDArray[np.float64]:
@@ -167,9 +197,11 @@ class Unknowns:
             return value
         return pm.Deterministic(name, value, dims=DIMS[name])
 
-    def _mu(self, delta: TensorVariable) -> TensorVariable:
+    def _mu(self, delta: TensorVariable, offsets: TensorVariable | None) -> TensorVariable:
         # The prior is on the centre, and this variable's transform makes samplers move that too.
         mean = floatX(self.prior.center_mean) - floatX(HALF_NORMAL_MEAN) * delta.sum(axis=-1)
+        if offsets is not None:  # the centre is that of the mean covariates
+            mean = mean - offsets
 
         def make(free: Mask) -> TensorVariable:
             own = mean if free.all() else mean[np.flatnonzero(free)]

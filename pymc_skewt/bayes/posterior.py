@@ -10,13 +10,15 @@ from pymc.pytensorf import floatX
 
 from pymc_skewt import compat, tcdf
 from pymc_skewt.bayes.compiled.coordinates import CompiledPosterior
+from pymc_skewt.bayes.context.effects import EFFECT_DIMS, FREE_EFFECTS, Arrays, at_mean
 from pymc_skewt.bayes.fits import Prior, move_to_mode, read_fit
 from pymc_skewt.bayes.likelihood import OBS, Observations
 from pymc_skewt.bayes.model import Specification, specify
 from pymc_skewt.bayes.parameters import DIMS, FEATURE, FORMS, SKEW, TOTAL_SCALE, free_variables
 from pymc_skewt.bayes.relabelling import SAMPLE_DIMS, relabel
 from pymc_skewt.bayes.results import pointwise
-from pymc_skewt.bayes.results.clusters import component_means, with_clusters
+from pymc_skewt.bayes.results.clusters import component_means, with_clusters, with_clusters_by_row
+from pymc_skewt.bayes.results.draws import components_by_draw
 from pymc_skewt.bayes.results.ordering import in_safe_order
 from pymc_skewt.bayes.results.record import Record
 from pymc_skewt.bayes.starts import Quantities, quantities
@@ -60,7 +62,8 @@ class Posterior:
 
     def compiled_prior(self) -> CompiledPosterior:
         """Return what `compiled` adds to the log-likelihood: the log prior and the Jacobian."""
-        no_rows = Observations(self.specification.rows.values[:0])
+        rows = self.specification.rows
+        no_rows = Observations(rows.values[:0], contexts=rows.contexts and rows.contexts.take([]))
         return CompiledPosterior.of(self.specification.unknowns, no_rows, self._negligible)
 
     def model(self, total_scale: bool = True) -> tuple[pm.Model, Quantities]:
@@ -73,18 +76,26 @@ class Posterior:
         """Name the variables of the result."""
         free = free_variables(self.specification.unknowns.structure).values()
         clusters = [] if self.record.cluster_of is None else ["cluster_weights", "cluster_mean"]
-        return list(dict.fromkeys([*DIMS, "mean", *free, *clusters]))
+        return list(dict.fromkeys([*DIMS, "mean", *free, *self.effect_names(), *clusters]))
 
-    def as_dataset(self, draws: Parameters, like: xr.Dataset) -> xr.Dataset:
+    def effect_names(self) -> list[str]:
+        """Name the variables that covariates and groups add."""
+        effects = self.specification.unknowns.effects
+        return [] if effects is None else effects.names
+
+    def as_dataset(self, draws: Parameters, free_effects: Arrays, like: xr.Dataset) -> xr.Dataset:
         """Name draws of the parameters, and derive the others. `like` has the chains and draws."""
         structure = self.specification.unknowns.structure
         coords = self.specification.coords
+        draws, effects = self.specification.unknowns.published(draws, free_effects)
         arrays = quantities(draws, structure) | {"mean": component_means(draws)}
         result = xr.Dataset(attrs=like.attrs)
         for name in dict.fromkeys([*DIMS, "mean", *free_variables(structure).values()]):
             unnamed = [f"{name}_dim_{axis}" for axis in range(arrays[name].ndim - 2)]
             dims = FORMS.get("mu" if name == "mean" else name, unnamed)
             result[name] = (*SAMPLE_DIMS, *dims), floatX(arrays[name])
+        for name, array in effects.items():
+            result[name] = (*SAMPLE_DIMS, *EFFECT_DIMS[name]), floatX(array)
         labels = coords | {dim: like[dim].to_numpy() for dim in SAMPLE_DIMS}
         return result.assign_coords(
             {dim: list(labels.get(str(dim), range(size))) for dim, size in result.sizes.items()}
@@ -117,17 +128,34 @@ class Posterior:
         """Undo switches of labels, drop the samplers' own variables, and add the clusters."""
         unknowns = self.specification.unknowns
         aligned = relabel(
-            compat.make_trace(posterior=posterior.drop_vars(TOTAL_SCALE, errors="ignore")),
-            unknowns.starts,
+            compat.make_trace(posterior=self._comparable(posterior)),
+            unknowns.starts | vars(unknowns.start),
             column_dim=SKEW if unknowns.structure.family == "cfust" else None,
             exchangeable=self.interchangeable(),
         ).posterior
         # A variable that covers only some components lacks their dimension, so it is derived again.
         draws = Parameters(*(aligned[name].to_numpy().astype(float) for name in DIMS))
-        result = self.as_dataset(draws, like=posterior)
-        if self.record.cluster_of is None:
+        free_effects = {name: aligned[name].to_numpy() for name in FREE_EFFECTS if name in aligned}
+        result = self.as_dataset(draws, free_effects, like=posterior)
+        cluster_of = self.record.cluster_of
+        contexts = self.specification.rows.contexts
+        if cluster_of is None:
             return result
-        return with_clusters(result, self.record.cluster_of)
+        if contexts is None:
+            return with_clusters(result, cluster_of)
+        return with_clusters_by_row(result, cluster_of, components_by_draw(result, contexts))
+
+    def _comparable(self, posterior: xr.Dataset) -> xr.Dataset:
+        """Keep what is to be relabelled, at the mean covariates, so that no origin decides."""
+        posterior = posterior.drop_vars(TOTAL_SCALE, errors="ignore")
+        effects = self.specification.unknowns.effects
+        if effects is None:
+            return posterior
+        published = Parameters(*(posterior[name].to_numpy() for name in DIMS))
+        arrays = {name: posterior[name].to_numpy() for name in effects.names}
+        average = vars(at_mean(effects.coding, published, arrays))
+        common = {name: posterior[name].copy(data=average[name]) for name in DIMS}
+        return posterior[list(effects.starts)].assign(common)
 
     def log_likelihood(self, posterior: xr.Dataset) -> xr.Dataset:
         """Return the group that holds each row's log-likelihood in each draw."""

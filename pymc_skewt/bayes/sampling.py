@@ -10,12 +10,14 @@ import pymc as pm
 import xarray as xr
 
 from pymc_skewt import compat
+from pymc_skewt.bayes.context.effects import REPORTED, RowContexts
+from pymc_skewt.bayes.context.prior_width import warn_of_wide_prior
 from pymc_skewt.bayes.fits import Prior, fitted_mixture
 from pymc_skewt.bayes.likelihood import Observations
 from pymc_skewt.bayes.parameters import COMPONENT, FEATURE
 from pymc_skewt.bayes.posterior import Posterior
 from pymc_skewt.bayes.results import own_model
-from pymc_skewt.bayes.results.clusters import CLUSTER_VARIABLES, with_clusters
+from pymc_skewt.bayes.results.clusters import CLUSTER_VARIABLES, with_clusters, with_clusters_by_row
 from pymc_skewt.bayes.results.convergence import check_convergence, mixes_slowly
 from pymc_skewt.bayes.results.draws import OWN_MODEL
 from pymc_skewt.bayes.results.ordering import in_safe_order
@@ -27,7 +29,7 @@ from pymc_skewt.bayes.samplers.compiled import sample_compiled
 from pymc_skewt.bayes.samplers.interrupts import Chains
 from pymc_skewt.bayes.starts import start_by_name
 from pymc_skewt.data.wild import is_beyond
-from pymc_skewt.density import OBSERVED, classify
+from pymc_skewt.density import OBSERVED, Components, classify
 from pymc_skewt.mixture.estimator import SkewTMixture
 
 _log = logging.getLogger("pymc")  # where the sampler's other notes go
@@ -68,7 +70,7 @@ def sample_posterior(
         A fit by MAP or by maximum likelihood. It gives the model's structure, its limits and fixed
         values, and the components' order.
     X : array or data frame of shape (n, p)
-        Each row counts once. Cells may be missing.
+        Each row counts once. Cells may be missing, except those of covariates and groups.
     prior : MixturePrior or "auto", optional
         By default the fit's prior, or ``MixturePrior()`` if it has none. For an automatic fit, each
         centre's prior is narrowed to its component's spread; "auto" leaves it wide, and does not
@@ -106,6 +108,11 @@ def sample_posterior(
         The posterior has ``weights``, ``mu``, ``scale``, ``delta``, ``nu`` and ``mean``, and
         for an automatic fit ``cluster_weights`` and ``cluster_mean``. If the chains end in
         different modes, ``sample_stats`` has each one's ``mode`` and ``stacking_weight``.
+
+        Covariates add ``coef`` and ``weight_coef``, and groups ``group_weights`` and
+        ``group_shifts``, with the groups' variances held at the fit's. All mean what the fit's
+        attributes do, so ``weights``, ``mu`` and ``mean`` hold at covariates of zero. The clusters'
+        shares and means are averages over the rows of X.
 
     Examples
     --------
@@ -207,7 +214,8 @@ def _sample_own_model(target: Posterior, model: pm.Model, options: dict[str, Any
     _check_limits(model, rows)
     _check_wild_cells(model, target.record, rows.values.shape[1])
     _check_mean(model)
-    start = start_by_name(model, unknowns.start, unknowns.structure)
+    _check_context(model, unknowns.contexts)
+    start = start_by_name(model, *unknowns.published_start, unknowns.structure)
     idata, interrupted = chains.sample_graph(model, start, options)
 
     posterior = compat.get_group(idata, "posterior")
@@ -229,8 +237,14 @@ def _relabelled(target: Posterior, model: pm.Model | None, idata: Any) -> Any:
         posterior, model, unknowns.starts, unknowns.structure, exchangeable
     )
     cluster_of = target.record.cluster_of
-    if cluster_of is not None and _has_shares_and_means(model):
+    if cluster_of is not None and unknowns.effects is not None:
+        if own_model.contexts_of(model) is not None and len(own_model.mixtures_in(model)) == 1:
+            given = own_model.draws_of_arguments(posterior, model)
+            draws = (Components.of(a.w, a.mu, a.scale, a.delta, a.nu) for a in given)
+            posterior = with_clusters_by_row(posterior, cluster_of, draws)
+    elif cluster_of is not None and _has_shares_and_means(model):
         posterior = with_clusters(posterior, cluster_of)
+    warn_of_wide_prior(posterior, model, unknowns, target.specification.rows)
     return compat.with_group(idata, "posterior", posterior)
 
 
@@ -255,7 +269,7 @@ def _checked(target: Posterior, model: pm.Model | None, idata: Any) -> Any:
     has_rows = model is None or model.observed_RVs
     return check_convergence(
         idata,
-        free_names,
+        [*free_names, *(name for name in target.effect_names() if name in REPORTED)],
         fitted_weights=target.specification.unknowns.start.weights,
         log_likelihood=partial(_log_likelihood, target, model) if has_rows else None,
     )
@@ -279,6 +293,18 @@ def _check_forgotten_labels(fit: Any, model: pm.Model) -> None:
             "The fit had labels, but the model has none. Give labels to CFUSTMixture.",
             UserWarning,
             stacklevel=3,
+        )
+
+
+def _check_context(model: pm.Model, contexts: RowContexts | None) -> None:
+    """Warn if the fit has covariates or groups, and the model gives all rows one mixture."""
+    mixtures = own_model.mixtures_in(model)
+    if contexts is not None and mixtures and not any(map(own_model.differs_by_row, mixtures)):
+        warnings.warn(
+            f"The fit is conditioned on {contexts.coding.given}, but the model gives all rows the "
+            "same weights and locations. Take those from component_priors(fit, X=X).",
+            UserWarning,
+            stacklevel=4,
         )
 
 

@@ -11,11 +11,13 @@ from pytensor.graph import ancestors
 from pytensor.tensor import TensorVariable
 from sklearn.utils.validation import check_is_fitted
 
+from pymc_skewt.bayes.context.effects import REPORTED, Effects
 from pymc_skewt.compat import python_back_end
 from pymc_skewt.data.units import robust_scale
 from pymc_skewt.mixture.auto import unwrap
 from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.mixture.knowns import read_fixed
+from pymc_skewt.model.conditional import common
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.prior import ResolvedPrior
 from pymc_skewt.model.structure import Structure
@@ -30,7 +32,7 @@ Source = str | tuple[str, int] | None
 FREE = "_free"
 
 #: Common names, which a model may use for something of another shape without being refused.
-OPTIONAL = ("mean", "skew")
+OPTIONAL = ("mean", "skew", *REPORTED)
 
 # In robust standard deviations: how far out a row may pull the axis that splits the data.
 CLIP_SPREADS = 4.0
@@ -39,10 +41,8 @@ ROUGH_SKEWNESS = 0.3
 
 
 def parameters_of(fit: SkewTMixture) -> Parameters:
-    """Return a fit's estimates."""
-    return Parameters(
-        weights=fit.weights_, mu=fit.mu_, scale=fit.scale_, delta=fit.delta_, nu=fit.nu_
-    )
+    """Return a fit's estimates: with covariates, those at their mean."""
+    return common(fit._parameters())
 
 
 def structure_of(fit: SkewTMixture, n_features: int) -> tuple[Structure, Parameters | None]:
@@ -151,6 +151,7 @@ def starting_values(
     | `scale_diagonal`, `scale_spherical` | variances, `(g, p)` and `(g,)` |
     | `mean`, `skew` | `(g, p)` and `(g, p, q)`: the arguments of `centered` |
     | `total_chol`, `total_chol_packed` | as `chol` and `chol_packed`, but what `centered` takes |
+    | `coef`, `weight_coef`, `group_weights`, `group_shifts` | as the fit's, if it has them |
 
     For those two families, a variable ``delta`` of shape ``(g, p)`` gets ``delta_vector``. Where
     the fit has ``fixed`` values, ``mu_free`` and the like cover the other components. In a model
@@ -190,7 +191,10 @@ def starting_values(
     model = pm.modelcontext(model)
     names = dict(names or {})
     at = parameters_of(fit)
-    available = quantities(at, structure_of(fit, fit.n_features_in_)[0]) | _factors(at)
+    of_effects: Quantities = {}
+    if (effects := Effects.of(fit)) is not None:
+        at, of_effects = effects.publish(at, effects.starts)
+    available = quantities(at, structure_of(fit, at.mu.shape[1])[0]) | _factors(at) | of_effects
     free = {variable.name: variable for variable in model.free_RVs}
     for name in names:
         if name not in free:
@@ -221,9 +225,11 @@ def starting_values(
     return start
 
 
-def start_by_name(model: pm.Model, at: Parameters, structure: Structure) -> Quantities:
+def start_by_name(
+    model: pm.Model, at: Parameters, effects: Quantities, structure: Structure
+) -> Quantities:
     """Start each free variable that has a quantity's name and shape. The rest are the user's."""
-    available = quantities(at, structure) | _factors(at)
+    available = quantities(at, structure) | _factors(at) | effects
     values = {
         name: _fitting_value(model[name], source, available, structure.family)
         for name, source in _sources_by_name(model, available).items()

@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from pymc_skewt.data.containers import is_lazy
 from pymc_skewt.data.context import Coding
-from pymc_skewt.data.intake import open_for_fit
+from pymc_skewt.data.intake import open_for_fit, open_source
 from pymc_skewt.data.labels import read_labels
 from pymc_skewt.data.sources import Source
 from pymc_skewt.data.workers import Workers
@@ -271,6 +271,18 @@ class SkewTMixture(MixtureBase, saved=True):
             self._conclude(outcome, prepared, coding, workers)
         self._adopt_label_names(labels)
         self._note_row_inputs(sample_weight, self._has_any_label(labels))
+        return self
+
+    def _fit_in_coding(self, X: Any, labels: Any, coding: Coding) -> Self:
+        """Fit with another fit's groups and covariates' units, to which its prior refers."""
+        with Workers(self.n_jobs) as workers:
+            source = open_source(
+                X, None, workers, labels=labels, n_labels=self.n_components, coding=coding
+            )
+            prepared, options = self._prepare(source, coding)
+            with progress_bar(self.progressbar) as report:
+                outcome = find_best(prepared, options, workers, report)
+            self._conclude(outcome, prepared, coding, workers)
         return self
 
     def _prepare(self, source: Source, coding: Coding | None) -> tuple[PreparedTable, FitOptions]:

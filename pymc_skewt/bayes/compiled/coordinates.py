@@ -13,6 +13,8 @@ from pymc_skewt.bayes.compiled.density import (
     log_posterior_rows,
     parameter_rows,
 )
+from pymc_skewt.bayes.compiled.effects import ContextTerms
+from pymc_skewt.bayes.context.effects import Arrays, Normal
 from pymc_skewt.bayes.likelihood import Observations
 from pymc_skewt.bayes.parameters import Unknowns
 from pymc_skewt.density import HALF_NORMAL_MEAN
@@ -22,6 +24,13 @@ from pymc_skewt.model.structure import Structure
 from pymc_skewt.ops.total_scale import to_coordinates
 
 Array = NDArray[np.float64]
+
+# An effect is held at the fit's value if all the rows together would tell less than this share of
+# what its prior does. That is so where the groups showed no such effect.
+_UNINFORMED = 1e-3
+# The samplers whiten by a dense curvature, whose memory grows as the square of this and whose time
+# as the cube. Here it takes 1 GB and about a minute.
+MOST_EFFECTS = 5000
 
 
 class _Part(NamedTuple):
@@ -40,13 +49,17 @@ class CompiledPosterior:
     fields: tuple  # those of a `Target`, as plain tuples
     shape: tuple[int, int, int]  # of Delta
     size: int  # of a position
+    moves: dict[str, _Part]  # how a position gives each effect
 
     @classmethod
     def of(cls, unknowns: Unknowns, rows: Observations, negligible: float) -> "CompiledPosterior":
         """Arrange a model for the compiled code."""
         values, known = rows.for_kernel(unknowns.structure.n_components, negligible)
-        fields = tuple(_layout(unknowns)), tuple(_prior_terms(unknowns)), values, tuple(known)
-        return cls(fields, unknowns.structure.shape, unknowns.structure.n_parameters)
+        moves, size = _effect_moves(unknowns)
+        layout = _layout(unknowns, size)
+        context = _context_terms(unknowns, moves, rows)
+        fields = tuple(layout), tuple(_prior_terms(unknowns)), values, tuple(known), tuple(context)
+        return cls(fields, unknowns.structure.shape, size, moves)
 
     def log_density(self, positions: Array) -> tuple[Array, Array]:
         """Return the values (...) and the gradients (..., d) at positions (..., d)."""
@@ -70,8 +83,75 @@ class CompiledPosterior:
             stacks[3] = np.zeros((len(stack), g, p, 1))
         return Parameters(*(s.reshape(*positions.shape[:-1], *s.shape[1:]) for s in stacks))
 
+    def effects(self, positions: Array) -> Arrays:
+        """Return the free effects at positions (..., d), with the same leading axes."""
+        return {
+            name: origin + np.where(coordinate >= 0, unit * positions[..., coordinate], 0.0)
+            for name, (origin, coordinate, unit, _) in self.moves.items()
+        }
 
-def _layout(unknowns: Unknowns) -> Layout:
+
+def _normals(unknowns: Unknowns) -> dict[str, Normal]:
+    return {} if unknowns.effects is None else unknowns.effects.normals(unknowns.prior.center_sd)
+
+
+def _effect_moves(unknowns: Unknowns) -> tuple[dict[str, _Part], int]:
+    """Give the effects the coordinates after the components', and count them all."""
+    size = first = unknowns.structure.n_parameters
+    n = 0 if unknowns.contexts is None else len(unknowns.contexts.context.groups)
+    moves = {}
+    for name, (start, sd, spread) in _normals(unknowns).items():
+        is_free = np.broadcast_to(n * (sd / spread) ** 2 > _UNINFORMED, start.shape)
+        coordinate = np.full(start.shape, -1)
+        coordinate[is_free] = size + np.arange(is_free.sum())
+        size += int(is_free.sum())
+        moves[name] = _Part(start, coordinate, unit=np.minimum(sd, spread))
+    if size - first > MOST_EFFECTS:
+        raise ValueError(
+            f"The fit's covariates and groups have {size - first:,} effects, and a posterior can "
+            f"take {MOST_EFFECTS:,}. Fit fewer groups or columns. To compare the groups' shares, "
+            "give fit.counts(X) to compare_shares."
+        )
+    return moves, size
+
+
+def _context_terms(unknowns: Unknowns, moves: dict[str, _Part], rows: Observations) -> ContextTerms:
+    g = unknowns.structure.n_components
+    columns = [np.empty((4, 0))]
+    for name, normal in _normals(unknowns).items():
+        origin, coordinate, unit, _ = moves[name]
+        part = np.array(np.broadcast_arrays(origin, unit, coordinate, normal.sd**-2.0))
+        if name == "coef_whitened_tied":  # each component has a copy, and a share of the prior
+            part[-1] /= g
+            part = part[:, None].repeat(g, axis=1)
+        columns.append(part.reshape(4, -1))
+    origin, unit, coordinate, precision = map(tcdf.as_doubles, np.hstack(columns))
+
+    n = len(rows.values)
+    covariates = weight_covariates = np.empty((n, 0))
+    groups = np.full(n, -1)
+    n_groups = 0
+    if unknowns.effects is not None and rows.contexts is not None:
+        context = rows.contexts.context
+        if unknowns.effects.slopes != "none":
+            covariates = context.covariates
+        if unknowns.effects.moves_weights:
+            weight_covariates = context.weight_covariates
+        groups = context.groups
+        n_groups = len(unknowns.effects.coding.group_names)
+    return ContextTerms(
+        origin=origin,
+        unit=unit,
+        coordinate=coordinate.astype(np.int64),
+        precision=precision,
+        covariates=tcdf.as_doubles(covariates),
+        weight_covariates=tcdf.as_doubles(weight_covariates),
+        groups=groups.astype(np.int64),
+        n_groups=n_groups,
+    )
+
+
+def _layout(unknowns: Unknowns, size: int) -> Layout:
     structure = unknowns.structure
     start = unknowns.start
     free = structure.free
@@ -91,7 +171,7 @@ def _layout(unknowns: Unknowns) -> Layout:
     columns = zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
     table = _Part(*(np.concatenate([array.ravel() for array in column]) for column in columns))
     moving = table.coordinate >= 0
-    slopes = np.zeros(structure.n_parameters)
+    slopes = np.zeros(size)
     slopes[table.coordinate[moving]] = table.jacobian_slope[moving]
     return Layout(
         origin=table.origin,

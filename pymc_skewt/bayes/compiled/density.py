@@ -6,6 +6,9 @@ The vector fills a table of raw values, which has these parts for all components
 
 A factor has the log of its diagonal. It is Sigma's, or else it and the next part are the T and B
 of `ops.total_scale`. `coordinates` says which entries are free, tied or held.
+
+The rest of the vector holds the `effects` of any covariates and groups. The weights and centres are
+then those of an average row.
 """
 
 import math
@@ -14,6 +17,15 @@ from typing import NamedTuple
 import numpy as np
 from numba import types
 
+from pymc_skewt.bayes.compiled.effects import (
+    CONTEXT_TERMS,
+    ContextTerms,
+    effects_at,
+    effects_term,
+    place_rows,
+    pull_back_rows,
+    with_rows,
+)
 from pymc_skewt.compilation.arrays import numba_type
 from pymc_skewt.compilation.jit import compiled, entry_point, inlined, separate
 from pymc_skewt.ops.mixture_kernels import KNOWN, Inputs, Known, evaluate_mixture
@@ -56,6 +68,7 @@ class Target(NamedTuple):
     prior: PriorTerms
     values: Array
     known: Known
+    context: ContextTerms
 
 
 class Raw(NamedTuple):
@@ -69,14 +82,17 @@ class Raw(NamedTuple):
 
 
 _LAYOUT = numba_type(Layout, 1, 1, types.int64[::1], 1, 1, 1, 1, types.boolean, types.int64)
-TARGET = numba_type(Target, _LAYOUT, numba_type(PriorTerms, 1, 2, 2, 3, 1, 3, 1, 1), 2, KNOWN)
+_PRIOR_TERMS = numba_type(PriorTerms, 1, 2, 2, 3, 1, 3, 1, 1)
+TARGET = numba_type(Target, _LAYOUT, _PRIOR_TERMS, 2, KNOWN, CONTEXT_TERMS)
 
 
 @compiled
 def as_target(fields: tuple) -> Target:
     """Name the fields of plain tuples, which Numba takes from Python far sooner."""
-    layout, prior, values, known = fields
-    return Target(Layout(*layout), PriorTerms(*prior), values, Known(*known))
+    layout, prior, values, known, context = fields
+    return Target(
+        Layout(*layout), PriorTerms(*prior), values, Known(*known), ContextTerms(*context)
+    )
 
 
 @compiled
@@ -291,7 +307,7 @@ def _nu_term(prior: PriorTerms, raw: Raw, at_bar: Inputs, raw_bar: Raw) -> float
 @separate(TARGET, types.float64[::1], types.float64[::1])
 def log_posterior_into(target: Target, position: Array, result: Array) -> None:
     """Write the gradient, and after it the value, which is -inf for invalid parameters."""
-    layout, prior, values, known = target
+    layout, prior, values, known, context = target
     n, p = values.shape
     g = len(layout.nu_floor)
     q = layout.q
@@ -300,8 +316,12 @@ def log_posterior_into(target: Target, position: Array, result: Array) -> None:
     value = _constrain(layout, raw, at)
 
     at_bar = _zeros(g, p, q, values[:0])
+    effects = effects_at(context, position)
+    by_row = place_rows(context, effects, at)
+    by_row_bar = with_rows(context, at_bar)
     rows = np.empty(n)
-    evaluate_mixture(at, known, rows, _ones(n), at_bar)
+    evaluate_mixture(by_row, known, rows, _ones(n), by_row_bar)
+    effects_bar = pull_back_rows(context, at, by_row, by_row_bar, at_bar)
     for row in range(n):
         value += rows[row]
 
@@ -321,6 +341,7 @@ def log_posterior_into(target: Target, position: Array, result: Array) -> None:
     for i in range(len(table_bar)):
         if layout.coordinate[i] >= 0:
             result[layout.coordinate[i]] += layout.unit[i] * table_bar[i]
+    value += effects_term(context, effects, effects_bar, result)
     result[len(position)] = value if abs(value) < math.inf else -math.inf
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 from pymc.stats.convergence import log_warnings, warn_divergences, warn_treedepth
 
 from pymc_skewt import compat
+from pymc_skewt.bayes.context.effects import WEIGHTS_AT_MEAN
 from pymc_skewt.bayes.parameters import COMPONENT, DIMS, FORMS
 from pymc_skewt.bayes.results.clusters import CLUSTER_VARIABLES
 from pymc_skewt.bayes.results.modes import find_modes
@@ -157,8 +158,9 @@ def log_sampler_warnings(idata: Any) -> None:
 
 
 def _describe_empty_component(posterior: xr.Dataset, fitted_weights: np.ndarray) -> str:
-    if "weights" in posterior and posterior["weights"].dims[2:] == (COMPONENT,):
-        typical = posterior["weights"].median("draw").to_numpy()
+    name = WEIGHTS_AT_MEAN if WEIGHTS_AT_MEAN in posterior else "weights"
+    if name in posterior and posterior[name].dims[2:] == (COMPONENT,):
+        typical = posterior[name].median("draw").to_numpy()
         chains, components = np.nonzero(typical < EMPTY_SHARE * fitted_weights)
         if len(chains):
             return (

@@ -1,7 +1,7 @@
 """Pair a table's rows with each posterior draw, of the built-in model or of a user's own."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import chain
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy.special import softmax
 
 from pymc_skewt import density
+from pymc_skewt.bayes.context.effects import WEIGHTS_AT_MEAN, RowContexts
 from pymc_skewt.bayes.fits import number_labels
 from pymc_skewt.bayes.parameters import DIMS, FEATURE
 from pymc_skewt.bayes.relabelling import SAMPLE_DIMS
@@ -90,6 +91,7 @@ class RowsAndDraws(NamedTuple):
     draws: Iterator[Draw]
     features: Any
     totals: KnownTotals | None = None
+    by_row: bool = False  # whether the draws may give each row its own locations or limits
 
 
 def labels_along(posterior: xr.Dataset, dim: Any, length: int) -> NDArray:
@@ -124,14 +126,17 @@ def pair_with_draws(
         g, p = first.mu.shape[-2:]
     features = labels_along(posterior, FEATURE, p)
     names = feature_names(posterior, p)
+    X, contexts = record.split(X)
     whole, values = record.read_rows(X, p, names, keep_wild=for_density)
+    by_row = model is not None or contexts is not None
+    if by_row and not for_density:
+        warn_of_unused_totals(record.screen(None), whole)
     if model is not None:
-        if not for_density:
-            warn_of_unused_totals(record.screen(None), whole)
+        own_model.check_contexts(model, contexts)
         given = own_model.mixtures_in(model)[0].owner.op.options.class_of
         class_of = np.arange(g) if given is None else np.array(given)
         draws = (_own_draw(each, values, class_of) for each in chain([first], arguments))
-        return RowsAndDraws(values=values, draws=draws, features=features)
+        return RowsAndDraws(values=values, draws=draws, features=features, by_row=True)
 
     lower = record.lower if lower is None else lower
     upper = record.upper if upper is None else upper
@@ -141,24 +146,31 @@ def pair_with_draws(
     class_of = np.arange(g) if known.class_of is None else known.class_of
     draws = (
         Draw(components=each, values=cells, codes=codes, labels=known.numbers, class_of=class_of)
-        for each in components_by_draw(posterior)
+        for each in components_by_draw(posterior, contexts)
     )
+    if by_row:
+        return RowsAndDraws(values=values, draws=draws, features=features, by_row=True)
     totals = KnownTotals.find(whole, record.screen(limits), limits, known.numbers, class_of)
     return RowsAndDraws(values=values, draws=draws, features=features, totals=totals)
 
 
-def distributions_by_draw(idata: Any, model: Any, row: int | None) -> Iterator[Any]:
+def distributions_by_draw(idata: Any, model: Any, row: int | None, at: Any) -> Iterator[Any]:
     """Yield each draw's mixture as a frozen distribution over the whole table, chain by chain."""
     posterior = get_group(idata, "posterior")
     record = Record.read(idata)
     if model is not None:
+        if at is not None:
+            raise TypeError("With model=, the context is that of one of its rows: pass row=.")
         arguments = own_model.draws_of_arguments(posterior, model)
         draws: Iterator[Components] = (_mixture_of_row(each, row) for each in arguments)
     elif row is not None:
         raise TypeError("row picks a row of your own model, so it needs model=.")
     else:
         _check_variables(posterior)
-        draws = components_by_draw(posterior)
+        contexts = _one_context(record, at)
+        draws = components_by_draw(posterior, contexts)
+        if contexts is not None:
+            draws = (each._replace(weights=each.weights[0], mu=each.mu[0]) for each in draws)
     first = next(draws)
     screen = record.screen(limits=None)
     fitted_names = feature_names(posterior, first.mu.shape[-1])
@@ -166,6 +178,24 @@ def distributions_by_draw(idata: Any, model: Any, row: int | None) -> Iterator[A
     for draw in chain([first], draws):
         draw = draw._replace(weights=draw.weights / draw.weights.sum())  # they may be float32
         yield distribution_of(Scorer(Parameters(*draw), screen=screen), names)
+
+
+def _one_context(record: Record, at: Any) -> RowContexts | None:
+    """Read `at` as ``fit.distribution`` does."""
+    coding = record.coding
+    if coding is None and at is not None:
+        raise ValueError("at gives a context, but the fit has no covariates and no groups.")
+    if coding is None or (at is None and not coding.has_covariates):
+        return None
+    if at is None:
+        raise ValueError(
+            f"The fit is conditioned on {coding.given}, so derive needs their values: pass at=, "
+            "with one row of a table or a dict."
+        )
+    context = coding.context_at(at)
+    if len(context.groups) != 1:
+        raise ValueError(f"at must be one row, got {len(context.groups)}.")
+    return RowContexts(coding, context)
 
 
 def _mixture_of_row(given: MixtureArguments, row: int | None) -> Components:
@@ -220,8 +250,30 @@ def _own_draw(given: MixtureArguments, values: Array, class_of: NDArray) -> Draw
     return Draw(components=components, values=cells, codes=codes, labels=labels, class_of=class_of)
 
 
-def components_by_draw(posterior: xr.Dataset) -> Iterator[Components]:
-    """Yield each draw's parameters, chain by chain."""
-    arrays = [posterior[name].transpose(*SAMPLE_DIMS, ...).to_numpy() for name in DIMS]
-    for draw in np.ndindex(arrays[0].shape[:2]):
-        yield Components.of(*(array[draw] for array in arrays))
+def components_by_draw(posterior: xr.Dataset, contexts: RowContexts | None) -> Iterator[Components]:
+    """Yield each draw's parameters, chain by chain: for each row, if the rows have contexts."""
+    names = list(DIMS)
+    if contexts is not None:
+        names += contexts.needed
+        if "weight_coef" in names and "weight_coef" in posterior and posterior["weight_coef"].any():
+            names.append(WEIGHTS_AT_MEAN)
+    if absent := [name for name in names if name not in posterior]:
+        raise ValueError(
+            f"The fit has covariates or groups, but the posterior lacks {absent}. Sample without "
+            "var_names, or for a model of your own pass model=."
+        )
+    arrays = {}
+    for name in names:
+        array = posterior[name].transpose(*SAMPLE_DIMS, ...).to_numpy()
+        arrays[name] = array.reshape(-1, *array.shape[2:])
+    return mixtures_of_draws(arrays, contexts)
+
+
+def mixtures_of_draws(
+    arrays: Mapping[str, Array], contexts: RowContexts | None
+) -> Iterator[Components]:
+    """Do `components_by_draw` for variables whose first axis runs over the draws."""
+    for place in range(len(arrays["weights"])):
+        draw = {name: array[place] for name, array in arrays.items()}
+        components = Components.of(*(draw[name] for name in DIMS))
+        yield components if contexts is None else contexts.mixtures(components, draw)

@@ -23,7 +23,9 @@ from pymc.logprob import conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 
 from pymc_skewt import compat
-from pymc_skewt.bayes.parameters import ADAPTED, COMPONENT, DIMS, FORMS, SKEW
+from pymc_skewt.bayes.context.effects import EFFECT_DIMS
+from pymc_skewt.bayes.context.graph import ADAPTED
+from pymc_skewt.bayes.parameters import COMPONENT, DIMS, FORMS, SKEW
 from pymc_skewt.bayes.relabelling import SAMPLE_DIMS, relabel
 from pymc_skewt.bayes.results.own_model import (
     arguments_of,
@@ -126,8 +128,9 @@ def _find_orders(
     g, _, q = structure.shape
     q = q if structure.family == "cfust" and "delta" in deciding else 1
     size = [posterior.sizes[dim] for dim in SAMPLE_DIMS]
+    dims = FORMS | EFFECT_DIMS
     draws = xr.Dataset(
-        {name: ((*SAMPLE_DIMS, *FORMS[name]), posterior[name].to_numpy()) for name in deciding}
+        {name: ((*SAMPLE_DIMS, *dims[name]), posterior[name].to_numpy()) for name in deciding}
     )
     entries = np.concatenate([np.empty((*size, g, 0)), *traits], axis=-1)
     draws["traits"] = (*SAMPLE_DIMS, COMPONENT, "trait"), entries
@@ -261,6 +264,12 @@ def relabel_own_model(
             stacklevel=4,
         )
         return posterior
+    deciding += [
+        name
+        for name, dims in EFFECT_DIMS.items()
+        if name in reference and name in informed and name in posterior
+        if posterior[name].dims[2:] == dims and posterior[name].shape[2:] == reference[name].shape
+    ]
     draws = {rv.name: posterior[rv.name].to_numpy() for rv in model.free_RVs}
     g, _, q = structure.shape
     q = q if structure.family == "cfust" and "delta" in deciding else 1

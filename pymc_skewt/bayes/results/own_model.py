@@ -17,6 +17,8 @@ from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_skewt import compat
+from pymc_skewt.bayes.context.effects import RowContexts
+from pymc_skewt.bayes.context.graph import CONTEXTS
 from pymc_skewt.bayes.parameters import DIMS
 from pymc_skewt.bayes.relabelling import SAMPLE_DIMS
 from pymc_skewt.bayes.starts import FREE
@@ -40,6 +42,30 @@ def observed_rows(model: pm.Model, mixture: TensorVariable) -> NDArray | None:
         return np.asarray(extract_obs_data(model.rvs_to_values[mixture]))
     except TypeError:
         return None
+
+
+def contexts_of(model: pm.Model) -> RowContexts | None:
+    """Return the context of the rows that `component_priors` was given, if it was."""
+    return getattr(model["mu"].tag, CONTEXTS, None) if "mu" in model.named_vars else None
+
+
+def check_contexts(model: pm.Model, given: RowContexts | None) -> None:
+    """Refuse rows whose context is not the one for which a model was built."""
+    own = contexts_of(model)
+    if own is None or given is None:
+        return
+    pairs = zip(own.context, given.context, strict=True)
+    if not all(a.shape == b.shape and np.allclose(a, b) for a, b in pairs):
+        raise ValueError(
+            "X's covariates or groups are not those for which the model was built. Build it again "
+            "for these rows, with component_priors(fit, X=X)."
+        )
+
+
+def differs_by_row(mixture: TensorVariable) -> bool:
+    """Tell whether a `CFUSTMixture` variable was given weights or locations for each row."""
+    given = arguments_of(mixture)
+    return not all([*given.w.type.broadcastable[:-1], *given.mu.type.broadcastable[:-2]])
 
 
 def has_labels(mixture: TensorVariable) -> bool:

@@ -51,7 +51,8 @@ def membership(
         Relabelled draws of ``weights``, ``mu``, ``scale``, ``delta`` and ``nu``, in the shapes
         that `sample_posterior` gives. Thin it first to save time on many rows.
     X : array or data frame of shape (n, p)
-        The sampled rows or new ones. Cells may be missing.
+        The sampled rows or new ones, with any covariates and groups that the fit has. Other cells
+        may be missing.
     n_points : int, optional
         Lattice points for the t-CDF in many dimensions.
     lower, upper : optional
@@ -128,7 +129,7 @@ def impute(
     Returns
     -------
     xarray.DataArray with dimensions ``chain``, ``draw``, ``obs`` and ``feature``
-        Observed cells are as in X, and a censored cell lies beyond its limit.
+        Of the modelled columns. Observed cells are as in X, and a censored one is beyond its limit.
 
     Examples
     --------
@@ -149,8 +150,7 @@ def impute(
         "rows with gaps.",
     )
     tables = np.tile(paired.values, (size[0] * size[1], 1, 1))
-    # A user's model may move each row's locations and limits from draw to draw.
-    step = _DRAWS_AT_ONCE if model is None else 1
+    step = 1 if paired.by_row else _DRAWS_AT_ONCE
     totals = paired.totals
     for first in range(0, len(tables), step):
         draws = list(islice(paired.draws, step))
@@ -240,7 +240,7 @@ def select_feature(idata: Any, feature: Any, *, dim: str = FEATURE) -> Any:
 def log_likelihood(posterior: xr.Dataset, rows: Observations, obs: Any) -> xr.Dataset:
     """Return what ``pm.compute_log_likelihood`` would, without building the model."""
     result = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], len(obs)))
-    by_draw = rows.log_likelihoods(components_by_draw(posterior))
+    by_draw = rows.log_likelihoods(components_by_draw(posterior, rows.contexts))
     for at, line in zip(np.ndindex(result.shape[:2]), by_draw, strict=True):
         result[at] = line
     return xr.Dataset(

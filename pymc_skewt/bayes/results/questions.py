@@ -25,6 +25,7 @@ def derive(
     *,
     model: pm.Model | None = None,
     row: int | None = None,
+    at: Any = None,
 ) -> xr.DataArray:
     """Apply a function to the mixture of each posterior draw.
 
@@ -40,6 +41,8 @@ def derive(
         Your own model, with one observed `CFUSTMixture`, which then gives the mixture.
     row : int, optional
         If that model's weights or locations differ by row, the row whose mixture is wanted.
+    at : dict or one row of a table, optional
+        For a fit with covariates or groups, the context, as for ``fit.distribution``.
 
     Returns
     -------
@@ -56,7 +59,7 @@ def derive(
         raise TypeError(f"function must be callable, got {type(function).__name__}.")
     posterior = get_group(idata, "posterior")
     size = [posterior.sizes[dim] for dim in SAMPLE_DIMS]
-    values = map(function, distributions_by_draw(idata, model, row))
+    values = map(function, distributions_by_draw(idata, model, row, at))
     first = _labelled(next(values))
     warn_if_large(
         "The result",

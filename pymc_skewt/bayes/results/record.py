@@ -1,5 +1,6 @@
 """What a trace keeps of its fit, so that later questions need only the trace and the rows."""
 
+import json
 import warnings
 from dataclasses import dataclass, fields
 from typing import Any
@@ -9,8 +10,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_skewt import compat
+from pymc_skewt.bayes.context.effects import RowContexts
 from pymc_skewt.bayes.fits import class_names, label_text
 from pymc_skewt.bayes.parameters import COMPONENT, FEATURE
+from pymc_skewt.data.context import Coding
 from pymc_skewt.data.redundancy import Redundancy
 from pymc_skewt.data.screening import Screen, describe_ignored
 from pymc_skewt.data.sources import Chunk, InMemory
@@ -19,12 +22,14 @@ from pymc_skewt.data.wild import set_aside
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.density import Limits
 from pymc_skewt.mixture.knowns import bounds_if_any
+from pymc_skewt.mixture.storage.encoding import decode, encode
 
 _DIMS: dict[str, tuple[str, ...]] = {
     "lower": (FEATURE,),
     "upper": (FEATURE,),
     "label_names": ("label",),
     "cluster_of": (COMPONENT,),
+    "context_coding": (),
     "column_names": ("table_column",),
     "is_fitted": ("table_column",),
     "wild_lower": ("table_column",),
@@ -45,14 +50,15 @@ _FORMULAS = ("intercepts", "slopes", "tolerances", "centers", "spreads")
 class Record:
     """Arrays for the trace's ``constant_data``. Each is None where it does not apply.
 
-    Those from `column_names` on describe the user's whole table, of which an automatic fit may have
-    set some columns and cells aside.
+    Those from `column_names` on describe all the modelled columns, of which an automatic fit may
+    have set some columns and cells aside.
     """
 
     lower: NDArray | None = None
     upper: NDArray | None = None
     label_names: NDArray | None = None
     cluster_of: NDArray | None = None
+    context_coding: NDArray | None = None  # as the JSON text of a saved fit
     column_names: NDArray | None = None
     is_fitted: NDArray | None = None
     wild_lower: NDArray | None = None
@@ -74,14 +80,17 @@ class Record:
             found["label_names"] = np.array([label_text(name) for name in names])
         if hasattr(fit, "cluster_of_"):
             found["cluster_of"] = fit.cluster_of_
-        columns = np.arange(fit.n_features_in_)
-        is_fitted = np.isin(columns, fit.fitted_columns_)
+        if (coding := fit._coding()) is not None:
+            found["context_coding"] = np.array(json.dumps(encode(coding)))
+        n_columns, column_names = fit._header()
+        columns = np.arange(n_columns)
+        is_fitted = np.isin(columns, fit._screen().select(columns))
         if not is_fitted.all():
             found["is_fitted"] = is_fitted.astype(int)
             found |= {"table_lower": fit.lower_, "table_upper": fit.upper_}
             found |= {f"formula_{name}": getattr(fit.redundancy_, name) for name in _FORMULAS}
-            if hasattr(fit, "feature_names_in_"):
-                found["column_names"] = np.array(fit.feature_names_in_.tolist())
+            if column_names is not None:
+                found["column_names"] = np.array(column_names)
         if np.isfinite(getattr(fit, "wild_bounds_", np.inf)).any():
             found["wild_lower"], found["wild_upper"] = fit.wild_bounds_
         return cls(**found)
@@ -109,6 +118,21 @@ class Record:
         posterior = compat.get_group(idata, "posterior")
         shared = {dim: posterior[dim] for dim in constants.dims if dim in posterior.coords}
         return compat.with_group(idata, "constant_data", constants.assign_coords(shared))
+
+    @property
+    def coding(self) -> Coding | None:
+        """What the fit is conditioned on, if anything."""
+        if self.context_coding is None:
+            return None
+        return decode(json.loads(self.context_coding.item()), Coding)
+
+    def split(self, X: Any) -> tuple[Any, RowContexts | None]:
+        """Return a table's modelled columns, unread, and its rows' context if the fit has one."""
+        coding = self.coding
+        if coding is None:
+            return X, None
+        modelled, context = coding.split(X)
+        return modelled, RowContexts(coding, context)
 
     def screen(self, limits: Limits | None) -> Screen:
         """Return what the fit set aside, given the limits of the fitted columns."""

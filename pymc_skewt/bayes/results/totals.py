@@ -73,13 +73,13 @@ class KnownTotals:
 
 
 def warn_of_unused_totals(screen: Screen, whole: Array) -> None:
-    """Say that a user's own model, which lacks the redundant columns, cannot use their cells."""
+    """Say that mixtures that differ by row cannot use the redundant columns' cells."""
     count = screen.stand_ins(whole).any(axis=1).sum()
     if count:
         warnings.warn(
             f"In {count} row(s), a redundant column, such as a total, is known while one of its "
-            "parts is missing. With model= that cell is ignored. Where it determines the part, "
-            "fill the part in yourself.",
+            "parts is missing. With model=, covariates or groups, that cell is ignored. Where it "
+            "determines the part, fill the part in yourself.",
             UserWarning,
             stacklevel=4,
         )

@@ -85,8 +85,10 @@ def sample_compiled(target: Posterior, options: dict[str, Any]) -> Chains:
     for prefix in ("", "warmup_") if keeps_tuning else ("",):
         draws = compat.get_group(raw, f"{prefix}posterior")
         draws = draws.assign_attrs(attrs)
-        parameters = posterior.parameters(draws["whitened"].to_numpy() @ root.T)
-        groups[f"{prefix}posterior"] = target.as_dataset(parameters, like=draws)
+        positions = draws["whitened"].to_numpy() @ root.T
+        parameters = posterior.parameters(positions)
+        effects = posterior.effects(positions)
+        groups[f"{prefix}posterior"] = target.as_dataset(parameters, effects, like=draws)
         statistics = compat.get_group(raw, f"{prefix}sample_stats")
         groups[f"{prefix}sample_stats"] = _under_pymcs_names(statistics, draws)
     return Chains(compat.make_trace(**groups), interrupted)
