@@ -11,5 +11,18 @@ if find_spec("matplotlib") is None:
 from pymc_skewt.plots.densities import contours, pairs
 from pymc_skewt.plots.diagnostics import candidates, convergence, predictive_check
 from pymc_skewt.plots.heatmaps import heatmap
+from pymc_skewt.plots.lines import regressions
+from pymc_skewt.plots.studies import by_group, shares, shifts
 
-__all__ = ["candidates", "contours", "convergence", "heatmap", "pairs", "predictive_check"]
+__all__ = [
+    "by_group",
+    "candidates",
+    "contours",
+    "convergence",
+    "heatmap",
+    "pairs",
+    "predictive_check",
+    "regressions",
+    "shares",
+    "shifts",
+]

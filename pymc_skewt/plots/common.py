@@ -1,8 +1,15 @@
-"""What the plots share: colours, labels and the range of an axis."""
+"""What the plots share: colours, labels, panels and the range of an axis."""
 
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import to_hex
+from matplotlib.axes import Axes
+from matplotlib.colors import to_hex, to_rgba_array
+from matplotlib.lines import Line2D
 
 from pymc_skewt.mixture.auto import AutoSkewTMixture
 from pymc_skewt.mixture.classifier import SkewTClassifier
@@ -15,6 +22,11 @@ Fit = SkewTMixture | AutoSkewTMixture | SkewTClassifier
 OUTLIER_RANGES = 3.0
 MARGIN = 0.06
 DATA_GREY = "0.8"
+DARKER = (0.75, 0.75, 0.75, 1)  # a line's colour over that of its points
+PANEL_INCHES = (4.4, 3.2)
+PANELS_IN_A_ROW = 3
+LEGEND_ROWS = 20
+BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}  # a legend's place
 # Matplotlib's own cycle has ten colours, and would then repeat.
 COLORS = [
     *(f"C{index}" for index in range(10)),
@@ -26,6 +38,41 @@ COLORS = [
 def component_color(index: int) -> str:
     """Give a component the same colour in every plot."""
     return COLORS[index % len(COLORS)]
+
+
+def cluster_colors(count: int, chosen: list[int]) -> np.ndarray:
+    """Return each cluster's colour as RGBA, with grey for those that were not chosen."""
+    return to_rgba_array([component_color(k) if k in chosen else DATA_GREY for k in range(count)])
+
+
+def point_style(n_points: int) -> dict[str, Any]:
+    """Return the style of a scatter plot. Marks shrink as they multiply, so that lines show."""
+    size = np.clip(3000 / n_points, 1, 14)
+    return {"s": size, "alpha": 0.5, "linewidths": 0, "rasterized": n_points > 2000}
+
+
+def draw_legend(ax: Axes, colors: Sequence[int], labels: Sequence[str], **style: Any) -> None:
+    """Draw a legend of some of the components' colours."""
+    lines = [Line2D([], [], color=component_color(k)) for k in colors]
+    n_columns = math.ceil(len(lines) / LEGEND_ROWS)
+    legend = ax.legend(lines, [""] * len(lines), ncols=n_columns, fontsize="small", **style)
+    # Set afterwards, because matplotlib leaves out a label that begins with an underscore.
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(label)
+
+
+def panels(count: int, ax: Any) -> np.ndarray:
+    """Return the Axes that the user gave, or those of a new figure."""
+    if ax is None:
+        columns = min(count, PANELS_IN_A_ROW)
+        rows = math.ceil(count / columns)
+        size = (PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows)
+        figure = plt.figure(figsize=size, layout="constrained")
+        ax = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    axes = np.ravel(ax)
+    if len(axes) != count:
+        raise ValueError(f"ax must hold {count} Axes, but holds {len(axes)}.")
+    return axes
 
 
 def percent(share: float) -> str:

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from pymc_skewt.mixture.auto import AutoSkewTMixture
 
 WIDTH = 0.25  # as a share of the heat map's
+LEAST_STEP = 0.12  # from one merge to the next, in cells
 
 
 class Branch(NamedTuple):
@@ -41,7 +42,7 @@ def branches_of(fit: AutoSkewTMixture) -> list[Branch]:
 
 def draw(ax: Axes, branches: list[Branch], start: float) -> None:
     """Draw the branches to the right of `start`, with a leaf at each whole number down the axis."""
-    width = max(WIDTH * start, 0.5)
+    width = max(WIDTH * start, LEAST_STEP * len(branches), 0.5)
     tips: dict[tuple[int, ...], tuple[float, float]] = {
         (cluster,): (start, row) for row, cluster in enumerate(branches[-1].clusters)
     }

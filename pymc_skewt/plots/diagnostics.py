@@ -1,6 +1,5 @@
 """Plots that check a fit: the path of EM, the models tried, and simulated data."""
 
-import math
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -15,12 +14,12 @@ from pymc_skewt.plots.common import (
     histogram_density,
     histogram_edges,
     literal,
+    panels,
 )
 
-PANEL_INCHES = (4.4, 3.2)
-PANELS_IN_A_ROW = 3
 MARKERS = {"full": "o", "tied": "s", "diag": "^"}
 CLOSE_SCORES = 10.0
+MOST_IN_A_LEGEND = 10  # more would hide the panel
 # The central intervals that a predictive check shades, each with its opacity.
 BANDS = {0.9: 0.2, 0.5: 0.4}
 
@@ -55,13 +54,13 @@ def convergence(fit: SkewTMixture | AutoSkewTMixture, *, ax: Any = None) -> np.n
         )
     check_is_fitted(fit)
     mixture, _ = unwrap(fit)
-    axes = _panels(2, [ax, ax.twinx()] if isinstance(ax, plt.Axes) else ax)
+    axes = panels(2, [ax, ax.twinx()] if isinstance(ax, plt.Axes) else ax)
     objective, tails = axes
     iterations = np.arange(1, len(mixture.history_) + 1)
     ends = {"marker": "o", "markevery": slice(-1, None), "markersize": 4}
 
     objective.plot(iterations, mixture.history_, color="black", **ends)
-    plain = mixture.prior_ is None and not np.any(mixture.nu_penalty)
+    plain = mixture.prior_ is None and not np.any(mixture.nu_penalty) and mixture.groups is None
     objective.set_ylabel("log-likelihood" if plain else "penalised log-likelihood")
     objective.set_title("converged" if mixture.converged_ else "not converged", fontsize="medium")
     objective.ticklabel_format(axis="y", useOffset=False)
@@ -72,7 +71,8 @@ def convergence(fit: SkewTMixture | AutoSkewTMixture, *, ax: Any = None) -> np.n
         tails.set_yscale("log")
         tails.yaxis.set_major_formatter(LogFormatter())
         tails.yaxis.set_minor_formatter(LogFormatter())
-        tails.legend(fontsize="small")
+        if mixture.n_components <= MOST_IN_A_LEGEND:
+            tails.legend(fontsize="small")
     else:
         tails.text(0.5, 0.5, "no finite nu", ha="center", transform=tails.transAxes)
         tails.set(yticks=[], xlim=objective.get_xlim())
@@ -94,7 +94,8 @@ def candidates(fit: AutoSkewTMixture, *, ax: Any = None) -> Any:
     Returns
     -------
     Axes
-        Its scale is linear within 10 of the best score, and logarithmic below.
+        Its scale is linear within 10 of the best score, and logarithmic below. Of models that
+        differ only in their nu or their slopes, the best is drawn.
 
     Examples
     --------
@@ -161,7 +162,7 @@ def predictive_check(idata: Any, *, ax: Any = None, var_name: str = "y") -> np.n
         )
     names = observed[observed.dims[-1]].to_numpy()
     replicates = simulated.to_numpy().reshape(-1, *simulated.shape[2:])
-    axes = _panels(len(names), ax)
+    axes = panels(len(names), ax)
     for j, (panel, column) in enumerate(zip(axes, observed.to_numpy().T, strict=True)):
         edges = histogram_edges(column)
         # Where the rows correspond, cells that were not observed are left out of both sides.
@@ -191,16 +192,3 @@ def _variable(idata: Any, group: str, name: str) -> Any:
             f"idata's {group} has no {name!r}. Set var_name to one of {list(dataset.data_vars)}."
         )
     return dataset[name]
-
-
-def _panels(count: int, ax: Any) -> np.ndarray:
-    if ax is None:
-        columns = min(count, PANELS_IN_A_ROW)
-        rows = math.ceil(count / columns)
-        size = (PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows)
-        figure = plt.figure(figsize=size, layout="constrained")
-        ax = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
-    axes = np.ravel(ax)
-    if len(axes) != count:
-        raise ValueError(f"ax must hold {count} Axes, but holds {len(axes)}.")
-    return axes

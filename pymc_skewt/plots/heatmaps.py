@@ -29,7 +29,8 @@ def heatmap(
     fit : SkewTMixture, AutoSkewTMixture or SkewTClassifier
     X : table of shape (n, p)
         Each row counts in its most probable cluster or class. Missing and wild cells are left
-        out, and a censored cell counts as its limit. A median of no cells is blank.
+        out, and a censored cell counts as its limit. A median of no cells is blank. The
+        medians are of the cells as they stand, whatever their rows' covariates and groups.
     ax : Axes, optional
     features : sequence of column names or positions, optional
         By default, all the columns that were fitted.
@@ -53,11 +54,11 @@ def heatmap(
     (2, 3)
     """
     table = FittedTable(fit, X)
-    columns = table.positions(features)
-    groups = table.groups()
-    count = len(table.group_names)
-    medians = np.column_stack([_medians(table.column(j), groups, count, scaled) for j in columns])
-    shares = np.bincount(groups, minlength=count) / len(groups)
+    columns = table.columns(features)
+    clusters = table.clusters()
+    count = table.n_clusters
+    medians = np.column_stack([_medians(table.cells(j), clusters, count, scaled) for j in columns])
+    shares = np.bincount(clusters, minlength=count) / len(clusters)
 
     branches = dendrograms.branches_of(fit) if isinstance(fit, AutoSkewTMixture) else []
     order = branches[-1].clusters if branches else list(range(count))
@@ -70,7 +71,7 @@ def heatmap(
         medians[order], vmin=lowest, vmax=highest, aspect="auto", interpolation="nearest"
     )
     ax.set_xticks(range(len(columns)), [table.label(j) for j in columns], rotation=90)
-    ax.set_yticks(range(count), [f"{table.group_names[k]} ({percent(shares[k])})" for k in order])
+    ax.set_yticks(range(count), [f"{table.cluster_names[k]} ({percent(shares[k])})" for k in order])
     ax.tick_params(length=0)
     if branches:
         dendrograms.draw(ax, branches, start=len(columns) - 0.5)
@@ -79,9 +80,9 @@ def heatmap(
     return ax
 
 
-def _medians(cells: np.ndarray, groups: np.ndarray, count: int, scaled: bool) -> np.ndarray:
-    """Return one column's median in each group, or NaN where the group has no cell."""
-    medians = pd.Series(cells).groupby(groups).median().reindex(range(count)).to_numpy()
+def _medians(cells: np.ndarray, clusters: np.ndarray, count: int, scaled: bool) -> np.ndarray:
+    """Return one column's median in each cluster, or NaN where the cluster has no cell."""
+    medians = pd.Series(cells).groupby(clusters).median().reindex(range(count)).to_numpy()
     if not scaled or np.isnan(medians).all():
         return medians
     low, high = np.nanquantile(cells, SCALED_RANGE)
