@@ -3,6 +3,7 @@
 Needs `pip install flowsom`. Times are CPU seconds on one thread, of a fit and its labels.
 
     python -m benchmarks.cytometry gated FOLDER    CSV files of markers and a `label`; 0 is ungated
+    python -m benchmarks.cytometry study FOLDER    deepcytof's MultiCenter_16sample, pooled
     python -m benchmarks.cytometry million         simulated: 25 populations in 40 markers
 """
 
@@ -115,6 +116,35 @@ def million_rows(n_rows):
         yield [f"{name}, number given", len(set(clusters)), f1, number(seconds)]
 
 
+def read_study(folder):
+    """Return the cells of sampleN.csv as arcsinh(x / 5), and the gates of labelsN.csv."""
+    numbers = range(1, len(list(folder.glob("sample*.csv"))) + 1)
+    cells, gates = (
+        pd.concat([pd.read_csv(folder / f"{name}{n}.csv", header=None) for n in numbers])
+        for name in ("sample", "labels")
+    )
+    return np.arcsinh(cells.to_numpy(float) / 5), gates[0].to_numpy()
+
+
+def study_rows(folder):
+    """The ungated cells count as one more cluster to ask for, but not in the F1."""
+    X, gates = read_study(folder)
+    count = len(set(gates))
+
+    def f1(clusters):
+        return f"{matched_f1(gates[gates != 0], clusters[gates != 0]):.3f}"
+
+    clusters, peer_seconds = timed(flowsom, X, count, 0)
+    yield ["FlowSOM, number given", count, f1(clusters), number(peer_seconds), 1]
+    for name, n_clusters in (("Ours, number given", count), ("Ours, number unknown", None)):
+        fit = st.AutoSkewTMixture(n_clusters, random_state=0, progressbar=False)
+        clusters, seconds = timed(fit.fit_predict, X)
+        times = number(seconds), number(seconds / peer_seconds)
+        yield [name, fit.n_clusters_, f1(clusters), *times, f"{fit.log_likelihood_ / len(X):.3f}"]
+    modes = fit.regroup("modes")
+    yield ["Its modes", modes.n_clusters_, f1(modes.predict(X))]
+
+
 def compile_all():
     X, _ = simulate(2000)
     for method in METHODS.values():
@@ -131,6 +161,7 @@ def main():
     gated = tasks.add_parser("gated")
     gated.add_argument("folder", type=Path)
     gated.add_argument("--seeds", type=int, default=5)
+    tasks.add_parser("study").add_argument("folder", type=Path)
     tasks.add_parser("million").add_argument("--rows", type=int, default=10**6)
     options = parser.parse_args()
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
@@ -138,6 +169,10 @@ def main():
         if options.task == "million":
             header = ["Method", "Clusters", "Matched F1", "Seconds", "Peak beyond the data"]
             table(f"{options.rows:,} simulated cells.", header, million_rows(options.rows))
+            return
+        if options.task == "study":
+            header = ["Method", "Clusters", "Matched F1", "Seconds", "Over FlowSOM", "Score a row"]
+            table("All cells of a study.", header, study_rows(options.folder))
             return
         paths = sorted(set(options.folder.glob("*.csv*")) - {options.folder / "peers.csv"})
         table(

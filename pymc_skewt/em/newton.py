@@ -29,6 +29,7 @@ _SMALL_STEPS = 3  # one small step is often followed by a large one
 _LONGEST_STEP = 1.0  # in units of a component's own spread
 _DENSE_UP_TO = 1500  # parameters; above, limited-memory updates
 _MEMORY = 40  # the steps that those updates remember
+_LEAST_TRUST = 0.2  # in the first guess at the curvature: one stiff direction must not slow all
 _BRIEF_DENSE_UP_TO = 350  # from here on, a dense update costs more than a small E-step
 _MEASURE_UP_TO = 500  # parameters; a Hessian takes one E-step for each
 _PROBE = 1e-4  # finite differences of the score, in standard errors
@@ -97,7 +98,12 @@ class Ascent:
         direction = self._here.gradient / root
         if self._pairs:
             steps, changes = np.transpose(self._pairs, (1, 0, 2))
-            direction = LbfgsInvHessProduct(steps * root, changes / root).matvec(direction)
+            steps, changes = steps * root, changes / root
+            # The latest step shows how far the first guess at the curvature falls short (Nocedal
+            # and Wright 2006, equation 7.20). Without this, every other step would overshoot.
+            share = steps[-1] @ changes[-1] / (changes[-1] @ changes[-1])
+            share = np.clip(share, _LEAST_TRUST, 1.0)
+            direction = share * LbfgsInvHessProduct(steps, share * changes).matvec(direction)
         return direction / root
 
     def _learn(self, step: np.ndarray, change: np.ndarray) -> None:

@@ -52,6 +52,7 @@ class RunOptions:
     measure: bool = True  # False: test for the optimum without the Hessian, which costs more
     adaptations: int = _ADAPTATIONS
     least_rise: float = 0.0  # a quasi-Newton step that promises less is not taken
+    quasi_newton: bool = True  # False: an EM step that gains under `least_rise` ends the run
 
 
 def tolerance(objective: Objective, state: State, tol: float) -> float:
@@ -250,6 +251,8 @@ class Run:
         state = self.state
         if self.ascent is None and guide is None:
             state = yield from _warm_up(objective, state, options)
+        if not options.quasi_newton:
+            return True
         if self.ascent is None:
             self.ascent = Ascent(objective, state, brief=guide is None and not options.confirm)
             if guide is not None and self.ascent.can_measure and not objective.lattice_share:

@@ -2,8 +2,8 @@
 
     first     the components of one class, and stray rows into the group nearest to them
     clusters  groups that overlap, or that many rows show to have no dip between them
-    modes     groups with no valley between them, those that overlap most first
-    last      groups that are apart: the nearest for their spread, and small ones before large
+    modes     groups with no valley between them
+    last      groups that are apart
 
 The default clusters stop short of the modes, because classes such as the sexes overlap with no
 valley, and a small table cannot show whether there is one.
@@ -40,7 +40,7 @@ class Grown(NamedTuple):
 
     tree: Tree
     n_clusters: int
-    n_strays: int  # components that are only stray rows or background
+    most_real: int  # the groups that are left when only those that surely belong together merge
 
 
 class _Groups:
@@ -64,6 +64,7 @@ class _Groups:
         self._nodes = list(range(g))
         self._leaves = np.ones(g)
         self.merges: list[tuple[float, ...]] = []  # a line of the linkage, and its valley ratio
+        self.sure_merges = 0
         self.overlaps, self.costs, self.ratios, self.errors = np.zeros((4, g, g))
         for k in range(g):
             self._compare(k, np.arange(k))
@@ -142,8 +143,16 @@ class _Groups:
             losses[k, other] = size * np.linalg.slogdet(covariance)[1] - own[k] - own[other]
         return losses + losses.T
 
+    @property
+    def surely_without_a_dip(self) -> np.ndarray:
+        """The pairs that have rows enough to show that there is none between them."""
+        return self.ratios * np.exp(-_STANDARD_ERRORS * self.errors) >= _NO_DIP
+
     def merge(self, k: int, other: int) -> None:
         """Let group k take in another, with the mean and covariance of the two together."""
+        self.sure_merges += bool(
+            self.surely_without_a_dip[k, other] or self.stray[[k, other]].any()
+        )
         self._leaves[k] += self._leaves[other]
         nodes = sorted([self._nodes[k], self._nodes[other]])
         self.merges.append((*nodes, len(self.merges) + 1, self._leaves[k], self.ratios[k, other]))
@@ -173,65 +182,64 @@ class _Groups:
         return self._centers[k] + part * offset, within + between
 
 
-#: Gives the pairs that may merge now, and a number for each: the highest goes first.
-Rule = Callable[[_Groups], tuple[np.ndarray, np.ndarray]]
+#: Gives the pairs that may merge now.
+Rule = Callable[[_Groups], np.ndarray]
 
 
-def _one_class(groups: _Groups) -> tuple[np.ndarray, np.ndarray]:
-    return groups.of_one_class, -groups.costs
+def _one_class(groups: _Groups) -> np.ndarray:
+    return groups.of_one_class
 
 
-def _strays(groups: _Groups) -> tuple[np.ndarray, np.ndarray]:
-    return groups.pairs & np.outer(groups.stray, ~groups.stray), -groups.costs
+def _strays(groups: _Groups) -> np.ndarray:
+    return groups.pairs & np.outer(groups.stray, ~groups.stray)
 
 
-def _overlapping(groups: _Groups) -> tuple[np.ndarray, np.ndarray]:
-    """The nearest go first, or the wide tails of two clusters would merge before their cores."""
+def _overlapping(groups: _Groups) -> np.ndarray:
     least = _OVERLAP if groups.alive.sum() > 2 else _LAST_OVERLAP
-    overlap = (groups.overlaps >= least) & (groups.ratios >= _NO_DIP)
-    return groups.compatible & overlap, -groups.costs
+    return groups.compatible & (groups.overlaps >= least) & (groups.ratios >= _NO_DIP)
 
 
-def _without_a_dip(groups: _Groups) -> tuple[np.ndarray, np.ndarray]:
-    surely_above = groups.ratios * np.exp(-_STANDARD_ERRORS * groups.errors)
-    return groups.compatible & (surely_above >= _NO_DIP) & (groups.alive.sum() > 2), surely_above
+def _without_a_dip(groups: _Groups) -> np.ndarray:
+    return groups.compatible & groups.surely_without_a_dip & (groups.alive.sum() > 2)
 
 
-def _one_mode(groups: _Groups) -> tuple[np.ndarray, np.ndarray]:
-    return groups.not_rivals & (groups.ratios >= valleys.VALLEY), groups.overlaps
+def _compatible_in_one_mode(groups: _Groups) -> np.ndarray:
+    return groups.compatible & (groups.ratios >= valleys.VALLEY)
 
 
-def _alike(groups: _Groups) -> tuple[np.ndarray, np.ndarray]:
-    return groups.compatible & (groups.ratios >= valleys.VALLEY), -groups.losses
+def _one_mode(groups: _Groups) -> np.ndarray:
+    return groups.not_rivals & (groups.ratios >= valleys.VALLEY)
 
 
-def _nearest(groups: _Groups) -> tuple[np.ndarray, np.ndarray]:
-    return groups.not_rivals if groups.not_rivals.any() else groups.pairs, -groups.costs
+def _any(groups: _Groups) -> np.ndarray:
+    return groups.not_rivals if groups.not_rivals.any() else groups.pairs
 
 
-def _merge_by(groups: _Groups, *rules: Rule) -> int:
-    """Merge by the first rule that applies, until none does. Return the number of groups left."""
+def _merge_by(groups: _Groups, *rules: Rule, by_fit: bool = False) -> int:
+    """Merge by the first rule that applies, until none does. Return the number of groups left.
+
+    The nearest pair goes first, or else the one that loses least fit. A population's parts then
+    unite before debris or the wide tails of another can chain them to it.
+    """
     while True:
-        for allowed, priority in (rule(groups) for rule in rules):
-            if allowed.any():
-                best = np.where(allowed, priority, -np.inf).argmax()
-                groups.merge(*sorted(divmod(int(best), len(allowed))))
-                break
-        else:
+        allowed = next((pairs for rule in rules if (pairs := rule(groups)).any()), None)
+        if allowed is None:
             return int(groups.alive.sum())
+        best = np.where(allowed, groups.losses if by_fit else groups.costs, np.inf).argmin()
+        groups.merge(*sorted(divmod(int(best), len(allowed))))
 
 
 def _in_clusters(at: Parameters, evidence: Evidence, cluster_of: np.ndarray) -> _Groups:
     """Return the groups after the components of each cluster have merged."""
     groups = _Groups(at, evidence)
     together = cluster_of[:, None] == cluster_of
-    _merge_by(groups, lambda groups: (groups.pairs & together, -groups.costs))
+    _merge_by(groups, lambda groups: groups.pairs & together)
     return groups
 
 
 def _to_the_root(groups: _Groups) -> Tree:
     n_modes = _merge_by(groups, _one_mode)
-    _merge_by(groups, _nearest)
+    _merge_by(groups, _any)
     merges = np.reshape(groups.merges, (-1, 5)).astype(float)
     return Tree(linkage=merges[:, :4].copy(), valleys=merges[:, 4].copy(), n_modes=n_modes)
 
@@ -244,15 +252,16 @@ def grow_tree(at: Parameters, evidence: Evidence, wanted: int | None = None) -> 
     and the order whose clusters say more about the rows is kept.
     """
     groups = _Groups(at, evidence)
-    n_strays = int(groups.stray.sum())
     n_clusters = _merge_by(groups, _one_class, _strays, _overlapping, _without_a_dip)
+    most_real = len(at.weights) - groups.sure_merges
     tree = _to_the_root(groups)
     if wanted is not None and tree.n_modes < wanted < tree.n_components:
         groups = _Groups(at, evidence)
-        _merge_by(groups, _one_class, _strays, _alike)
+        _merge_by(groups, _one_class, _strays)
+        _merge_by(groups, _compatible_in_one_mode, by_fit=True)
         trees = tree, _to_the_root(groups)
         tree = max(trees, key=lambda each: evidence.information(each.cut(wanted)))
-    return Grown(tree=tree, n_clusters=n_clusters, n_strays=n_strays)
+    return Grown(tree=tree, n_clusters=n_clusters, most_real=most_real)
 
 
 def tree_through(at: Parameters, evidence: Evidence, cluster_of: np.ndarray) -> Tree:

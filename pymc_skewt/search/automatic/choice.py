@@ -123,10 +123,15 @@ class _AutomaticSearch:
         self._engine.budget = self._engine.spent + self._engine.budget * millions
         rows = self._wider_sample()
         self._chosen = self._with_rare_populations(self._chosen, rows)
-        if len(rows.values) < self._prepared.n_rows / 2:
+        if self._is_long:
             self._chosen = self._run_on(rows, self._chosen)
         standardised = self._standardised(self._chosen)
         return self._engine.finish([standardised], self._final_stage(standardised))
+
+    @property
+    def _is_long(self) -> bool:
+        """Whether a run on the wider sample saves more than it costs."""
+        return self._prepared.n_rows > 2 * TUNING.wider_rows
 
     def _choose_on_sample(self) -> Attempt:
         models, request = self._models, self._request
@@ -217,9 +222,17 @@ class _AutomaticSearch:
         return np.argsort(np.argsort(ranks, kind="stable"))[cluster_of]
 
     def _finishing_options(self, fit: Candidate | Attempt, n_rows: int, n: float) -> RunOptions:
-        """Return options that stop where a step gains too little for its cost."""
+        """Return options that stop where a step gains too little for its cost.
+
+        A fit to the wider sample falls short of the optimum on all rows by its sampling noise, of
+        half a unit for each parameter. A pass over more rows must gain a good part of that.
+        """
+        rise_a_row = TUNING.rise_a_row
+        if n_rows > TUNING.wider_rows:
+            noise_a_row = 0.5 * fit.structure.n_parameters / TUNING.wider_rows
+            rise_a_row = max(rise_a_row, noise_a_row * (1 - TUNING.wider_rows / n_rows) / 2)
         seconds = self._prepared.step_seconds(fit.structure, n_rows, costs.COARSE_POINTS)
-        least_rise = TUNING.rise_a_row * n * min(1.0, seconds / TUNING.dear_step_seconds)
+        least_rise = rise_a_row * n * min(1.0, seconds / TUNING.dear_step_seconds)
         return replace(
             self._models.trial_stage.run_options,
             tol=_RISES_IN_TOLERANCE * least_rise,
@@ -237,6 +250,8 @@ class _AutomaticSearch:
         n_points = costs.COARSE_POINTS if prepared.limits else 0
         run_options = self._finishing_options(fit, prepared.n_rows, prepared.survey.total_weight)
         run_options = replace(run_options, confirm=True, measure=False)
+        if self._is_long:  # what is left is noise, which EM takes out in the fewest passes
+            run_options = replace(run_options, warm_up=_MAX_ITER, quasi_newton=False)
         return Stage(
             name=_FINISHING,
             prepared=prepared,

@@ -16,7 +16,7 @@ class Grouping(NamedTuple):
 
     tree: clusters.Tree
     n_clusters: int
-    n_strays: int
+    most_real: int
     evidence: clusters.Evidence
 
     @property

@@ -132,6 +132,10 @@ class ModelSearch:
                 failures[kind] = 0
                 kinds.insert(0, kinds.pop(kinds.index(kind)))
 
+    def start_at_the_cap(self) -> None:
+        """Run a fresh start of the largest size that `explore` allowed, whatever its score."""
+        self.run(self._fresh(int(self._most), count=1, view=len(self._hierarchies) - 1))
+
     def gains_beyond_the_cap(self) -> bool:
         """Tell whether the best fit is as large as allowed, and a larger one would be better."""
         best = self.best()
@@ -193,7 +197,7 @@ class ModelSearch:
         self._started.add((g, view))
         moves = self.moves
         rows, points = moves.views[view]
-        partitions = [self._hierarchies[view].labels(g), fragments.cut(points, g)]
+        partitions = [fragments.cut(points, g), self._hierarchies[view].labels(g)]
         if moves.n_classes:
             partitions.insert(0, moves.partition_by_class(g, points))
         # Partitions whose groups have the same sizes are nearly always one partition, renumbered.
@@ -217,8 +221,8 @@ class ModelSearch:
             self._race(self._fresh(g, self._breadth(structure) + 1, view), to_beat=-inf)
 
     def _resize(self, parent: Attempt, g: int, moved: list[Candidate]) -> None:
-        """Race candidates of another size beside fresh ones, where those can be afforded."""
-        count = self._breadth(parent.structure) - 1
+        """Race candidates of another size beside fresh ones, which owe nothing to the parent."""
+        count = max(1, self._breadth(parent.structure) - 1)
         views = range(len(self._hierarchies))
         fresh = [candidate for view in views for candidate in self._fresh(g, count, view)]
         self._race([*moved, *fresh], self._score_to_beat(g))

@@ -5,10 +5,12 @@ score for each row plus the information in its clusters. The winner is the fit t
 the others of merit.
 """
 
+from functools import cache
+
 import numpy as np
 from scipy.special import softmax
 
-from pymc_skewt.search.automatic.grouping import group
+from pymc_skewt.search.automatic.grouping import Grouping, group
 from pymc_skewt.search.automatic.models import ModelSearch
 from pymc_skewt.search.stages import Attempt
 from pymc_skewt.search.tuning import TUNING
@@ -30,19 +32,28 @@ def _agreement(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> fl
 
 
 def elect(search: ModelSearch, n_clusters: int) -> Attempt:
-    """Return the fit whose `n_clusters` clusters have the most support."""
-    fits = search.sized(n_clusters, np.inf)
+    """Return the fit whose `n_clusters` clusters have the most support.
+
+    A fit that has fewer real groups would have to cut through one. If the best is such a fit,
+    the clusters that it lacks may be small, so the largest size allowed is tried too.
+    """
     if n_clusters == 1:
         return search.best()
+
+    @cache
+    def grouping_of(fit: Attempt) -> Grouping:
+        return group(search.prepared, fit.parameters, search.moves.n_classes, n_clusters)
+
+    if grouping_of(search.best()).most_real < n_clusters:
+        search.start_at_the_cap()
+    fits = search.sized(n_clusters, np.inf)
     weights = search.moves.weights
     scores = [fit.value - TUNING.extra_component * fit.structure.n_components for fit in fits]
     merits = np.divide(scores, min(weights.sum(), _MOST_VOTING_ROWS))
-    found = [
-        group(search.prepared, fit.parameters, search.moves.n_classes, n_clusters) for fit in fits
-    ]
+    found = [grouping_of(fit) for fit in fits]
     merits += [each.evidence.information(each.tree.cut(n_clusters)) for each in found]
     # Only the fits with the most real clusters have a vote.
-    real = np.minimum([each.tree.n_components - each.n_strays for each in found], n_clusters)
+    real = np.minimum([each.most_real for each in found], n_clusters)
     votes = softmax(np.where(real == real.max(), merits / TUNING.vote_width, -np.inf))
     labels = [grouping.labels(n_clusters) for grouping in found]
     agreement = np.array([[_agreement(one, other, weights) for one in labels] for other in labels])

@@ -30,7 +30,7 @@ from pymc_skewt.search.stages import Attempt, Candidate, Stage
 from pymc_skewt.search.tuning import TUNING
 
 _LOWEST_LOG_DENSITY = -1e100  # in place of -inf, which a sum or an assignment cannot take
-_SAME_OPTIMUM = 1e-2  # runs that end this close have found the same one
+_SAME_OPTIMUM = 1e-3  # runs that end this close have found the same one
 _NESTED_STARTS = 4  # a nested family has so many, before its fit is a start in turn
 _HURRIED_ROWS = 200  # for a start after Ctrl-C
 

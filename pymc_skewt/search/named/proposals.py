@@ -24,8 +24,7 @@ _KMEANS_RESTARTS = 10  # for the first start, which may be the only one
 _KMEANS_REPEATS = 3  # the restarts end once so many have found nothing new
 _KMEANS_EVERY = 4  # k-means keeps finding one partition, so most starts use random ones
 _UNSHIFTED_EVERY = 2  # groups that differ in their shares have other means, and no shifts
-_VARIANT_EVERY = 3  # one start in so many is the best fit so far, with one component redrawn
-_HARD_EDGE_EVERY = 3  # of the cycles of variants through the components
+_VARIANT_EVERY = 2  # one start in so many is the best fit so far, with one component redrawn
 _RELOCATED_SHARE = 0.5  # of the other variants: these move the component; the rest reshape it
 
 
@@ -62,6 +61,7 @@ class Proposals:
         self._seed = options.run.seed
         self._init = options.init if isinstance(options.init, str) else "given"
         self._nu = options.nu_init
+        self._sharpened: tuple[Parameters | None, int] = None, 0  # a fit, and how many of its edges
         if objective.penalised and options.run.accelerate:
             self._nu = self._penalised_nu()
 
@@ -92,9 +92,13 @@ class Proposals:
     def _variant(self, number: int, best: Parameters) -> Parameters:
         """Change one component's edge, skewness or place, and keep the rest."""
         rng = self._rng(number)
-        cycle, k = divmod(self._variants_among(number) - 1, self._g)
-        if cycle % _HARD_EDGE_EVERY == 1:
+        turn, hard_edge_is_due = divmod(self._variants_among(number) - 1, 2)
+        if self._sharpened[0] is not best:
+            self._sharpened = best, 0
+        if hard_edge_is_due and (k := self._sharpened[1]) < self._g:
+            self._sharpened = best, k + 1
             return starts.sharpen(self.objective, best, k)
+        k = (turn + hard_edge_is_due) % self._g
         if self._g > 2 and rng.random() < _RELOCATED_SHARE:
             clusters = self._relocated(best, k, rng)
             return starts.moment_start(self.objective, clusters, self._nu)
