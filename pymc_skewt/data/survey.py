@@ -195,11 +195,14 @@ def _first_rows_at(ends: np.ndarray, limits: Bounds | None, chunk: Chunk) -> Chu
     return rows.take(np.unique(np.array(firsts, int)))
 
 
-def _with_rare_values(rows: Chunk, source: Source, survey: Survey, limits: Bounds | None) -> Chunk:
+def with_rare_values(rows: Chunk, source: Source, survey: Survey, limits: Bounds | None) -> Chunk:
     """Add a row for each end of a column that varies in the table, but not in the sampled rows.
 
-    A search would take that column for a spike, and could miss clusters in the others.
+    A search would take that column for a spike, and could miss clusters in the others. Censored
+    cells are put on their limits.
     """
+    if limits is not None:
+        rows = rows._replace(values=rows.values.clip(*limits))
     lowest = np.fmin.reduce(rows.values, initial=np.inf)
     highest = np.fmax.reduce(rows.values, initial=-np.inf)
     flat = (lowest >= highest) & (survey.lowest < survey.highest)
@@ -248,9 +251,7 @@ def take_sample(
     before = np.cumsum([0, *survey.counts.values()])[:-1].tolist()
     rows, _ = take_rows(source, wanted, ranks=dict(zip(survey.counts, before, strict=True)))
     rows = _with_every_group(rows, source, survey)
-    if limits is not None:
-        rows = rows._replace(values=rows.values.clip(*limits))
-    rows = _with_rare_values(rows, source, survey, limits)
+    rows = with_rare_values(rows, source, survey, limits)
     if as_evidence:
         rows = rows._replace(weights=survey.as_evidence(rows.counted))
     return _distinct(rows)
@@ -317,6 +318,23 @@ def check_distinct(sample: Chunk, g: int, counted: str) -> None:
             f"X has only {len(sample.values)} distinct rows, too few for "
             f"{counted}={g}. Use fewer {counted[2:]}."
         )
+
+
+def check_not_determined(sample: Chunk, names: tuple[str, ...] | None) -> None:
+    """Refuse a column of a standardised sample that its covariates give exactly."""
+    if sample.context is None or not sample.context.covariates.size:
+        return
+    design = np.c_[np.ones(len(sample.values)), sample.context.covariates]
+    for j, column in enumerate(sample.values.T):
+        seen = ~np.isnan(column)
+        if seen.sum() <= design.shape[1]:
+            continue
+        fitted = design[seen] @ np.linalg.lstsq(design[seen], column[seen])[0]
+        if np.abs(column[seen] - fitted).max() < _COLLINEAR_BELOW * np.ptp(column[seen]):
+            raise ValueError(
+                f"X's {column_label(names, j)} follows exactly from the covariates, so it has no "
+                "density given them. Drop it, or a covariate that it is computed from."
+            )
 
 
 def check_rank(sample: Chunk, names: tuple[str, ...] | None) -> None:

@@ -14,11 +14,16 @@ from sklearn.utils.validation import check_is_fitted
 from pymc_skewt.data.containers import NUMBER_KINDS
 from pymc_skewt.data.intake import check_paired
 from pymc_skewt.data.labels import UNKNOWN, Classes, read_cells, read_classes, read_weights
-from pymc_skewt.data.screening import Screen
 from pymc_skewt.data.sources import SAMPLE_ROWS, Chunk, Context, InMemory
-from pymc_skewt.data.survey import PASS_ROWS, Surveyed, check_any_row, survey_table
+from pymc_skewt.data.survey import (
+    PASS_ROWS,
+    Surveyed,
+    check_any_row,
+    survey_table,
+    take_rows,
+    with_rare_values,
+)
 from pymc_skewt.data.tables import read_table
-from pymc_skewt.data.wild import set_aside
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.mixture import summary
 from pymc_skewt.mixture.knowns import bounds_if_any
@@ -30,8 +35,6 @@ from pymc_skewt.model.scorer import Calibration, Scorer
 from pymc_skewt.model.structure import Structure
 from pymc_skewt.search.automatic.classes import fit_classes
 from pymc_skewt.search.progress import progress_bar
-
-_ENDS_OF_A_COLUMN = 4  # its lowest and highest cells, among all and among the uncensored
 
 
 def _read_y(y: Any, n_rows: int, unlabelled: Any) -> Classes:
@@ -63,42 +66,15 @@ def _check_two_classes(classes: Classes) -> None:
         )
 
 
-def _ends_of_flat_columns(
-    values: np.ndarray, screen: Screen, counted: np.ndarray, sampled: np.ndarray
-) -> np.ndarray:
-    """Return rows with the extreme cells of each fitted column that does not vary in a sample."""
-    exact = screen.select(set_aside(screen.limits, set_aside(screen.wild, values[sampled])))
-    varies = np.fmax.reduce(exact) > np.fmin.reduce(exact)
-    ends = []
-    for column in screen.select(np.arange(values.shape[1]))[~varies]:
-        cells = values[counted, column]
-        for bounds in (screen.wild, screen.limits):
-            if bounds is not None:
-                cells = set_aside((bounds[0][column], bounds[1][column]), cells)
-            if not np.isnan(cells).all():
-                ends += [np.nanargmin(cells), np.nanargmax(cells)]
-    return counted[np.array(ends, int)]
-
-
-def _even_sample(rows: Chunk, screen: Screen, weights: np.ndarray, seed: int) -> np.ndarray:
-    """Choose as many rows as a search holds, thinning the largest classes first.
-
-    A column that varies in the table varies in these rows too.
-    """
-    assert rows.labels is not None
-    counted = np.random.default_rng(seed).permutation(np.flatnonzero(weights))
-    shuffled = pd.Series(rows.labels[counted])
+def _thinned(table: Surveyed, labels: np.ndarray, weights: np.ndarray) -> Surveyed:
+    """Return as many rows as a search holds, thinning the largest classes first."""
+    counted = np.random.default_rng(table.seed).permutation(np.flatnonzero(weights))
+    shuffled = pd.Series(labels[counted])
     rank_in_class = shuffled.groupby(shuffled).cumcount().to_numpy()
-    chosen = counted[np.argsort(rank_in_class, kind="stable")[:SAMPLE_ROWS]]
-    never_displaced = max(1, SAMPLE_ROWS - _ENDS_OF_A_COLUMN * rows.values.shape[1])
-    ends = _ends_of_flat_columns(rows.values, screen, counted, chosen[:never_displaced])
-    return np.sort(pd.unique(np.r_[ends, chosen])[:SAMPLE_ROWS])
-
-
-def _thinned(source: InMemory, screen: Screen, table: Surveyed, rows: np.ndarray) -> Surveyed:
-    """Return some rows of the source, screened as the table was."""
-    thinned = InMemory(source.rows.take(rows), source.workers, source.names)
-    return survey_table(screen.view(thinned), table.seed, table.limits)
+    room = SAMPLE_ROWS - 2 * table.source.n_features  # each column's ends may be added
+    rows, _ = take_rows(table.source, counted[np.argsort(rank_in_class, kind="stable")[:room]])
+    rows = with_rare_values(rows, table.source, table.survey, table.limits)
+    return survey_table(InMemory(rows, Workers(1), table.source.names), table.seed, table.limits)
 
 
 def _places(names: np.ndarray, classes: np.ndarray) -> np.ndarray:
@@ -201,8 +177,7 @@ class SkewTClassifier(ClassifierMixin, ScreenedEstimator, saved=True):
             screen, table = self._screen_table(source, seed)
             weights = np.concatenate(list(table.source.map(_counted, PASS_ROWS)))
             if source.n_rows > SAMPLE_ROWS:
-                rows = _even_sample(source.rows, screen, weights, seed)
-                table = _thinned(source, screen, table, rows)
+                table = _thinned(table, classes.codes, weights)
             p = table.source.n_features
             structure = Structure(len(classes.names), p, "symmetric", 0, "free", "full")
             prepared = prepare_surveyed(table, structure, "auto", counted="n_classes")

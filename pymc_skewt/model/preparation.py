@@ -136,11 +136,13 @@ def prepare_surveyed(
     _check_censored_cells(table.survey, structure.q)
     units = surveys.choose_units(sample, table.survey, structure.scale_type == "spherical", names)
     surveys.check_distinct(sample, g, counted)
+    standardised = sample._replace(values=units.standardise(sample.values))
+    surveys.check_not_determined(standardised, names)
     return PreparedTable(
         source=table.source,
         survey=table.survey,
         units=units,
-        sample=sample._replace(values=units.standardise(sample.values)),
+        sample=standardised,
         structure=structure,
         prior=None if prior is None else _resolve_prior(prior, table, g),
         adaptive=is_adaptive,

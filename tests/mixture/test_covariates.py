@@ -197,6 +197,7 @@ def test_a_fit_is_saved_pickled_restarted_and_cross_validated(fit, lines, tmp_pa
         ({"dose": np.inf}, ["dose"], "'dose' is infinite"),
         ({"dose": 0.1}, ["dose"], "'dose', which is constant"),
         ({"twice": 2 * TABLE.dose + 1}, ["dose", "age", "twice"], "'dose', 'twice', which are col"),
+        ({"a": 3 * TABLE.dose + 1}, ["dose"], "'a' follows exactly from the covariates"),
         ({"name": TABLE.index.astype(str)}, ["name"], "'name' has 600 different values"),
         ({"day": pd.date_range("2020", periods=600)}, ["day"], "'day' holds datetime"),
         ({}, ["dose", "age", "a", "b"], "none is left to model"),

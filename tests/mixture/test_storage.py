@@ -366,3 +366,17 @@ def test_a_read_only_file_under_windows_rules_leaves_no_temporary(fit, path, mon
         with pytest.raises(PermissionError, match="fit.json"):
             fit.save(path)
     assert (path.read_text(), list(path.parent.iterdir())) == ("earlier", [path])
+
+
+@pytest.mark.parametrize("kind", [st.SkewTMixture, st.AutoSkewTMixture, st.SkewTClassifier])
+def test_the_schema_holds_all_that_fit_sets_and_nothing_else(kind, tmp_path):
+    athletes = st.datasets.load_ais()
+    if kind is st.SkewTClassifier:
+        fit = kind().fit(athletes[["LBM"]], athletes.sex)
+    else:
+        table = athletes[["LBM", "Ht", "sport"]]
+        fit = kind(2, covariates="Ht", groups="sport").fit(table, labels=athletes.sex)
+    names = set(vars(fit))
+    fit.scratch_ = 1
+    fit.save(tmp_path / "fit.json")
+    assert set(vars(kind.load(tmp_path / "fit.json"))) == names

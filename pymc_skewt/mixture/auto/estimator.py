@@ -313,9 +313,6 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
             if "tree_" not in state:
                 self._adopt_tree(self._tree_from_draws())
 
-    def _cluster_names(self) -> list[Any]:
-        return list(getattr(self, "label_names_", [None] * self.n_clusters_))
-
     def regroup(self, clusters: int | str | Mapping[Any, Any]) -> Self:
         """Return a fitted copy with other clusters of the same components, and the same density.
 
@@ -335,7 +332,7 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
         ['athletes']
         """
         check_is_fitted(self)
-        old = regrouping.Clusters(self.cluster_of_, self._cluster_names())
+        old = regrouping.Clusters(self.cluster_of_, self._given_names())
         new = regrouping.regroup(old, self._tree(), clusters)
         other = copy.deepcopy(self)
         other.cluster_of_ = new.cluster_of
@@ -397,7 +394,7 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
     def _components_of(self, labels: Any) -> np.ndarray:
         """Return each row's component, where its class has only one, and otherwise `UNKNOWN`."""
         classes = read_classes(labels, None, unlabelled=UNKNOWN)
-        names = self._cluster_names()
+        names = self._given_names()
         fitted = [name for name in names if name is not None]
         components = np.full(len(classes.names) + 1, UNKNOWN)  # the last is for unlabelled rows
         for code, name in enumerate(classes.names_as_objects):

@@ -1,7 +1,7 @@
 """Save a fitted estimator as versioned JSON, and load it with checks.
 
-docs/saved-fits.md describes the format. Every attribute whose name ends in an underscore is saved.
-To add one, set it in `fit`, check it in `checks.py`, and give it a value for older fits in the
+docs/saved-fits.md describes the format, and `schema.py` lists what is saved. To add an attribute,
+set it in `fit`, list it there, check it in `checks.py`, and give it a value for older fits in the
 estimator's `_upgrade`. A new type of value also needs a case in `encoding.py`.
 """
 

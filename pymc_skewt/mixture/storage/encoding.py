@@ -5,7 +5,6 @@ an object whose "type" is one of a fixed set, so reading never imports or calls 
 """
 
 import copy
-import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -16,18 +15,12 @@ from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
 
 from pymc_skewt.data.containers import is_arrow
-from pymc_skewt.data.context import Coding, Terms, Variable
 from pymc_skewt.data.labels import read_cells
-from pymc_skewt.data.redundancy import Redundancy
 from pymc_skewt.mixture.storage import labels
+from pymc_skewt.mixture.storage.schema import FITTED, RECORDS
 from pymc_skewt.mixture.storage.sizes import TEXT_BYTES_PER_ITEM, read_dtype
-from pymc_skewt.model.prior import AdaptedPrior, MixturePrior, ResolvedPrior
 
-# Data classes, which are stored field by field.
-_RECORDS = {
-    cls.__name__: cls
-    for cls in (MixturePrior, ResolvedPrior, AdaptedPrior, Redundancy, Coding, Terms, Variable)
-}
+_RECORDS = {cls.__name__: cls for cls in RECORDS}
 _BIT_GENERATORS = {
     name: getattr(np.random, name) for name in ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 }
@@ -49,8 +42,12 @@ def class_name(cls: type) -> str:
 
 
 def fitted_state(estimator: BaseEstimator) -> dict[str, Any]:
-    """Return the attributes that `fit` set: by scikit-learn's convention, those that end in _."""
-    return {name: value for name, value in vars(estimator).items() if _is_fitted_name(name)}
+    """Return the fitted attributes of the schema, and those that a user's subclass has added."""
+    state = vars(estimator)
+    names = FITTED[class_name(type(estimator))]
+    if type(estimator) not in ESTIMATORS.values():
+        names = tuple(filter(_is_fitted_name, state))
+    return {name: state[name] for name in names if name in state}
 
 
 def encode(value: Any) -> Any:
@@ -94,8 +91,8 @@ def encode(value: Any) -> Any:
             "options": _encode_fields(options),
             "fitted": _encode_fields(fitted_state(value)),
         }
-    if type(value) in _RECORDS.values():
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if type(value) in RECORDS:
+        fields = {name: getattr(value, name) for name in RECORDS[type(value)]}
         return {"type": type(value).__name__, "fields": _encode_fields(fields)}
     if isinstance(value, np.random.RandomState):
         return {"type": "RandomState", "state": encode(value.get_state(legacy=False))}

@@ -15,7 +15,6 @@ import pandas as pd
 from sklearn.base import (
     BaseEstimator,
     ClassNamePrefixFeaturesOutMixin,
-    DensityMixin,
     TransformerMixin,
 )
 from sklearn.utils import Tags
@@ -23,25 +22,21 @@ from sklearn.utils.validation import check_is_fitted
 
 from pymc_skewt import stats
 from pymc_skewt.data.containers import is_annotated, is_lazy
-from pymc_skewt.data.context import Coding, Roles, with_groups_of
+from pymc_skewt.data.context import Coding
 from pymc_skewt.data.context.coding import positional_names
 from pymc_skewt.data.intake import open_source
 from pymc_skewt.data.screening import Screen, describe_ignored, warn_in_task
-from pymc_skewt.data.sources import Chunk, Context, Rowwise, Source
-from pymc_skewt.data.survey import PASS_ROWS, Bounds, on_limits
+from pymc_skewt.data.sources import Context, Rowwise, Source
+from pymc_skewt.data.survey import on_limits
 from pymc_skewt.data.tables import Header, check_columns, like
-from pymc_skewt.data.wild import is_beyond
 from pymc_skewt.data.workers import Workers
-from pymc_skewt.em.estep import add_up
 from pymc_skewt.mixture import storage
-from pymc_skewt.mixture.context import ContextAttributes
 from pymc_skewt.mixture.options import read_seed
 from pymc_skewt.mixture.predictive import MultipleImputation, distribution_of
 from pymc_skewt.model import likelihood
 from pymc_skewt.model.conditional import Conditional
 from pymc_skewt.model.scorer import Scorer, draw, draw_given, false_alarm_rate
 from pymc_skewt.model.structure import check_count
-from pymc_skewt.search.adaptation import Adaptation
 
 # `outliers` warns if the fit's own error may raise its rate above this many times the level, and
 # by this much more.
@@ -67,10 +62,6 @@ def warn_of_ignored(screen: Screen, source: Source, ignores: Ignores = Ignores.A
     """Pass over the rows, and name the cells that a method will ignore."""
     for message in describe_ignored(screen, source, wild_too=ignores is Ignores.ALL):
         warnings.warn(message, UserWarning, stacklevel=4)
-
-
-def _count_wild(wild: Bounds, chunk: Chunk) -> int:
-    return int(is_beyond(wild, chunk.values).sum())
 
 
 def _after_warning(
@@ -163,6 +154,11 @@ class TableEstimator(ClassNamePrefixFeaturesOutMixin, _Memberships, BaseEstimato
     def _rows_per_scale(self) -> np.ndarray:
         """Return the number of rows from which each component's scale matrix was estimated."""
         raise NotImplementedError
+
+    def _given_names(self) -> list[Any]:
+        """Return each class's or cluster's name, or None for one that has none."""
+        names = list(getattr(self, "classes_", getattr(self, "label_names_", ())))
+        return names + [None] * (self._n_features_out - len(names))
 
     def _group_names(self, groups: np.ndarray) -> np.ndarray:
         """Return what `predict` calls these groups."""
@@ -408,194 +404,3 @@ def _outliers(
     level: float, scorer: Scorer, values: np.ndarray, context: Context | None
 ) -> np.ndarray:
     return scorer.outliers(level, values, context)
-
-
-def _count_by_group(scorer: Scorer, n_known: int, shape: tuple[int, int], rows: Chunk) -> Any:
-    """Count rows by group and cluster. The fit knows the first few groups."""
-    assert rows.context is not None
-    groups = rows.context.groups
-    context = rows.context._replace(groups=np.where(groups < n_known, groups, -1))
-    cells = np.ravel_multi_index((groups, scorer.labels(rows.values, context)), shape)
-    return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
-
-
-class MixtureBase(DensityMixin, ContextAttributes, TableEstimator):
-    """A fitted mixture: its clusters, and the criteria that compare it with others."""
-
-    def _totals(self, X: Any, sample_weight: Any) -> likelihood.Totals:
-        with Workers(self.n_jobs) as workers:
-            source = self._open(X, sample_weight, workers)
-            warn_of_ignored(self._screen(), source, Ignores.REDUNDANT)
-            totals = total_scores(source, self._scorer())
-        if totals.weight == 0:
-            raise ValueError("X has no row with an observed cell and a positive weight.")
-        return totals
-
-    def _note_row_inputs(self, sample_weight: Any, had_labels: bool) -> None:
-        """Remember what came with the rows, so that a later call can say that it lacks them."""
-        self.had_labels_ = had_labels
-        self.had_weights_ = sample_weight is not None and (
-            is_lazy(sample_weight) or bool((np.asarray(sample_weight) != 1).any())
-        )
-
-    def _had_labels(self) -> bool:
-        """Tell whether the fit had labels. One from an earlier release knows only of named ones."""
-        named = any(name is not None for name in getattr(self, "label_names_", ()))
-        return getattr(self, "had_labels_", named)
-
-    def _warn_if_labels_are_missing(self, labels: Any) -> None:
-        if labels is None and self._had_labels():
-            warnings.warn(
-                "The fit had labels, which it does not keep. Pass labels= to use them here too.",
-                UserWarning,
-                stacklevel=3,
-            )
-
-    def _warn_if_weights_are_missing(self, sample_weight: Any) -> None:
-        if sample_weight is None and getattr(self, "had_weights_", False):
-            warnings.warn(
-                "The fit had weights, which it does not keep. Pass sample_weight= to use them "
-                "here too.",
-                UserWarning,
-                stacklevel=3,
-            )
-
-    def fit_predict(self, X: Any, y: None = None, sample_weight: Any = None, **known: Any) -> Any:
-        """Fit, and return the most probable cluster of each row."""
-        return self.fit(X, sample_weight=sample_weight, **known).predict(X)
-
-    def predict(self, X: Any) -> Any:
-        """Return the most probable cluster of each row. Dask input gives a lazy Dask array."""
-        return self._rowwise(Scorer.labels, X)
-
-    def _roles(self) -> Roles:
-        return Roles(self.covariates, self.weight_covariates, self.groups)
-
-    def _upgrade(self) -> None:
-        super()._upgrade()
-        for role in Roles._fields:
-            self.__dict__.setdefault(role, None)
-
-    def _new_groups(self, X: Any, method: str) -> tuple[Coding, Coding]:
-        """Return the fit's coding, and one that knows only the groups of X that the fit lacks."""
-        check_is_fitted(self)
-        coding = self._coding()
-        if coding is None or coding.groups is None:
-            raise ValueError(
-                f"{method} needs a fit with groups=, the column that names the samples."
-            )
-        return coding, with_groups_of(X, coding)
-
-    def _named_mixture(self) -> Any:
-        """Return the `SkewTMixture` that holds the parameters."""
-        return self
-
-    def adapt(self, X: Any, sample_weight: Any = None) -> Self:
-        """Return a fitted copy that also knows the groups of X that are new.
-
-        Their weights and shifts are learned. The components, the clusters with their numbers and
-        names, and the groups that the fit knew stay as they are. A warning names the columns in
-        which a new group does not fit even so.
-
-        Examples
-        --------
-        >>> import pymc_skewt as st
-        >>> X = st.datasets.load_ais()[["LBM", "Bfat", "sport"]]
-        >>> fit = st.SkewTMixture(2, family="symmetric", prior="auto", groups="sport", n_init=1)
-        >>> fit.fit(X[X.sport != "Row"]).adapt(X).group_names_[-1]
-        'Row'
-        """
-        coding, of_new = self._new_groups(X, "adapt")
-        other = copy.deepcopy(self)
-        if not len(of_new.group_names):
-            return other
-        mixture = other._named_mixture()
-        at, _ = mixture._conditional()
-        structure = mixture._fitted_structure()
-        design = structure.design._replace(n_groups=len(of_new.group_names))
-        with Workers(self.n_jobs) as workers:
-            source = self._open(X, sample_weight, workers, coding=of_new)
-            warn_of_ignored(self._screen(), source)
-            adaptation = Adaptation(
-                self._screen().view(source),
-                replace(structure, design=design),
-                at,
-                mixture._limits(),
-            )
-            new = adaptation.run()
-        if misfit := adaptation.describe_misfit(new, of_new.group_names, self._fitted_names()):
-            warnings.warn(misfit, UserWarning, stacklevel=2)
-        names = np.concatenate([coding.group_names, of_new.group_names])
-        for estimator in (other, mixture):
-            estimator.coding_ = estimator.coding_.with_groups(names)
-        mixture._adopt_effects(at.with_groups_of(new))
-        return other
-
-    def counts(self, X: Any) -> pd.DataFrame:
-        """Count the rows of each group of X in each cluster, by `predict`.
-
-        The columns have the clusters' names, and the numbers of those that have none.
-
-        Examples
-        --------
-        >>> import pymc_skewt as st
-        >>> X = st.datasets.load_ais()[["LBM", "Bfat", "sport"]]
-        >>> fit = st.SkewTMixture(2, family="symmetric", prior="auto", groups="sport", n_init=1)
-        >>> fit.fit(X).counts(X).shape
-        (10, 2)
-        """
-        coding, of_new = self._new_groups(X, "counts")
-        assert coding.groups is not None
-        if len(of_new.group_names):
-            warnings.warn(coding.describe_unknown(of_new.group_names), UserWarning, stacklevel=2)
-        groups = np.concatenate([coding.group_names, of_new.group_names])
-        scorer = self._scorer()
-        shape = len(groups), self._n_features_out
-        with Workers(self.n_jobs) as workers:
-            source = self._open(X, None, workers, coding=coding.with_groups(groups))
-            warn_of_ignored(scorer.screen, source)
-            count = partial(_count_by_group, scorer, len(coding.group_names), shape)
-            counts = source.reduce(count, add_up, scorer.chunk_rows)
-        given = dict(enumerate(getattr(self, "label_names_", ())))
-        clusters = [k if given.get(k) is None else given[k] for k in range(shape[1])]
-        index = pd.Index(groups.tolist(), name=coding.groups.name, tupleize_cols=False)
-        table = pd.DataFrame(counts, index, pd.Index(clusters, name="cluster"))
-        return table[table.any(axis=1)]
-
-    def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
-        """Return the mean log density of the rows that are not empty."""
-        totals = self._totals(X, sample_weight)
-        return totals.log_likelihood / totals.weight
-
-    def _bic(self, totals: likelihood.Totals) -> float:
-        return float(self.n_parameters_ * np.log(totals.weight) - 2 * totals.log_likelihood)
-
-    def _totals_for_criteria(self, X: Any, sample_weight: Any) -> likelihood.Totals:
-        """Sum the rows' scores, and warn if wild cells are among them."""
-        totals = self._totals(X, sample_weight)
-        wild = self._screen().wild
-        if wild is None:
-            return totals
-        source = self._open(X, None, Workers())
-        if count := sum(source.map(partial(_count_wild, wild), PASS_ROWS)):
-            warnings.warn(
-                f"The criterion counts {count} cell(s) beyond wild_bounds_, which the fit and its "
-                "log_likelihood_ left out. Replace them by NaN before you compare fits.",
-                UserWarning,
-                stacklevel=3,
-            )
-        return totals
-
-    def aic(self, X: Any, sample_weight: Any = None) -> float:
-        """Return Akaike's criterion; lower is better."""
-        totals = self._totals_for_criteria(X, sample_weight)
-        return -2 * totals.log_likelihood + 2 * self.n_parameters_
-
-    def bic(self, X: Any, sample_weight: Any = None) -> float:
-        """Return the Bayesian information criterion; lower is better."""
-        return self._bic(self._totals_for_criteria(X, sample_weight))
-
-    def icl(self, X: Any, sample_weight: Any = None) -> float:
-        """Return BIC plus twice the entropy of the membership probabilities; lower is better."""
-        totals = self._totals_for_criteria(X, sample_weight)
-        return self._bic(totals) + 2 * totals.entropy
