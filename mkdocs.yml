@@ -13,33 +13,37 @@ hooks: [docs/mathml.py]
 
 nav:
   - Home: index.md
-  - Tutorial: tutorial.md
-  - Gallery: gallery.md
-  - Mixtures:
+  - Start:
+      - Tutorial: tutorial.md
+      - Gallery: gallery.md
+  - Guides:
       - Clustering: clustering.md
-      - Cytometry: cytometry.md
-      - Classification: classification.md
-      - Your data: data.md
+      - Regressions: regressions.md
+      - Studies of many samples: studies.md
+      - Comparing shares: shares.md
       - Gaps, limits and labels: partly-known.md
       - Intervals, quantiles and pipelines: predictions.md
-      - Choosing the model yourself: fitting.md
-      - Saved fits: saved-fits.md
-  - PyMC:
+      - Classification: classification.md
       - How sure is a fit?: bayesian.md
-      - Comparing shares: shares.md
-      - Your own PyMC models: own-models.md
-      - Distributions: distributions.md
+      - Your own PyMC model: own-models.md
   - Reference:
-      - Against other packages: comparison.md
-      - Coming from R: from-r.md
-      - Performance: performance.md
-      - How the automatic fit searches: search.md
+      - Your data: data.md
+      - Choosing the model yourself: fitting.md
+      - Distributions: distributions.md
       - Posteriors: posteriors.md
+      - Saved fits: saved-fits.md
+      - Coming from R: from-r.md
+      - API: api.md
+  - Methods and measurements:
+      - How the automatic fit searches: search.md
       - Numerical methods: numerics.md
-      - Architecture: architecture.md
-      - Contributing: contributing.md
+      - Against other packages: comparison.md
+      - Cytometry benchmarks: cytometry.md
+      - Performance: performance.md
       - Papers to cite: citing.md
-  - API: api.md
+  - Contribute:
+      - Contributing: contributing.md
+      - Architecture: architecture.md
 
 validation:
   omitted_files: warn

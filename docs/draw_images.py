@@ -16,7 +16,14 @@ import numpy as np
 import pymc_skewt as st
 
 DOCS = Path(__file__).parent
-PAGES = ("tutorial.md", "clustering.md", "fitting.md", "predictions.md")
+PAGES = (
+    "tutorial.md",
+    "clustering.md",
+    "regressions.md",
+    "studies.md",
+    "fitting.md",
+    "predictions.md",
+)
 DPI = 100
 
 
