@@ -5,7 +5,7 @@ import argparse
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
-import pymc as pm
+import pandas as pd
 
 import pymc_skewt as st
 
@@ -19,13 +19,13 @@ MISSING_SHARE = 0.1  # of the second response
 
 
 def simulate(rng):
-    """Return the doses, and the responses."""
+    """Return a table of the dose and two responses."""
     dose = rng.normal(size=N_ROWS)
     population = rng.choice(2, N_ROWS, p=[0.4, 0.6])
     draws = np.array([st.stats.restricted_mst(**each).rvs(N_ROWS, rng) for each in POPULATIONS])
     responses = draws[population, np.arange(N_ROWS)] + dose[:, None] * SLOPES[population]
     responses[rng.random(N_ROWS) < MISSING_SHARE, 1] = np.nan
-    return dose, responses
+    return pd.DataFrame(responses, columns=["a", "b"]).assign(dose=dose)
 
 
 def main():
@@ -35,30 +35,24 @@ def main():
     options = parser.parse_args()
     size = {"draws": 10, "tune": 10, "chains": 2, "max_treedepth": 2} if options.small else {}
 
-    dose, Y = simulate(np.random.default_rng(0))
-    # A fit that ignores the dose gives the structure, the priors and the start.
-    fit = st.SkewTMixture(2, family="restricted", prior="auto", random_state=0).fit(Y)
-
-    with pm.Model() as model:
-        prior = st.bayes.component_priors(fit)
-        slope = pm.Normal("slope", 0, 3, dims=("component", "feature"))
-        mu = prior["mu"] + dose[:, None, None] * slope
-        st.CFUSTMixture("y", **prior | {"mu": mu}, observed=Y)
-    idata = st.sample_posterior(fit, Y, model=model, random_seed=0, **size)
+    table = simulate(np.random.default_rng(0))
+    fit = st.SkewTMixture(2, family="restricted", prior="auto", covariates=["dose"], random_state=0)
+    fit.fit(table)
+    idata = st.sample_posterior(fit, table, random_seed=0, **size)
 
     print(f"True slopes {SLOPES.tolist()}")
-    print(az.summary(idata, var_names=["weights", "slope"]))
+    print(az.summary(idata, var_names=["weights", "coef"]))
 
     some = idata.isel(draw=slice(None, None, 10))
-    second = st.bayes.membership(some, Y, model=model).sel(component=1)
-    completed = st.bayes.impute(some, Y, random_seed=0, model=model)
-    gaps = np.isnan(Y[:, 1])
-    low, high = completed.quantile([0.05, 0.95], ("chain", "draw")).to_numpy()[:, gaps, 1]
+    second = st.bayes.membership(some, table).sel(component=1)
+    gaps = table[table["b"].isna()]
+    completed = st.bayes.impute(some, gaps, random_seed=0).sel(feature="b")
+    low, high = completed.quantile([0.05, 0.95], ("chain", "draw"))
 
     figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
-    ax.scatter(dose, Y[:, 1], c=second, s=8, cmap="coolwarm")
-    ax.vlines(dose[gaps], low, high, color="0.3", linewidth=1, label="90% of a missing reading")
-    ax.set(xlabel="dose", ylabel="second response")
+    ax.scatter(table["dose"], table["b"], c=second, s=8, cmap="coolwarm")
+    ax.vlines(gaps["dose"], low, high, color="0.3", linewidth=1, label="90% of a missing reading")
+    ax.set(xlabel="dose", ylabel="response b")
     ax.legend()
     figure.savefig(options.output)
 

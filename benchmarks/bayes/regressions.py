@@ -15,7 +15,7 @@ from benchmarks.bayes.coverage import LEVEL, share_inside
 from benchmarks.report import table
 
 SIZE = {"draws": 400, "tune": 150, "chains": 1}
-PRIORS = {'prior="auto"': "auto", "no prior": None}
+PRIORS = {"auto": "auto", "none": None}
 QUANTITIES = ("coef", "scale", "delta", "weights")
 
 
@@ -63,12 +63,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--prior", choices=PRIORS, default="auto", help="that of the fit")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     table(
         f"Coverage of {LEVEL:.0%} intervals, with its standard error",
-        ["Fit", "Tables", "Slopes", "Scales", "Delta", "Weights"],
-        (summarise(name, options.tables, options.seed) for name in PRIORS),
+        ["Prior", "Tables", "Slopes", "Scales", "Delta", "Weights"],
+        [summarise(options.prior, options.tables, options.seed)],
     )
 
 

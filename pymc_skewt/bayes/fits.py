@@ -20,7 +20,7 @@ from pymc_skewt.mixture.auto import unwrap
 from pymc_skewt.mixture.estimator import SkewTMixture
 from pymc_skewt.model.conditional import Conditional, common
 from pymc_skewt.model.parameters import Parameters
-from pymc_skewt.model.prior import MixturePrior, ResolvedPrior
+from pymc_skewt.model.prior import DELTA_SPREADS, PSI_SHARE, MixturePrior, ResolvedPrior
 from pymc_skewt.model.scorer import draw, draw_given
 
 Prior = MixturePrior | ResolvedPrior | str | None
@@ -106,12 +106,32 @@ def _with_floor(prior: ResolvedPrior, mixture: SkewTMixture) -> ResolvedPrior:
     return replace(prior, scale_psi=prior.scale_psi + rows[:, None, None] * np.diag(floor))
 
 
+def has_wider_prior(mixture: SkewTMixture) -> bool:
+    """Tell whether a fit's posterior has the `_widened` form of its adapted prior."""
+    is_adapted = mixture.prior_ is not None and mixture.prior_.adapted
+    return is_adapted and mixture._coding() is not None and mixture.family != "symmetric"
+
+
+def _widened(prior: Any, at: Parameters) -> ResolvedPrior:
+    """Return an adapted prior that leaves open how a variance divides between Sigma and Delta.
+
+    The adapted prior draws a weak Delta to zero, and Sigma to the fit's. That steadies an estimate,
+    but intervals for both then miss the truth. These are the widths of a `MixturePrior`.
+    """
+    spread = np.sqrt(np.diagonal(at.covariance, axis1=1, axis2=2))
+    delta_sd = np.maximum(prior.delta_sd, DELTA_SPREADS * spread)
+    return replace(prior, delta_sd=delta_sd, scale_psi=PSI_SHARE * prior.scale_psi)
+
+
 def prior_of(fit: Any) -> ResolvedPrior | None:
     """Return the prior under which a fit's posterior is sampled, if the fit has one."""
     mixture = fitted_mixture(fit)
+    prior = mixture.prior_
+    if has_wider_prior(mixture):
+        prior = _widened(prior, mixture._parameters())
     if mixture is fit:
-        return mixture.prior_
-    return _with_floor(_anchored(mixture.prior_, mixture._parameters()), mixture)
+        return prior
+    return _with_floor(_anchored(prior, mixture._parameters()), mixture)
 
 
 def choose_prior(fit: Any, prior: Prior) -> MixturePrior | ResolvedPrior | str:

@@ -1,7 +1,7 @@
 """What `sample_posterior` and `laplace` share: the mode they start from, and the result's form."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 import pymc as pm
@@ -11,7 +11,7 @@ from pymc.pytensorf import floatX
 from pymc_skewt import compat, tcdf
 from pymc_skewt.bayes.compiled.coordinates import CompiledPosterior
 from pymc_skewt.bayes.context.effects import EFFECT_DIMS, FREE_EFFECTS, Arrays, at_mean
-from pymc_skewt.bayes.fits import Prior, move_to_mode, read_fit
+from pymc_skewt.bayes.fits import Prior, has_wider_prior, move_to_mode, prior_of, read_fit
 from pymc_skewt.bayes.likelihood import OBS, Observations
 from pymc_skewt.bayes.model import Specification, specify
 from pymc_skewt.bayes.parameters import DIMS, FEATURE, FORMS, SKEW, TOTAL_SCALE, free_variables
@@ -23,6 +23,7 @@ from pymc_skewt.bayes.results.ordering import in_safe_order
 from pymc_skewt.bayes.results.record import Record
 from pymc_skewt.bayes.starts import Quantities, quantities
 from pymc_skewt.model.parameters import Parameters
+from pymc_skewt.model.prior import ResolvedPrior
 
 # Leaving out the pairs of a row and a component that cannot matter lowers the log posterior by at
 # most this, and so changes no probability by more than 1%, which 4000 draws could not detect.
@@ -47,6 +48,9 @@ class Posterior:
         as_it_is = own_model and mixture.prior_ is not None
         mode = mixture if as_it_is else move_to_mode(fit, X, known, prior)
         specification = specify(mode, X, known.numbers, method, class_of=known.class_of)
+        if as_it_is and has_wider_prior(mixture):  # as `component_priors` gives it
+            unknowns = replace(specification.unknowns, prior=cast(ResolvedPrior, prior_of(fit)))
+            specification = replace(specification, unknowns=unknowns)
         return cls(specification=specification, record=Record.of(fit, specification.rows.limits))
 
     @property

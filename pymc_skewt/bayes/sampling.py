@@ -12,7 +12,7 @@ import xarray as xr
 from pymc_skewt import compat
 from pymc_skewt.bayes.context.effects import REPORTED, RowContexts
 from pymc_skewt.bayes.context.prior_width import warn_of_wide_prior
-from pymc_skewt.bayes.fits import Prior, fitted_mixture
+from pymc_skewt.bayes.fits import Prior, fitted_mixture, has_wider_prior
 from pymc_skewt.bayes.likelihood import Observations
 from pymc_skewt.bayes.parameters import COMPONENT, FEATURE
 from pymc_skewt.bayes.posterior import Posterior
@@ -74,7 +74,8 @@ def sample_posterior(
     prior : MixturePrior or "auto", optional
         By default the fit's prior, or ``MixturePrior()`` if it has none. For an automatic fit, each
         centre's prior is narrowed to its component's spread; "auto" leaves it wide, and does not
-        hold Sigma up where the fit's floor did.
+        hold Sigma up where the fit's floor did. With covariates or groups, an adapted prior of
+        skewed components is widened for Sigma and Delta, unless "auto" is given.
     method : {"exact", "sequential"}
         ``"sequential"`` is an unnormalised approximation, which biases the posterior and can slow
         NUTS down. The manual's reference on posteriors gives sizes. The fit's own method is
@@ -110,9 +111,9 @@ def sample_posterior(
         different modes, ``sample_stats`` has each one's ``mode`` and ``stacking_weight``.
 
         Covariates add ``coef`` and ``weight_coef``, and groups ``group_weights`` and
-        ``group_shifts``, with the groups' variances held at the fit's. All mean what the fit's
-        attributes do, so ``weights``, ``mu`` and ``mean`` hold at covariates of zero. The clusters'
-        shares and means are averages over the rows of X.
+        ``group_shifts``, with the groups' variances held at their estimates. All mean what the
+        fit's attributes do: ``weights``, ``mu`` and ``mean`` hold at covariates of zero. The
+        clusters' shares and means are averages over the rows of X.
 
     Examples
     --------
@@ -134,6 +135,7 @@ def sample_posterior(
             _check_forgotten_labels(fit, model)
     target = Posterior.near(fit, X, labels, prior, method, own_model=model is not None)
     is_adapted = target.specification.unknowns.prior.adapted
+    is_adapted &= not has_wider_prior(fitted_mixture(fit))
     target_accept = chains.ADAPTIVE_PRIOR_TARGET_ACCEPT if is_adapted else chains.TARGET_ACCEPT
     may_lengthen = wants_checks and "draws" not in options
     options = chains.read_options(options | {"idata_kwargs": idata_kwargs or None}, target_accept)

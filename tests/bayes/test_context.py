@@ -167,6 +167,16 @@ def test_the_graph_has_the_compiled_density_and_the_results_variables(table, slo
     )
 
 
+def test_a_skewness_that_the_rows_hardly_show_stays_in_doubt():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=60)
+    table = pd.DataFrame({"x": x, "y": 2 * x + rng.normal(size=60)})
+    fit = st.SkewTMixture(1, **NAMED, covariates=["x"]).fit(table)
+    delta = st.sample_posterior(fit, table, **SHORT | {"draws": 400}).posterior["delta"]
+    # A Delta of 0.8 standard deviations is a skewness of 0.1, and 60 rows have an error of 0.3.
+    assert (abs(delta) > 0.8).mean() > 0.2
+
+
 def test_swapped_lines_are_told_apart_by_their_slopes_alone():
     table, _ = crossing_lines(200)
     fit = st.SkewTMixture(2, **NAMED, covariates=["x"]).fit(table)

@@ -20,7 +20,7 @@ EXPECTED = {
     "cytometry.py": ("monocyte", "cytometry_heatmap.png"),
     "hierarchical.py": ("shares[4, 1]", "hierarchical.png"),
     "mixture_by_hand.py": ("delta[1, Bfat]", "mixture_by_hand.png"),
-    "mixture_regression.py": ("slope[1, 1]", "mixture_regression.png"),
+    "mixture_regression.py": ("coef[1, b, dose]", "mixture_regression.png"),
     "probit.py": ("correlation[2]", "probit.png"),
     "regimes.py": ("value at risk is", "regimes.png"),
     "regression.py": ("Predictive quantiles", "regression.png"),

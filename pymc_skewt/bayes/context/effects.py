@@ -1,8 +1,8 @@
 """What covariates and groups add to a posterior: their effects, each normal about zero.
 
 The priors are those of EM, on centred and whitened covariates, with the groups' variances held at
-the fit's. A result has those free variables, and beside them what the fit reports, in the user's
-units and at covariates of zero.
+their estimates. A result has those free variables, and beside them what the fit reports, in the
+user's units and at covariates of zero.
 """
 
 from collections.abc import Mapping
