@@ -53,6 +53,7 @@ RULES = {
     "pulling far cells in": (fragments.Points, "compressed", uncompressed),
     "emphasis on separating columns": (TUNING, "most_emphasis", 1.0),
     "floors under crowded ends": (TUNING, "crowded_floor", 0.0),
+    "blurring crowded ends": (TUNING, "crowded_blur", 0.0),
     "the vote": (voting, "elect", best_by_score),
     "merging strays": (merging, "_strays", no_pairs),
     "merging by overlap": (merging, "_overlapping", no_pairs),

@@ -61,6 +61,8 @@ class Tuning:
     crowded_share: float = 0.1
     #: Its floor is this share of the variance within fragments. Gates are alike from 0.1 to 1.
     crowded_floor: float = 0.4
+    #: Components are merged as if they had this much more, so that a crowd and its tail overlap.
+    crowded_blur: float = 2.5
 
     # --- The loop of moves (automatic/models.py and moves.py) ---
 

@@ -98,4 +98,6 @@ def test_many_gaps_do_not_multiply_the_components():
     fit = auto(X, effort=0.1)
     assert fit.candidates_.n_components.max() < 10
     assert fit.n_clusters_ == 3
-    assert adjusted_rand_score(truth, fit.predict(X)) > 0.7
+    by_true_means = np.nansum((X[:, None] - 10 / np.sqrt(2) * np.eye(12)[:3]) ** 2, -1).argmin(1)
+    best = adjusted_rand_score(truth, by_true_means)
+    assert adjusted_rand_score(truth, fit.predict(X)) > best - 0.05

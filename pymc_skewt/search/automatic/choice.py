@@ -23,7 +23,7 @@ from pymc_skewt.model.structure import Design
 from pymc_skewt.search import evidence
 from pymc_skewt.search.automatic import rare, voting
 from pymc_skewt.search.automatic.canonical import Canonical
-from pymc_skewt.search.automatic.grouping import Grouping, group
+from pymc_skewt.search.automatic.grouping import Grouping
 from pymc_skewt.search.automatic.models import ModelSearch
 from pymc_skewt.search.automatic.moves import Moves
 from pymc_skewt.search.engine import Engine, Status
@@ -207,10 +207,7 @@ class _AutomaticSearch:
         return ~np.isin(cluster_of[-count:], cluster_of[:-count])
 
     def _group(self, canonical: Candidate | Attempt) -> Grouping:
-        request = self._request
-        return group(
-            self._models.prepared, canonical.parameters, request.n_classes, request.n_clusters
-        )
+        return self._models.group(canonical.parameters, self._request.n_clusters)
 
     def _clusters(self, grouping: Grouping) -> np.ndarray:
         """Return each component's cluster. Those of the classes come first, in their order."""

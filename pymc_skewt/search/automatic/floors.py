@@ -29,13 +29,20 @@ def _end_width(column: np.ndarray, weights: np.ndarray) -> float:
     return min(ends[1] - ends[0], ends[3] - ends[2])
 
 
-def choose_floor(rows: Chunk, within: np.ndarray, rounding: np.ndarray) -> float | np.ndarray:
-    """Return the floor, given each column's spread within fragments and variance of rounding.
+def crowded_variances(rows: Chunk, within: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+    """Return the variance within fragments of each column with a crowded end, and 0 for the others.
 
+    `within` is each column's spread within fragments, and `rounding` its variance of rounding.
     Censored cells must be NaN: their crowd is no part of a density.
     """
     widths = [_end_width(column, rows.counted) for column in rows.values.T]
     steps = np.sqrt(2 * np.pi * rounding)
-    crowded = np.maximum(widths, steps) < TUNING.crowded_share * within
-    floor = np.maximum(TUNING.crowded_floor * crowded * within**2, rounding)
+    return np.where(np.maximum(widths, steps) < TUNING.crowded_share * within, within**2, 0.0)
+
+
+def choose_floor(
+    crowded: np.ndarray, within: np.ndarray, rounding: np.ndarray
+) -> float | np.ndarray:
+    """Return the floor, given the `crowded_variances` and their arguments."""
+    floor = np.maximum(TUNING.crowded_floor * crowded, rounding)
     return np.maximum(floor, _BESIDE_OTHERS * within**2 + FLOOR) if floor.any() else FLOOR

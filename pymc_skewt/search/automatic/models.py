@@ -19,11 +19,12 @@ import numpy as np
 from pymc_skewt.data.workers import Workers
 from pymc_skewt.em.runs import RunOptions
 from pymc_skewt.model import costs
+from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.model.structure import SLOPES, Structure
 from pymc_skewt.search import evidence
 from pymc_skewt.search.automatic import fragments
-from pymc_skewt.search.automatic.grouping import group
+from pymc_skewt.search.automatic.grouping import Grouping, group
 from pymc_skewt.search.automatic.moves import Moves, Shape
 from pymc_skewt.search.engine import Engine, Round
 from pymc_skewt.search.stages import Attempt, Candidate, Stage
@@ -92,6 +93,11 @@ class ModelSearch:
         """Return the fit with the best score, among those with this many components."""
         return max(self.sized(fewest, most), key=lambda fit: fit.value)
 
+    def group(self, at: Parameters, wanted: int | None = None) -> Grouping:
+        """Grow the tree of some components, for the number of clusters that is wanted, if any."""
+        blurred = replace(at, scale=at.scale + np.diag(TUNING.crowded_blur * self.moves.crowded))
+        return group(self.prepared, blurred, self.moves.n_classes, wanted)
+
     def run(self, entrants: list[Candidate] | list[Attempt]) -> None:
         """Run candidates to their ends, and keep each structure's best."""
         for fit in self._engine.race(entrants, [Round(self.stage)]):
@@ -130,6 +136,8 @@ class ModelSearch:
             failures[kind] += 1
             if self.best().value > to_beat:  # a kind of move that gains is likely to gain again
                 failures[kind] = 0
+                if self.best().structure.q > parent.structure.q:  # fewer may now do
+                    failures[self._merge] = 0
                 kinds.insert(0, kinds.pop(kinds.index(kind)))
 
     def start_at_the_cap(self) -> None:
@@ -275,7 +283,7 @@ class ModelSearch:
         """
         if parent is not self.best() or _size(parent) == 1:
             return
-        grouping = group(self.prepared, parent.parameters, self.moves.n_classes)
+        grouping = self.group(parent.parameters)
         if grouping.n_clusters < _size(parent):
             skewed = SKEWED._replace(design=parent.structure.design)
             self._reshape(parent, [skewed], grouping.tree.cut(grouping.n_clusters))

@@ -143,8 +143,9 @@ class Moves:
         self.within = fragments.pooled_spread(self._compressed(self.rows.residuals))
         rounding = prepared.rounding.variances
         exact = prepared.sample._replace(values=prepared.exact)
+        self.crowded = floors.crowded_variances(exact, self.within, rounding)
         #: Under Sigma, as in `Objective`.
-        self.floor = floors.choose_floor(exact, self.within, rounding)
+        self.floor = floors.choose_floor(self.crowded, self.within, rounding)
 
     def _take(self, rows: Chunk, limits: Limits | None) -> None:
         self.rows = StartRows.of(rows, limits, self.design)

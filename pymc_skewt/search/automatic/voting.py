@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 from scipy.special import softmax
 
-from pymc_skewt.search.automatic.grouping import Grouping, group
+from pymc_skewt.search.automatic.grouping import Grouping
 from pymc_skewt.search.automatic.models import ModelSearch
 from pymc_skewt.search.stages import Attempt
 from pymc_skewt.search.tuning import TUNING
@@ -42,7 +42,7 @@ def elect(search: ModelSearch, n_clusters: int) -> Attempt:
 
     @cache
     def grouping_of(fit: Attempt) -> Grouping:
-        return group(search.prepared, fit.parameters, search.moves.n_classes, n_clusters)
+        return search.group(fit.parameters, n_clusters)
 
     if grouping_of(search.best()).most_real < n_clusters:
         search.start_at_the_cap()

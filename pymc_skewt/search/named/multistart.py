@@ -252,7 +252,7 @@ class Multistart:
     def _best_of_first(self, n_starts: int) -> Attempt | None:
         """Return the best of so many starts."""
         if self._is_nested and self._options.n_init is None:
-            n_starts = min(n_starts, usual_starts(self._structure) // 2)
+            n_starts = min(n_starts, max(usual_starts(self._structure) // 2, _NESTED_STARTS))
         while len(self._best_after) < n_starts:
             number = len(self._best_after)
             best = self._try_start(number) if number else self._finish([self._first_start()])
