@@ -195,7 +195,7 @@ def fitted_limits(mixture: SkewTMixture) -> dict[str, NDArray[np.float64]]:
 
 def class_names(fit: Any) -> list[Any] | None:
     """Return the name of each label's number, up to the last that has one."""
-    names = list(getattr(fit, "label_names_", ()))
+    names = fit._given_names()
     while names and names[-1] is None:
         names.pop()
     return [UNNAMED if name is None else name for name in names] or None

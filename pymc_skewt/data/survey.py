@@ -320,17 +320,28 @@ def check_distinct(sample: Chunk, g: int, counted: str) -> None:
         )
 
 
+def regression_residuals(rows: Chunk) -> np.ndarray:
+    """Return each column less its least-squares fit to the covariates, if it has cells enough."""
+    assert rows.context is not None
+    root_weights = np.sqrt(rows.counted)
+    design = np.c_[np.ones(len(rows.values)), rows.context.covariates]
+    residuals = np.array(rows.values)
+    for column in residuals.T:
+        seen = ~np.isnan(column) & (root_weights > 0)
+        if seen.sum() > design.shape[1]:
+            weighted = design[seen] * root_weights[seen, None]
+            column -= design @ np.linalg.lstsq(weighted, (column * root_weights)[seen])[0]
+    return residuals
+
+
 def check_not_determined(sample: Chunk, names: tuple[str, ...] | None) -> None:
     """Refuse a column of a standardised sample that its covariates give exactly."""
     if sample.context is None or not sample.context.covariates.size:
         return
-    design = np.c_[np.ones(len(sample.values)), sample.context.covariates]
-    for j, column in enumerate(sample.values.T):
-        seen = ~np.isnan(column)
-        if seen.sum() <= design.shape[1]:
-            continue
-        fitted = design[seen] @ np.linalg.lstsq(design[seen], column[seen])[0]
-        if np.abs(column[seen] - fitted).max() < _COLLINEAR_BELOW * np.ptp(column[seen]):
+    largest = np.fmax.reduce(np.abs(regression_residuals(sample)))
+    ranges = np.fmax.reduce(sample.values) - np.fmin.reduce(sample.values)
+    for j in range(len(ranges)):
+        if largest[j] < _COLLINEAR_BELOW * ranges[j]:
             raise ValueError(
                 f"X's {column_label(names, j)} follows exactly from the covariates, so it has no "
                 "density given them. Drop it, or a covariate that it is computed from."

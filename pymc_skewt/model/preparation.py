@@ -1,7 +1,7 @@
 """A table as a mixture sees it. The fitter and the PyMC model both start from `prepare`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -176,4 +176,9 @@ def _resolve_prior(
         and table.limits is None
     ):
         rows = source.rows
-    return prior.resolve(rows.values, g, rows.weights)
+    resolved = prior.resolve(rows.values, g, rows.weights)
+    if rows.context is None or not rows.context.covariates.size:
+        return resolved
+    # A column's own spread may be almost all the covariates' doing.
+    within = prior.resolve(surveys.regression_residuals(rows), g, rows.weights)
+    return replace(resolved, delta_sd=within.delta_sd, scale_psi=within.scale_psi)

@@ -50,7 +50,7 @@ class Names:
 
         self.cluster_of = self.scorer.group_of
         self.n_clusters = int(self.cluster_of.max()) + 1
-        self.given_names = _given_names(fit, self.n_clusters)
+        self.given_names = fit._given_names()
         noun = "cluster" if hasattr(fit, "cluster_of_") else "component"
         self.cluster_names = [
             f"{noun} {k}" if name is None else literal(name)
@@ -160,9 +160,3 @@ class FittedTable(Names):
     def _rowwise(self, function: Rowwise) -> np.ndarray:
         with Workers(self.fit.n_jobs) as workers:
             return InMemory(self.rows, workers).rowwise(function, self.scorer.chunk_rows)
-
-
-def _given_names(fit: Fit, count: int) -> list[Any]:
-    """Return each cluster's class or label, or None if it has none."""
-    given = list(getattr(fit, "classes_", getattr(fit, "label_names_", ())))
-    return given + [None] * (count - len(given))

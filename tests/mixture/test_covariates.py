@@ -134,6 +134,14 @@ def test_a_covariates_units_and_origin_change_nothing(estimator):
     assert_allclose(other.coef_[..., 0] * 1e-6, plain.coef_[..., 0], atol=1e-3)
 
 
+def test_the_default_prior_suits_the_residuals_however_steep_the_slope():
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 200))
+    options = {"n_components": 1, "family": "symmetric", "nu": np.inf, "prior": st.MixturePrior()}
+    steep = named(np.c_[x, 300 * x + noise], {"covariates": [0]}, **options)
+    assert_allclose(steep.scale_, noise.var(), rtol=0.05)
+
+
 def test_weights_count_as_rows():
     counts = np.random.default_rng(0).integers(3, size=600)
     repeated = NO_SITES.loc[NO_SITES.index.repeat(counts)]
