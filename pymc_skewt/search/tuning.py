@@ -61,7 +61,7 @@ class Tuning:
     crowded_share: float = 0.1
     #: Its floor is this share of the variance within fragments. Gates are alike from 0.1 to 1.
     crowded_floor: float = 0.4
-    #: Components are merged as if they had this much more, so that a crowd and its tail overlap.
+    #: Clusters are counted as if there were this much more, so that a crowd and its tail overlap.
     crowded_blur: float = 2.5
 
     # --- The loop of moves (automatic/models.py and moves.py) ---
@@ -103,7 +103,7 @@ class Tuning:
     #: This share, the worst explained, holds a rare population and many more outliers.
     worst_share: float = 0.04
     #: A step that takes under this long is worth taking for less than `rise_a_row`, in proportion.
-    dear_step_seconds: float = 0.1
+    dear_step_seconds: float = 0.2
 
     # --- The classifier (automatic/classes.py) ---
 

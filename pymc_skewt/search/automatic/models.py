@@ -95,8 +95,9 @@ class ModelSearch:
 
     def group(self, at: Parameters, wanted: int | None = None) -> Grouping:
         """Grow the tree of some components, for the number of clusters that is wanted, if any."""
-        blurred = replace(at, scale=at.scale + np.diag(TUNING.crowded_blur * self.moves.crowded))
-        return group(self.prepared, blurred, self.moves.n_classes, wanted)
+        if wanted is None:
+            at = replace(at, scale=at.scale + np.diag(TUNING.crowded_blur * self.moves.crowded))
+        return group(self.prepared, at, self.moves.n_classes, wanted)
 
     def run(self, entrants: list[Candidate] | list[Attempt]) -> None:
         """Run candidates to their ends, and keep each structure's best."""
