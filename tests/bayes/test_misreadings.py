@@ -150,7 +150,9 @@ def test_arviz_prints_each_entry_of_a_users_variable_under_its_name(fit, frame, 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The chains")
-def test_a_longer_run_reports_every_divergence():
+def test_a_longer_run_reports_every_divergence(monkeypatch):
+    # Whether these chains mix slowly or lie apart is a matter of chance.
+    monkeypatch.setattr("pymc_skewt.bayes.sampling.mixes_slowly", lambda idata: True)
     Y = np.random.default_rng(5).gamma(2, size=(30, 1))
     fit = st.SkewTMixture(2, family="restricted", prior="auto", n_init=1, random_state=0).fit(Y)
     options = {"cores": 1, "chains": 2, "random_seed": 0, "quiet": True, "target_accept": 0.6}

@@ -188,7 +188,9 @@ def test_units_order_and_threads_change_nothing(fitted):
 @pytest.mark.filterwarnings("ignore:No valley")
 def test_weights_count_as_rows(fitted):
     X, counts = fitted[0][:150], np.random.default_rng(0).integers(0, 4, 150)
-    assert_allclose(auto(X, sample_weight=counts).score(X), auto(X.repeat(counts, 0)).score(X))
+    weighted = st.AutoSkewTMixture(random_state=0).fit(X, sample_weight=counts)
+    repeated = st.AutoSkewTMixture(random_state=0).fit(X.repeat(counts, 0))
+    assert_allclose(weighted.score(X), repeated.score(X))
     with pytest.warns(UserWarning, match="divide them by their mean"):
         st.AutoSkewTMixture().fit(X, sample_weight=counts / counts.sum())
 

@@ -114,7 +114,7 @@ def test_each_method_agrees_with_the_mixture_that_the_attributes_describe(fit):
         assert_allclose(fit.distribution(at=row).mean(), law.mean())
         if number == 1:
             assert_allclose(fit.score_samples(rows)[1], law.marginal([1]).logpdf([row.b]))
-            assert_allclose(fit.impute(rows).a[1], law.conditional({1: row.b}).mean(), rtol=1e-6)
+            assert_allclose(fit.impute(rows).a[1], law.conditional([1], [row.b]).mean(), rtol=1e-6)
         else:
             assert_allclose(fit.score_samples(rows)[number], law.logpdf([row.a, row.b]))
     drawn, _ = fit.sample(20_000, at=row.drop(["a", "b"]).to_dict())

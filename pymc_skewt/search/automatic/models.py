@@ -137,8 +137,6 @@ class ModelSearch:
             failures[kind] += 1
             if self.best().value > to_beat:  # a kind of move that gains is likely to gain again
                 failures[kind] = 0
-                if self.best().structure.q > parent.structure.q:  # fewer may now do
-                    failures[self._merge] = 0
                 kinds.insert(0, kinds.pop(kinds.index(kind)))
 
     def start_at_the_cap(self) -> None:
@@ -305,3 +303,8 @@ class ModelSearch:
         )
         if self._step_seconds(shape.structure(g, p)) < TUNING.widening_seconds:
             self._reshape(parent, [shape])
+        # Fewer components may now do. Such a start gains slowly, so it is spared the trial.
+        leader = parent
+        while self.best() is not leader and (leader := self.best()).structure.q > q:
+            if _size(leader) > self._fewest:
+                self.run(self.moves.merges(leader, count=1, most=1))
