@@ -20,7 +20,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--one-case", action="store_true", help="run one case of each test that is not slow"
+        "--one-case", action="store_true", help="run only the first case of each parametrised test"
     )
 
 
@@ -31,6 +31,6 @@ def pytest_collection_modifyitems(config, items):
     first_cases = {}
     for item in items:
         first_cases.setdefault((item.parent, item.originalname), item)
-    kept = {*first_cases.values(), *(item for item in items if item.get_closest_marker("slow"))}
+    kept = set(first_cases.values())
     config.hook.pytest_deselected(items=[item for item in items if item not in kept])
-    items[:] = [item for item in items if item in kept]
+    items[:] = first_cases.values()
