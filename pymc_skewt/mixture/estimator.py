@@ -78,7 +78,8 @@ class SkewTMixture(MixtureBase, saved=True):
     accelerate : bool, default True
         Follow a few EM iterations by quasi-Newton ones. False gives plain EM.
     n_init : int or "auto", default "auto"
-        The number of starts. "auto" lets about 30 race for CFUST, and fewer for the others.
+        The number of starts. "auto" tries 15 to 60 for CFUST, the more the cheaper they are,
+        and fewer for the other families.
     init : str, array of shape (n,), dict or SkewTMixture, default "auto"
         "auto" (a mix of the following), "kmeans", "random", or the name of a smaller family;
         a label for each row; a dict of weights, mu, scale, delta and nu; or an earlier fit.

@@ -27,7 +27,7 @@ def test_the_levels_are_the_cuts_of_a_scipy_tree_and_keep_the_density(fit):
     for count in range(1, fit.mixture_.n_components + 1):
         level = fit.regroup(count)
         assert level.n_clusters_ == count
-        cut = hierarchy.fcluster(fit.tree_, count, "maxclust")
+        cut = hierarchy.fcluster(fit.tree_, len(fit.cluster_of_) - count, "distance")
         assert adjusted_rand_score(cut, level.cluster_of_) == 1
         assert_array_equal(level.score_samples(X), fit.score_samples(X))
     assert_array_equal(fit.regroup(4).cluster_of_, fit.cluster_of_)
