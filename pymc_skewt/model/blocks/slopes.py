@@ -20,12 +20,15 @@ from pymc_skewt.model.conditional import Conditional
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.prior import CENTER_SPREADS
 
+# The default prior's sd, in spreads of the column. Over all rows, one standard deviation of a
+# covariate moves a column by one spread at most. One component's slope may be steeper.
+_SPREADS = 2.0
+
 
 class Slopes(Block):
     """Coefficients of whitened covariates, under normal priors about zero.
 
-    One standard deviation of a covariate seldom moves a column by more than the column's spread.
-    So the prior is that wide by default, and scales with the prior on the centres.
+    Their width goes with that of the prior on the centres.
     """
 
     @cached_property
@@ -38,7 +41,8 @@ class Slopes(Block):
         g, p, _ = self.structure.shape
         if self.prior is None:
             return np.zeros((g, p))
-        return (self.prior.center_sd / CENTER_SPREADS) ** -2.0 / (g if self._shared else 1)
+        sd = self.prior.center_sd * _SPREADS / CENTER_SPREADS
+        return sd**-2.0 / (g if self._shared else 1)
 
     def log_prior(self, at: Conditional) -> tuple[float, Arrays]:
         slope = -self.precision[..., None] * at.coef
