@@ -20,7 +20,7 @@ _SECONDS_PER_ENTRY = 2e-10  # of a p x p matrix, for one row
 _SECONDS_PER_MATRIX_ENTRY = 1e-8  # of one that NumPy writes and factorises
 _SECONDS_PER_CALL = 5e-6  # of LAPACK
 _SECONDS_PER_PARAMETER = 5e-7  # for each entry of Sigma, in the step and its coordinates
-_SECONDS_TO_DECOMPOSE = 4e-9  # for each of p^3: a step's inverses, and its share of eigenvectors
+_SECONDS_TO_DECOMPOSE = 8e-9  # for each of p^3: a step's inverses, and its share of eigenvectors
 _SECONDS_PER_STEP = 2e-4  # spent in Python, whatever the rows
 _SECONDS_PER_COMPONENT = 2e-5  # spent on a component of few columns, whatever the rows
 # A quasi-Newton run takes so many E-steps, and so many more for each parameter.
