@@ -1,7 +1,7 @@
 """Every number that steers a search, each with its reason.
 
 Seconds are estimates from `model.costs`, never a clock's. The numbers that make one start, or that
-define the model, stand beside their formulas instead. `python -m benchmarks ablation` measures what
+define the model, stand beside their formulas instead. `python -m benchmarks.ablation` measures what
 each rule earns.
 """
 
