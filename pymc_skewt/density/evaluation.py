@@ -1,12 +1,6 @@
-"""The density of pieces of rows under several components: the terms, and then the t-CDF.
-
-In a mixture, most rows have no share in most components, and those pairs need no t-CDF. With h
-the lowest standardised limit, T is at most 1, and at most (1 + h^2 / m)^(-m/2) / 2 if h < 0. A pair
-is skipped if that bound leaves it negligible beside the row's best exact value.
-"""
+"""The density of pieces of rows under several components: the terms, and then the t-CDF."""
 
 import math
-import sys
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,32 +17,23 @@ from pymc_skewt.compilation.simd import (
     add_to,
     broadcast,
     load,
-    maximum,
-    minimum,
     store,
     where,
 )
-from pymc_skewt.tcdf.elementary import log1p, log_constant
-from pymc_skewt.tcdf.rows import call as call_logcdf
+from pymc_skewt.tcdf.elementary import log_constant
 
+from .cdfs import add_cdfs, add_univariate_cdfs, limits_are_ordinary
 from .pieces import UNLABELLED, Packed, Piece
-from .pullback import ALONG, DOF, SLOPES, count_fields
+from .pullback import count_fields
 from .terms import TERMS, Terms, factorise, make_terms, order_columns, whiten
 
 #: A share of a row's likelihood that is lost in rounding.
 NEGLIGIBLE = 1e-17
 #: In place of one of the kernel's methods: leave the t-CDF out.
 TERMS_ONLY = -1
-LOWEST = -sys.float_info.max
 #: Each component's class, which is what a row's label names, or -1 for none. None stands for a
 #: class of its own for each component.
 ClassOf = Sequence[int] | np.ndarray | None
-
-# The best pair's exact value is seldom further below its bound. Allowing for that at once saves
-# a second call of the kernel.
-_TYPICAL_GAP = 1.0
-_LOWEST_LIMIT = -1e100  # raising a limit to this loosens the bound, and keeps its square finite
-_LOG_HALF = math.log(0.5)
 
 
 class Components(NamedTuple):
@@ -88,85 +73,6 @@ class Evaluated(NamedTuple):
 PACKED = numba_type(Packed, 3, 2, 2, types.int64[::1])
 COMPONENTS = numba_type(Components, 1, 2, 3, 3, 1)
 EVALUATED = numba_type(Evaluated, TERMS, 2, 3, 1, numba_type(ByRow, 3, 2, 3))
-
-
-@inlined
-def _add_cdf_bounds(terms: Terms, starts: np.ndarray, g: int, bounds: np.ndarray) -> None:
-    """Add an upper bound of log T to `bounds`."""
-    patterns = len(starts) - 1
-    r = terms.limits.shape[1]
-    for k in range(g):
-        for pattern in range(patterns):
-            group = k * patterns + pattern
-            m = terms.dof[group]
-            for v in range(k * starts[-1] + starts[pattern], k * starts[-1] + starts[pattern + 1]):
-                square = broadcast(0.0)
-                for a in range(r):
-                    x = maximum(minimum(load(terms.limits, v * r + a), 0.0), _LOWEST_LIMIT)
-                    square = maximum(x * x / terms.conditional[group, a, a], square)
-                decay = square if m == math.inf else m * log1p(square / m)
-                log_bound = where(square > 0.0, _LOG_HALF - 0.5 * decay, 0.0)
-                store(bounds, v, load(bounds, v) + log_bound)
-
-
-@inlined
-def _set_floors(values: np.ndarray, margin: float, floors: np.ndarray) -> None:
-    """Put each row's floor at `margin` below its highest value."""
-    for v in range(len(floors)):
-        floor = broadcast(LOWEST)
-        for at in range(v, len(values), len(floors)):
-            floor = maximum(load(values, at) - margin, floor)
-        store(floors, v, floor)
-
-
-@inlined
-def _select(
-    starts: np.ndarray,
-    g: int,
-    bounds: np.ndarray,
-    floors: np.ndarray,
-    places: np.ndarray,
-    groups: np.ndarray,
-) -> int:
-    """List the pairs whose bounds reach their floors, strike them off, and return their number."""
-    patterns = len(starts) - 1
-    count = 0
-    for k in range(g):
-        for pattern in range(patterns):
-            for v in range(starts[pattern], starts[pattern + 1]):
-                at = k * len(floors) + v
-                for lane in range(LANES):
-                    places[count], groups[count] = at * LANES + lane, k * patterns + pattern
-                    count += not bounds[at, lane] < floors[v, lane]
-                bound = load(bounds, at)
-                store(bounds, at, where(bound < load(floors, v), bound, -math.inf))
-    return count
-
-
-@inlined
-def _write_slopes(
-    slopes: np.ndarray,
-    places: np.ndarray,
-    x: np.ndarray,
-    d_x: np.ndarray,
-    d_scale: np.ndarray,
-    d_m: np.ndarray,
-    r: int,
-) -> None:
-    """Copy the t-CDF's derivatives to the lanes of the pairs at `places`."""
-    for i in range(len(d_m)):
-        v = places[i] // LANES
-        lane = places[i] % LANES
-        along = 0.0
-        field = SLOPES + r
-        for a in range(r):
-            slopes[v, SLOPES + a, lane] = d_x[i, a]
-            along += x[i, a] * d_x[i, a]
-            for b in range(a + 1):
-                slopes[v, field, lane] = d_scale[i, a, b]
-                field += 1
-        slopes[v, DOF, lane] = d_m[i]
-        slopes[v, ALONG, lane] = along
 
 
 @compiled
@@ -249,7 +155,6 @@ def complete_into(
     columns = np.empty(p, np.intp)
     centered = np.empty((p, LANES))
     bounds = np.empty((g * vectors, LANES))
-    floors = np.empty((vectors, LANES))
     for k in range(g):
         for pattern in range(patterns):
             group = k * patterns + pattern
@@ -271,34 +176,10 @@ def complete_into(
             store(log_joint, at, value if r == 0 or method == TERMS_ONLY else broadcast(-math.inf))
     if r == 0 or method == TERMS_ONLY:
         return
-
-    skipping = negligible > 0.0 and g > 1 and r > 1  # at r = 1, the bound saves next to nothing
-    margin = -np.log(negligible) if skipping else math.inf
-    if skipping:
-        _add_cdf_bounds(terms, starts, g, bounds)
-    places = np.empty(bounds.size, np.uint32)
-    groups = np.empty(bounds.size, np.int64)
-    for turn in range(2 if skipping else 1):
-        # The first floors come from the bounds. The second, from exact values, may admit more.
-        _set_floors(log_joint if turn else bounds, margin + (0.0 if turn else _TYPICAL_GAP), floors)
-        count = _select(starts, g, bounds, floors, places, groups)
-        if not count:
-            break
-        x = np.empty((count, r))
-        for a in range(r):
-            for i in range(count):
-                x[i, a] = terms.limits[places[i] // LANES, a, places[i] % LANES]
-        log_cdf, d_x, d_scale, d_m = call_logcdf(
-            x, terms.conditional, terms.dof, groups[:count], method, n_points, 0.0, len(slopes) > 0
-        )
-        for i in range(count):
-            v = places[i] // LANES
-            lane = places[i] % LANES
-            log_joint[v, lane] = terms.log_symmetric[v, lane] + log_cdf[i]
-        if r == 1:  # with r a constant, the loops over it vanish
-            _write_slopes(slopes, places, x, d_x, d_scale, d_m, 1)
-        else:
-            _write_slopes(slopes, places, x, d_x, d_scale, d_m, r)
+    if r == 1 and limits_are_ordinary(terms, starts):
+        add_univariate_cdfs(terms, starts, bounds, log_joint, slopes)
+    else:
+        add_cdfs(terms, starts, bounds, method, n_points, negligible, log_joint, slopes)
 
 
 def as_plain_tuples(found: Evaluated) -> tuple:

@@ -14,9 +14,9 @@ from pymc_skewt.compilation.jit import entry_point, inlined, separate
 from pymc_skewt.compilation.simd import absolute, broadcast, lane_sum, load, maximum, store, where
 from pymc_skewt.tcdf.elementary import exp, log
 
+from .cdfs import LOWEST
 from .evaluation import (
     EVALUATED,
-    LOWEST,
     PACKED,
     ClassOf,
     Components,

@@ -43,9 +43,9 @@ from .univariate import univariate
 # The kernels' squares and cubes stay in range for standardised limits between these. Lower
 # limits are scaled up to the first, where the tail is a pure power or a pure square; higher
 # ones count as infinite.
-_LOWEST, _HIGHEST = -1e40, 1e120
+LOWEST_LIMIT, _HIGHEST_LIMIT = -1e40, 1e120
 _FALLBACK_POINTS = 1 << 14  # about as accurate as the edge integrals where they give up
-_NORMAL_ABOVE = 1e60  # degrees of freedom that no limit in range can tell from infinity
+NORMAL_ABOVE = 1e60  # degrees of freedom that no limit in range can tell from infinity
 _BLOCK_ROWS = 64 * LANES  # a block stays in the processor's cache
 # By q, the error of the edge integrals. Rounding adds a share of log T, times the condition number.
 _QUADRATURE_ERRORS = (0.0, 1e-13, 1e-11, 1e-11, 1e-10, 1e-10)
@@ -143,7 +143,7 @@ def _count_misses(block: Block, job: Job) -> None:
 
 @inlined
 def _in_range(limit: float) -> bool:
-    return (limit >= _LOWEST) & (limit <= _HIGHEST)
+    return (limit >= LOWEST_LIMIT) & (limit <= _HIGHEST_LIMIT)
 
 
 @inlined
@@ -170,9 +170,9 @@ def _reduce(block: Block, row: int, kept: np.ndarray) -> tuple[Block, float]:
         limit = block.limits[row, i]
         if limit < lowest or math.isnan(limit):
             lowest = limit
-    stretch = lowest / _LOWEST if lowest < _LOWEST else 1.0
+    stretch = lowest / LOWEST_LIMIT if lowest < LOWEST_LIMIT else 1.0
     for i in range(kept.size):
-        if math.isfinite(lowest) and block.limits[row, i] / stretch <= _HIGHEST:
+        if math.isfinite(lowest) and block.limits[row, i] / stretch <= _HIGHEST_LIMIT:
             kept[count] = i
             count += 1
     limits = np.empty((1, count))
@@ -269,7 +269,7 @@ def _prepare(
     ordinary = q > 0
     while row < n:
         source = group[first + row]
-        block.m[g] = math.inf if nu[source] > _NORMAL_ABOVE else nu[source]
+        block.m[g] = math.inf if nu[source] > NORMAL_ABOVE else nu[source]
         if not _standardise(block, g, scale, source, inverse_sd, q) & (nu[source] > 0.0):
             for i in range(q):
                 inverse_sd[g, i] = math.nan
