@@ -121,8 +121,8 @@ class Unknowns:
             return self._weights()
         if not effects.effects.moves_weights:
             return effects.add_weights(self._weights())
-        concentration = floatX(self.prior.concentration)
-        return effects.add_weights(pm.Dirichlet(WEIGHTS_AT_MEAN, concentration, dims=COMPONENT))
+        at_mean = variables.dirichlet(WEIGHTS_AT_MEAN, self.prior.concentration, dims=(COMPONENT,))
+        return effects.add_weights(at_mean)
 
     def _weights(self) -> TensorVariable:
         free_share = 1.0 if self.held is None else 1 - self.held.weights.sum()
@@ -131,8 +131,8 @@ class Unknowns:
             if free.sum() == 1:
                 return pt.as_tensor(floatX(np.full(1, free_share)))
             options = self._options("weights")
-            concentration = floatX(self.prior.concentration[free])
-            shares = pm.Dirichlet(options["name"], concentration, dims=options["dims"])
+            concentration = self.prior.concentration[free]
+            shares = variables.dirichlet(options["name"], concentration, dims=options["dims"])
             return shares if free.all() else floatX(free_share) * shares
 
         return self._complete("weights", make)

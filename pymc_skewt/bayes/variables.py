@@ -77,6 +77,37 @@ class LogCholesky(Transform):
         return (value * powers).sum(axis=-1) + floatX(constant)
 
 
+class Simplex(Transform):
+    """PyMC's coordinates for shares, without the concatenation whose gradient compiles slowly."""
+
+    name = "simplex"
+    ndim_supp = 1
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return pm.distributions.transforms.simplex.forward(value)
+
+    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return pt.exp(self._log_shares(value))
+
+    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return self._log_shares(value).sum(axis=-1) + floatX(np.log(self.size))
+
+    def _log_shares(self, value: TensorVariable) -> TensorVariable:
+        to_logits = np.eye(self.size - 1, self.size)
+        to_logits[:, -1] = -1  # the logits sum to zero
+        logits = (value[..., None] * floatX(to_logits)).sum(axis=-2)
+        return pt.special.log_softmax(logits, axis=-1)
+
+
+def dirichlet(name: str, concentration: NDArray[np.float64], *, dims: Dims) -> TensorVariable:
+    """Add a Dirichlet variable to the current model."""
+    transform = Simplex(len(concentration))
+    return pm.Dirichlet(name, floatX(concentration), dims=dims, default_transform=transform)
+
+
 def _register(
     name: str,
     family: str,

@@ -9,7 +9,8 @@ import ctypes
 import gc
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -111,6 +112,18 @@ def _switched_off(function: Function) -> Any:
     return refuse
 
 
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Collect no garbage. A compiler makes millions of objects, and each collection walks all."""
+    collecting = gc.isenabled()
+    try:
+        gc.disable()
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def _dispatcher(function: Function, **options: Any) -> Any:
     if numba.config.DISABLE_JIT:
         return _switched_off(function)
@@ -119,15 +132,8 @@ def _dispatcher(function: Function, **options: Any) -> Any:
     compile_or_load = dispatcher.compile
 
     def guarded(signature: Any) -> Any:
-        # The compiler makes millions of objects, and each collection also walks all the user's.
-        collecting = gc.isenabled()
-        try:
-            gc.disable()
-            with signals.held():
-                return compile_or_load(signature)
-        finally:
-            if collecting:
-                gc.enable()
+        with collector_paused(), signals.held():
+            return compile_or_load(signature)
 
     dispatcher.compile = guarded
     return dispatcher

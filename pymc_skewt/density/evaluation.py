@@ -72,7 +72,8 @@ class Evaluated(NamedTuple):
 
 PACKED = numba_type(Packed, 3, 2, 2, types.int64[::1])
 COMPONENTS = numba_type(Components, 1, 2, 3, 3, 1)
-EVALUATED = numba_type(Evaluated, TERMS, 2, 3, 1, numba_type(ByRow, 3, 2, 3))
+BY_ROW = numba_type(ByRow, 3, 2, 3)
+EVALUATED = numba_type(Evaluated, TERMS, 2, 3, 1, BY_ROW)
 
 
 @compiled

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor import TensorVariable
 
@@ -82,6 +83,7 @@ def void_if_asymmetric(nu: TensorVariable, scale: TensorVariable) -> TensorVaria
     """Return nu, or NaN, which the kernels take as invalid, for a scale that is not symmetric."""
     if isinstance(scale, Constant) or scale.type.shape[-1] == 1:  # `as_scale` has seen a constant
         return nu
+    scale = disconnected_grad(scale)  # the check's zero gradient would take seconds to compile
     spread = pt.sqrt(pt.abs(pt.diagonal(scale, axis1=-2, axis2=-1)))
     limit = COMPUTED_SYMMETRY_TOLERANCE * spread[..., :, None] * spread[..., None, :]
     return pt.switch(pt.any(pt.abs(scale - scale.mT) > limit, axis=(-2, -1)), np.nan, nu)

@@ -17,6 +17,8 @@ from pymc_skewt.compilation.signals import check_signals
 from pymc_skewt.compilation.simd import LANES, load, store, where
 from pymc_skewt.density import ABOVE, OBSERVED, Components
 from pymc_skewt.density.evaluation import (
+    BY_ROW,
+    EVALUATED,
     ByRow,
     Evaluated,
     complete_into,
@@ -28,6 +30,7 @@ from pymc_skewt.density.pieces import PADDING, UNLABELLED, Packed
 from pymc_skewt.density.pullback import SHARE
 from pymc_skewt.density.sums import COUNT, MATRIX, NU_SKEW, NU_SYMMETRIC, accumulate_into, normalise
 from pymc_skewt.tcdf import MAX_DIM
+from pymc_skewt.tcdf.block import INDICES, VECTOR
 from pymc_skewt.tcdf.elementary import log
 
 Array = np.ndarray
@@ -64,6 +67,10 @@ class Known(NamedTuple):
     labels: Array  # (n,): a class, or UNLABELLED
     classes: Array  # (g,): each component's class
     options: Array  # the method, the number of points, and the share of a row that is negligible
+
+
+INPUTS = numba_type(Inputs, 2, 3, 3, 3, 1, 2)
+KNOWN = numba_type(Known, 2, 1, 1, 1)
 
 
 @compiled
@@ -145,12 +152,11 @@ def _common_part(inputs: Inputs) -> Components:
     return Components(weights, mu, inputs.scale, inputs.delta, inputs.nu)
 
 
-@compiled
-def _own_part(inputs: Inputs, batch: Array, lines: bool) -> ByRow:
+@separate(INPUTS, INDICES, BY_ROW)
+def _write_own_part(inputs: Inputs, batch: Array, by_row: ByRow) -> None:
     """Lay out the weights and mu of a batch of rows, where each row has its own."""
-    g, p, q = inputs.delta.shape
+    p = inputs.values.shape[1]
     vectors = -(-len(batch) // LANES)
-    by_row = make_by_row(g * vectors, p, q, len(inputs.mu) > 1, len(inputs.weights) > 1, lines)
     for at in range(max(len(by_row.offsets), len(by_row.log_weights))):
         k, v = divmod(at, vectors)
         for lane in range(LANES):
@@ -162,16 +168,15 @@ def _own_part(inputs: Inputs, batch: Array, lines: bool) -> ByRow:
     for at in range(len(by_row.log_weights)):
         weight = load(by_row.log_weights, at)
         store(by_row.log_weights, at, where(weight > 0.0, log(weight), -math.inf))
-    return by_row
 
 
-@compiled
+@separate(INPUTS, INDICES, EVALUATED, INPUTS)
 def _add_by_row(inputs: Inputs, batch: Array, found: Evaluated, gradients: Inputs) -> None:
     """Add the derivatives in what is each row's own: its weights, its mu and its values."""
     g, p, _ = inputs.delta.shape
     vectors = len(found.slopes) // g
     lines = found.by_row.lines
-    for k in range(g if len(lines) or len(inputs.weights) > 1 else 0):
+    for k in range(g):
         for place in range(len(batch)):
             at, lane = divmod(k * vectors * LANES + place, LANES)
             row = batch[place]
@@ -220,10 +225,14 @@ def _evaluate_batch(
         classes[k] = int(known.classes[k])
 
     derivatives = len(rows_bar) > 0
-    lines = derivatives and (len(inputs.mu) > 1 or len(gradients.values) > 0)
+    own_mu, own_weights = len(inputs.mu) > 1, len(inputs.weights) > 1
+    lines = derivatives and (own_mu or len(gradients.values) > 0)
     packed = _pack(inputs, known, batch)
     components = _common_part(inputs)
-    by_row = _own_part(inputs, batch, lines)
+    g, p, q = components.delta.shape
+    by_row = make_by_row(g * len(packed.values), p, q, own_mu, own_weights, lines)
+    if own_mu or own_weights:
+        _write_own_part(inputs, batch, by_row)
     found = make_evaluated(packed, components.delta, n_censored, derivatives, by_row)
     factorise_into(packed, components, found)
     complete_into(packed, components, classes, method, n_points, negligible, found)
@@ -234,19 +243,15 @@ def _evaluate_batch(
         for place in range(len(batch)):
             cotangents[place // LANES, place % LANES] = rows_bar[batch[place]]
         accumulate_into(packed, cotangents, inputs.nu, found, totals, log_densities)
-        _add_by_row(inputs, batch, found, gradients)
+        if lines or own_weights:
+            _add_by_row(inputs, batch, found, gradients)
     else:
         normalise(found.log_joint, log_densities)
     for place in range(len(batch)):
         rows[batch[place]] = log_densities[place // LANES, place % LANES]
 
 
-_INPUTS = numba_type(Inputs, 2, 3, 3, 3, 1, 2)
-KNOWN = numba_type(Known, 2, 1, 1, 1)
-_VECTOR = KNOWN[1]
-
-
-@separate(_INPUTS, KNOWN, _VECTOR, _VECTOR, _INPUTS)
+@separate(INPUTS, KNOWN, VECTOR, VECTOR, INPUTS)
 def evaluate_mixture(
     inputs: Inputs, known: Known, rows: Array, rows_bar: Array, gradients: Inputs
 ) -> None:

@@ -18,7 +18,8 @@ import math
 
 import numpy as np
 
-from pymc_skewt.compilation.jit import compiled, entry_point
+from pymc_skewt.compilation.jit import compiled, entry_point, separate
+from pymc_skewt.tcdf.block import MATRIX, STACK, VECTOR
 
 Array = np.ndarray
 
@@ -132,8 +133,8 @@ def _spectral_jacobian(s: Array, p: int, q: int, slopes: Array) -> float:
     return result
 
 
-@entry_point
-def total_scale_into(
+@separate(MATRIX, STACK, MATRIX, STACK, STACK, VECTOR)
+def add_total_scale(
     packed: Array, free: Array, units: Array, scale: Array, delta: Array, log_jacobian: Array
 ) -> None:
     """Add each component's Sigma, Delta and log Jacobian to the last three arguments."""
@@ -153,8 +154,8 @@ def total_scale_into(
                 scale[k, j, i] = scale[k, i, j]
 
 
-@entry_point
-def total_scale_pullback_into(
+@separate(MATRIX, STACK, MATRIX, STACK, STACK, VECTOR, MATRIX, STACK)
+def pull_back_total_scale(
     packed: Array, free: Array, units: Array,
     scale_bar: Array, delta_bar: Array, jacobian_bar: Array,
     packed_bar: Array, free_bar: Array,
@@ -196,3 +197,23 @@ def total_scale_pullback_into(
         for i in range(p):
             for a in range(q):
                 free_bar[k, i, a] = result[i, a]
+
+
+@entry_point
+def total_scale_into(
+    packed: Array, free: Array, units: Array, scale: Array, delta: Array, log_jacobian: Array
+) -> None:
+    """`add_total_scale`, for an Op."""
+    add_total_scale(packed, free, units, scale, delta, log_jacobian)
+
+
+@entry_point
+def total_scale_pullback_into(
+    packed: Array, free: Array, units: Array,
+    scale_bar: Array, delta_bar: Array, jacobian_bar: Array,
+    packed_bar: Array, free_bar: Array,
+) -> None:  # fmt: skip
+    """`pull_back_total_scale`, for an Op."""
+    pull_back_total_scale(
+        packed, free, units, scale_bar, delta_bar, jacobian_bar, packed_bar, free_bar
+    )

@@ -20,8 +20,6 @@ from numba import types
 from pymc_skewt.bayes.compiled.effects import (
     CONTEXT_TERMS,
     ContextTerms,
-    effects_at,
-    effects_term,
     place_rows,
     pull_back_rows,
     with_rows,
@@ -29,7 +27,7 @@ from pymc_skewt.bayes.compiled.effects import (
 from pymc_skewt.compilation.arrays import numba_type
 from pymc_skewt.compilation.jit import compiled, entry_point, inlined, separate
 from pymc_skewt.ops.mixture_kernels import KNOWN, Inputs, Known, evaluate_mixture
-from pymc_skewt.ops.total_scale import total_scale_into, total_scale_pullback_into
+from pymc_skewt.ops.total_scale import add_total_scale, pull_back_total_scale
 
 Array = np.ndarray
 
@@ -162,7 +160,7 @@ def _scale_and_delta(layout: Layout, raw: Raw, at: Inputs) -> float:
     log_jacobians = np.empty(g)
     # With a B of no columns, the total scale is Sigma.
     skew = raw.skew if layout.total_scale else np.empty((g, p, 0))
-    total_scale_into(raw.factor, skew, units, at.scale, at.delta, log_jacobians)
+    add_total_scale(raw.factor, skew, units, at.scale, at.delta, log_jacobians)
     if not layout.total_scale:
         _copy(raw.skew, at.delta)
         return 0.0
@@ -178,7 +176,7 @@ def _pull_back_scale_and_delta(layout: Layout, raw: Raw, at_bar: Inputs, raw_bar
     units = _ones(g * p).reshape(g, p)
     skew = raw.skew if layout.total_scale else np.empty((g, p, 0))
     jacobian_bar = _ones(g) if layout.total_scale else np.zeros(g)
-    total_scale_pullback_into(
+    pull_back_total_scale(
         raw.factor, skew, units, at_bar.scale, at_bar.delta, jacobian_bar,
         raw_bar.factor, raw_bar.skew,
     )  # fmt: skip
@@ -314,14 +312,22 @@ def log_posterior_into(target: Target, position: Array, result: Array) -> None:
     raw = _raw_values(layout, position, p)
     at = _zeros(g, p, q, values)
     value = _constrain(layout, raw, at)
+    for j in range(len(position)):
+        value += layout.jacobian_slopes[j] * position[j]
+        result[j] = layout.jacobian_slopes[j]
+    result[-1] = 0.0
 
     at_bar = _zeros(g, p, q, values[:0])
-    effects = effects_at(context, position)
-    by_row = place_rows(context, effects, at)
+    has_effects = len(context.origin) > 0
+    by_row = with_rows(context, at)
     by_row_bar = with_rows(context, at_bar)
+    if has_effects:
+        place_rows(context, position, at, by_row)
     rows = np.empty(n)
     evaluate_mixture(by_row, known, rows, _ones(n), by_row_bar)
-    effects_bar = pull_back_rows(context, at, by_row, by_row_bar, at_bar)
+    if has_effects:
+        pull_back_rows(context, position, at, by_row, by_row_bar, at_bar, result)
+        value += result[-1]
     for row in range(n):
         value += rows[row]
 
@@ -335,14 +341,10 @@ def log_posterior_into(target: Target, position: Array, result: Array) -> None:
         value += _delta_prior(at.delta[k], prior.delta_precision[k], at_bar.delta[k])
     _pull_back_scale_and_delta(layout, raw, at_bar, raw_bar)
 
-    for j in range(len(position)):
-        value += layout.jacobian_slopes[j] * position[j]
-        result[j] = layout.jacobian_slopes[j]
     for i in range(len(table_bar)):
         if layout.coordinate[i] >= 0:
             result[layout.coordinate[i]] += layout.unit[i] * table_bar[i]
-    value += effects_term(context, effects, effects_bar, result)
-    result[len(position)] = value if abs(value) < math.inf else -math.inf
+    result[-1] = value if abs(value) < math.inf else -math.inf
 
 
 @entry_point

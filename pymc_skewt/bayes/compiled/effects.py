@@ -14,8 +14,9 @@ import numpy as np
 from numba import types
 
 from pymc_skewt.compilation.arrays import numba_type
-from pymc_skewt.compilation.jit import compiled, inlined
-from pymc_skewt.ops.mixture_kernels import Inputs
+from pymc_skewt.compilation.jit import compiled, inlined, separate
+from pymc_skewt.ops.mixture_kernels import INPUTS, Inputs
+from pymc_skewt.tcdf.block import VECTOR
 
 Array = np.ndarray
 
@@ -66,7 +67,7 @@ def _split(context: ContextTerms, table: Array, g: int, p: int) -> Table:
 
 
 @compiled
-def effects_at(context: ContextTerms, position: Array) -> Array:
+def _effects_at(context: ContextTerms, position: Array) -> Array:
     """Return the table of effects."""
     table = np.empty(len(context.origin))
     for i in range(len(table)):
@@ -131,17 +132,15 @@ def with_rows(context: ContextTerms, common: Inputs) -> Inputs:
     return Inputs(weights, mu, common.scale, common.delta, common.nu, common.values)
 
 
-@compiled
-def place_rows(context: ContextTerms, table: Array, common: Inputs) -> Inputs:
-    """Return the mixture of each row."""
+@separate(CONTEXT_TERMS, VECTOR, INPUTS, INPUTS)
+def place_rows(context: ContextTerms, position: Array, common: Inputs, rows: Inputs) -> None:
+    """Write the mixture of each row to `rows`, which `with_rows` made."""
     _, g, p = common.mu.shape
-    effects = _split(context, table, g, p)
-    rows = with_rows(context, common)
+    effects = _split(context, _effects_at(context, position), g, p)
     if _moves_weights(context):
         _write_weights(context, effects, common.weights, rows.weights)
     if _moves_locations(context):
         _write_locations(context, effects, common.mu, rows.mu)
-    return rows
 
 
 @inlined
@@ -177,11 +176,20 @@ def _pull_back_weights(
                 bar.logits[group, k] += slope
 
 
-@compiled
+@separate(CONTEXT_TERMS, VECTOR, INPUTS, INPUTS, INPUTS, INPUTS, VECTOR)
 def pull_back_rows(
-    context: ContextTerms, common: Inputs, rows: Inputs, rows_bar: Inputs, common_bar: Inputs
-) -> Array:
-    """Pass the rows' derivatives on to the common parameters, and return those in the table."""
+    context: ContextTerms,
+    position: Array,
+    common: Inputs,
+    rows: Inputs,
+    rows_bar: Inputs,
+    common_bar: Inputs,
+    result: Array,
+) -> None:
+    """Pass the rows' derivatives on to the common parameters and to the effects.
+
+    `result` is the gradient and then the value. It gains the effects' derivatives and log prior.
+    """
     _, g, p = common.mu.shape
     table_bar = np.zeros(len(context.origin))
     bar = _split(context, table_bar, g, p)
@@ -191,11 +199,11 @@ def pull_back_rows(
         _pull_back_weights(context, rows.weights, rows_bar.weights, bar, common_bar.weights)
         for k in range(g):
             common_bar.weights[0, k] /= common.weights[0, k]
-    return table_bar
+    result[-1] += _effects_term(context, _effects_at(context, position), table_bar, result)
 
 
 @inlined
-def effects_term(context: ContextTerms, table: Array, table_bar: Array, gradient: Array) -> float:
+def _effects_term(context: ContextTerms, table: Array, table_bar: Array, gradient: Array) -> float:
     """Return the effects' log prior, and add all their derivatives to the position's."""
     result = 0.0
     for i in range(len(table)):

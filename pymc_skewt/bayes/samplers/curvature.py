@@ -13,6 +13,7 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 
 from pymc_skewt.bayes.samplers.interrupts import InterruptibleNUTS
 from pymc_skewt.compat import python_back_end
+from pymc_skewt.compilation.jit import collector_paused
 
 # In coordinates without units: far below a posterior spread, and above float32's rounding.
 DIFFERENCE_STEP = 1e-3
@@ -64,10 +65,15 @@ def compile_at(
     """Compile a model's density, and express some starting values in its coordinates."""
     with python_back_end():
         point = make_initial_point_fn(model=model, overrides=start, jitter_rvs=set())(0)
-    function = model.logp_dlogp_function(ravel_inputs=True, initial_point=point, **compile_kwargs)
-    function.trust_input = True
-    function.set_extra_values(point)  # the discrete variables, which other steps move
-    return CompiledModel(point=point, position=as_vector(model, point).data, function=function)
+    position = as_vector(model, point).data
+    with collector_paused():
+        function = model.logp_dlogp_function(
+            ravel_inputs=True, initial_point=point, **compile_kwargs
+        )
+        function.trust_input = True
+        function.set_extra_values(point)  # the discrete variables, which other steps move
+        function([position])  # Numba compiles at the first call
+    return CompiledModel(point=point, position=position, function=function)
 
 
 def as_vector(model: pm.Model, point: dict[str, NDArray]) -> RaveledVars:
