@@ -7,9 +7,8 @@ from pymc_skewt import tcdf
 from .cells import OBSERVED
 from .context import Context, Effects, PackedContext, place
 from .evaluation import ClassOf, Components, evaluate, label_rows
-from .pairs import write_pruned
 from .pieces import cut
-from .pruning import could_pay, make_pruner
+from .pruning import could_pay, make_pruner, write_pruned
 
 
 def log_joint(

@@ -13,9 +13,8 @@ from pymc_skewt.data.units import Units
 from pymc_skewt.density import NEGLIGIBLE, OBSERVED, Components, Limits, classify
 from pymc_skewt.density.context import Effects, PackedContext, gather, place, unpack_context
 from pymc_skewt.density.evaluation import TERMS_ONLY, evaluate, label_rows
-from pymc_skewt.density.pairs import pruned_rows, pruned_totals
 from pymc_skewt.density.pieces import Piece, cut
-from pymc_skewt.density.pruning import Pruner
+from pymc_skewt.density.pruning import Pruner, pruned_rows, pruned_totals
 from pymc_skewt.density.sums import Sums, accumulate, evaluate_and_accumulate, no_totals, unpack
 from pymc_skewt.em.approximations import add_monte_carlo_moments, add_sequential_moments
 from pymc_skewt.tcdf.block import SEQUENTIAL

@@ -10,8 +10,7 @@ from pymc_skewt.data.sources import Chunk, InMemory, Source
 from pymc_skewt.data.units import Units
 from pymc_skewt.data.workers import raise_if_stopped
 from pymc_skewt.density import Components, Limits
-from pymc_skewt.density.pairs import pruned_rows
-from pymc_skewt.density.pruning import make_pruner
+from pymc_skewt.density.pruning import make_pruner, pruned_rows
 from pymc_skewt.density.sums import Sums
 from pymc_skewt.em.estep import (
     EStep,

@@ -82,7 +82,7 @@ def test_labels_and_incomplete_rows_in_predictions():
 def test_the_sums_are_those_of_all_pairs_on_any_number_of_threads(q, kept, monkeypatch):
     if not kept:
         monkeypatch.setattr(rows_module, "_MOST_CELLS_KEPT", 0)
-    monkeypatch.setattr("pymc_skewt.density.pairs.MOST_ROWS", 700)
+    monkeypatch.setattr("pymc_skewt.density.pruning.pairs.MOST_ROWS", 700)
     parameters, rows = separated(q, [60.0, np.inf])
     rng = np.random.default_rng(0)
     rows[rng.random(rows.shape) < 0.005] = np.nan

@@ -11,8 +11,7 @@ from scipy.special import log_softmax, logsumexp
 from pymc_skewt.data.screening import Screen
 from pymc_skewt.data.sources import Chunk, Context
 from pymc_skewt.density import NEGLIGIBLE, Limits
-from pymc_skewt.density.pairs import pruned_rows
-from pymc_skewt.density.pruning import could_pay
+from pymc_skewt.density.pruning import could_pay, pruned_rows
 from pymc_skewt.model import costs, likelihood
 from pymc_skewt.model.edges import Edges, warn_beyond
 from pymc_skewt.model.imputation import Imputer

@@ -17,10 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_skewt.compilation.simd import LANES
-
-from .evaluation import TERMS_ONLY, ClassOf, Components, class_array, evaluate
-from .pieces import cut
-from .terms import HALF_NORMAL_MEAN
+from pymc_skewt.density.evaluation import TERMS_ONLY, ClassOf, Components, class_array, evaluate
+from pymc_skewt.density.pieces import cut
+from pymc_skewt.density.terms import HALF_NORMAL_MEAN
 
 # A pair that stands is evaluated twice in an E-step, which a t-CDF of more dimensions cannot repay.
 _LARGEST_Q = 1

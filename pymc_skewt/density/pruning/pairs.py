@@ -1,4 +1,4 @@
-"""The density and the sums of complete rows, over the pairs that `pruning` leaves standing.
+"""The density and the sums of complete rows, over the pairs that `bound` leaves standing.
 
 Each component has a list of rows. They are packed in batches, and go through the same `evaluation`
 and `sums` as any others, as a mixture of that one component. What stands depends on the row alone.
@@ -27,15 +27,22 @@ from pymc_skewt.compilation.simd import (
     take_square,
     where,
 )
+from pymc_skewt.density.cells import OBSERVED
+from pymc_skewt.density.evaluation import (
+    COMPONENTS,
+    Components,
+    Evaluated,
+    alike_rows,
+    allows,
+    complete_into,
+)
+from pymc_skewt.density.pieces import MOST_ROWS, PIECE_SECONDS, UNLABELLED, Packed, pair_seconds
+from pymc_skewt.density.pullback import count_fields
+from pymc_skewt.density.sums import LOG_LIKELIHOOD, accumulate_into, no_totals
+from pymc_skewt.density.terms import Terms
 from pymc_skewt.tcdf.elementary import exp, log, log1p
 
-from .cells import OBSERVED
-from .evaluation import COMPONENTS, Components, Evaluated, alike_rows, allows, complete_into
-from .pieces import MOST_ROWS, PIECE_SECONDS, UNLABELLED, Packed, pair_seconds
-from .pruning import Pruner
-from .pullback import count_fields
-from .sums import LOG_LIKELIHOOD, accumulate_into, no_totals
-from .terms import Terms
+from .bound import Pruner
 
 _BATCH_CELLS = 1 << 15  # a batch and its residuals stay in the processor's cache
 _LARGEST_SQUARE = 1e280  # lowering a distance to this loosens the bound, and keeps it finite
