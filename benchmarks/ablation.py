@@ -21,8 +21,9 @@ from threadpoolctl import threadpool_limits
 import pymc_skewt as st
 from benchmarks.report import table
 from pymc_skewt.model.clusters import merging
-from pymc_skewt.search.automatic import fragments, voting
+from pymc_skewt.search.automatic import voting
 from pymc_skewt.search.automatic.models import ModelSearch
+from pymc_skewt.search.partitions import fragments
 from pymc_skewt.search.tuning import TUNING
 
 

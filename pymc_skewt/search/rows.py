@@ -5,19 +5,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from pymc_skewt.data.sources import Chunk, Context
-from pymc_skewt.data.units import pull_in
 from pymc_skewt.density import Limits
 from pymc_skewt.model.conditional import Conditional
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.structure import Design
+from pymc_skewt.search.partitions.alignment import guess_shifts
+from pymc_skewt.search.partitions.fragments import Points
 from pymc_skewt.search.starts import Cluster, uncensored
 
 _RIDGE = 0.1  # rows that hold a start's slopes at zero, so that a few rows give some
 _CLIP = 6.0  # robust standard deviations of the whole column: one wild cell must not set a slope
-_GROUP_ROWS = 2.0  # that hold a start's shift at zero
 
 
 @dataclass(frozen=True)
@@ -57,15 +56,11 @@ class StartRows:
         change = change - self.parent.effects.shifts[groups, self.components]
         return replace(self, values=self.values - change, parent=fit, components=components)
 
-    def centred_by_group(self) -> "StartRows":
-        """Return the rows as if each group's mean were its shift."""
+    def aligned(self) -> "StartRows":
+        """Return the rows less a first guess at each group's shift."""
         assert self.context is not None and self.parent is not None and self.components is not None
-        groups = range(len(self.parent.shared_shifts))
-        deviations = pd.DataFrame(pull_in(self.residuals))
-        deviations -= deviations.mean()
-        sums = deviations.mul(self.weights, axis=0).groupby(self.context.groups).sum()
-        sizes = deviations.notna().mul(self.weights, axis=0).groupby(self.context.groups).sum()
-        shifts = (sums / (sizes + _GROUP_ROWS)).reindex(groups, fill_value=0.0).to_numpy()
+        points = Points(self.residuals.clip(-_CLIP, _CLIP), self.weights)
+        shifts = guess_shifts(points, self.context.groups, len(self.parent.shared_shifts))
         return self.under(replace(self.parent, shared_shifts=shifts), self.components)
 
     @property

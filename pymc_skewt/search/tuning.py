@@ -39,7 +39,7 @@ class Tuning:
     #: A Hessian that would take longer is not measured, and a costly t-CDF stops at `ranking_tol`.
     hessian_seconds: float = 1.0
 
-    # --- Cutting and joining (automatic/fragments.py) ---
+    # --- Cutting and joining (partitions/fragments.py) ---
 
     #: A table is first cut into this many fragments: enough for some twenty groups.
     first_fragments: int = 64

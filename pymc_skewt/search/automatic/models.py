@@ -23,10 +23,10 @@ from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.model.structure import SLOPES, Structure
 from pymc_skewt.search import evidence
-from pymc_skewt.search.automatic import fragments
 from pymc_skewt.search.automatic.grouping import Grouping, group
 from pymc_skewt.search.automatic.moves import Moves, Shape
 from pymc_skewt.search.engine import Engine, Round
+from pymc_skewt.search.partitions import fragments
 from pymc_skewt.search.stages import Attempt, Candidate, Stage
 from pymc_skewt.search.tuning import TUNING
 

@@ -17,7 +17,8 @@ from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.model.structure import Design, Structure
 from pymc_skewt.search import starts
-from pymc_skewt.search.automatic import floors, fragments, naming
+from pymc_skewt.search.automatic import floors, naming
+from pymc_skewt.search.partitions import fragments
 from pymc_skewt.search.rows import StartRows
 from pymc_skewt.search.stages import Attempt, Candidate
 from pymc_skewt.search.tuning import TUNING
@@ -179,7 +180,7 @@ class Moves:
         """
         each = [self.rows]
         if self.design is not None and self.design.n_groups > 1:
-            each.append(self.rows.centred_by_group())
+            each.append(self.rows.aligned())
         views = [
             View(rows, self._compressed(rows.residuals).divided_by(self._unit)) for rows in each
         ]

@@ -12,8 +12,8 @@ from pymc_skewt.model import clusters, costs, likelihood
 from pymc_skewt.model.conditional import common, less_offsets
 from pymc_skewt.model.parameters import Parameters
 from pymc_skewt.search import evidence
-from pymc_skewt.search.automatic import fragments
 from pymc_skewt.search.automatic.moves import Moves
+from pymc_skewt.search.partitions import fragments
 from pymc_skewt.search.stages import Attempt, Candidate
 from pymc_skewt.search.tuning import TUNING
 

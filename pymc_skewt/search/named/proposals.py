@@ -53,7 +53,7 @@ class Proposals:
         self._rows = StartRows.of(source.rows, objective.rows.limits, objective.structure.design)
         self._unshifted = self._rows
         if objective.blocks.groups is not None:
-            self._rows = self._rows.centred_by_group()
+            self._rows = self._rows.aligned()
         self._values = self._rows.residuals
         self._weights = source.rows.weights
         self._known = source.rows.labels

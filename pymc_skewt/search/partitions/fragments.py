@@ -60,6 +60,10 @@ class Points:
             sizes = _sums_by_label(seen * 1.0, self.weights, labels)
         return np.divide(sums, sizes, out=np.zeros_like(sums), where=sizes > 0)
 
+    def mean(self) -> np.ndarray:
+        """Return each column's mean."""
+        return self.centers(np.zeros(len(self.weights), int))[0]
+
     def residuals(self, labels: np.ndarray) -> np.ndarray:
         """Return the points less their labels' means, with 0 for a missing cell."""
         residuals = self.values - self.centers(labels)[labels]
