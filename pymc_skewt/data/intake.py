@@ -1,5 +1,6 @@
 """Choose the kind of `Source` that suits the user's data."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from pymc_skewt.data.containers import is_lazy
 from pymc_skewt.data.context import Coding, Roles, learn_coding, whitened
 from pymc_skewt.data.labels import read_labels, read_weights
+from pymc_skewt.data.screening import describe_wild_covariates
 from pymc_skewt.data.sources import Chunk, InMemory, Source
 from pymc_skewt.data.tables import Header, read_table
 from pymc_skewt.data.workers import Workers
@@ -83,11 +85,15 @@ def open_for_fit(
     workers: Workers,
     labels: Any = None,
     n_labels: int = 0,
+    warn_of_wild: bool = True,
 ) -> tuple[Source, Coding | None]:
     """Wrap the data of a fit, and learn the coding of the columns that have a role."""
     coding = learn_coding(X, roles)
     if coding is not None:
-        coding = whitened(coding, open_source(X, sample_weight, workers, coding=coding))
+        as_given = open_source(X, sample_weight, workers, coding=coding)
+        coding = whitened(coding, as_given)
+        if warn_of_wild and (message := describe_wild_covariates(as_given, coding)):
+            warnings.warn(message, UserWarning, stacklevel=3)
     source = open_source(
         X, sample_weight, workers, reused=True, labels=labels, n_labels=n_labels, coding=coding
     )

@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_skewt.data.context import Coding
 from pymc_skewt.data.redundancy import Redundancy, find_redundancy
-from pymc_skewt.data.sources import Chunk, Source, transformed
+from pymc_skewt.data.sources import Chunk, Source, covariates_of, transformed
 from pymc_skewt.data.survey import PASS_ROWS, Bounds, Survey, Surveyed, survey_table, take_survey
 from pymc_skewt.data.tables import column_label
 from pymc_skewt.data.wild import find_wild, is_beyond, set_aside
@@ -244,6 +245,29 @@ def describe_ignored(screen: Screen, source: Source, wild_too: bool = True) -> l
         return []
     chunks = list(source.map(partial(_find_ignored, screen, wild_too), PASS_ROWS))
     return _describe_ignored(chunks, source.names, with_rows=True)
+
+
+def describe_wild_covariates(source: Source, coding: Coding) -> str | None:
+    """Return a warning that names wild cells among covariates, which are in the user's units.
+
+    A covariate must be known, so such a cell cannot be set aside.
+    """
+    kinds = coding.covariates, coding.weight_covariates
+    numeric = {each.name for terms in kinds for each in terms.variables if each.levels is None}
+    names = [name for terms in kinds for name in terms.names]
+    columns = {name: position for position, name in enumerate(names) if name in numeric}
+    if not columns:
+        return None
+    covariates = covariates_of(source, columns)
+    wild = find_wild(survey_table(covariates, seed=0, limits=None))
+    if wild is None:
+        return None
+    chunks = covariates.map(partial(_find_ignored, Screen(wild=wild), True), PASS_ROWS)
+    cells = _list_cells([found for found, _, _ in chunks], covariates.names, with_rows=True)
+    return (
+        f"Some covariates lie far beyond all others: {cells}. They are taken as they stand, and "
+        "may decide the slopes alone. If they are placeholders or slips, mend or drop those rows."
+    )
 
 
 def warn_in_task(screen: Screen, names: Names, wild_too: bool, values: np.ndarray) -> None:

@@ -146,16 +146,25 @@ class InMemory:
 
 
 def _on_transformed(
-    transform: Transform, labelled: bool, function: Callable[[Chunk], Result], rows: Chunk
+    transform: Rowwise, labelled: bool, function: Callable[[Chunk], Result], rows: Chunk
 ) -> Result:
     labels = rows.labels if labelled else None
-    return function(rows._replace(values=transform(rows.values), labels=labels))
+    return function(rows._replace(values=transform(rows.values, rows.context), labels=labels))
 
 
 def _composed(
-    transform: Transform, function: Rowwise, values: np.ndarray, context: Context | None
+    transform: Rowwise, function: Rowwise, values: np.ndarray, context: Context | None
 ) -> np.ndarray:
-    return function(transform(values), context)
+    return function(transform(values, context), context)
+
+
+def _of_values(transform: Transform, values: np.ndarray, context: Context | None) -> np.ndarray:
+    return transform(values)
+
+
+def _covariates(columns: list[int], values: np.ndarray, context: Context | None) -> np.ndarray:
+    assert context is not None
+    return np.hstack([context.covariates, context.weight_covariates])[:, columns]
 
 
 class _Transformed:
@@ -164,7 +173,8 @@ class _Transformed:
     def __init__(
         self,
         source: Source,
-        transform: Transform,
+        transform: Rowwise,
+        n_features: int,
         names: tuple[str, ...] | None,
         labelled: bool = True,
     ) -> None:
@@ -172,7 +182,7 @@ class _Transformed:
         self._transform = transform
         self._on_chunk = partial(_on_transformed, transform, labelled)
         self.names = names
-        self.n_features = transform(np.empty((0, source.n_features))).shape[1]
+        self.n_features = n_features
 
     @property
     def n_rows(self) -> int:
@@ -200,11 +210,19 @@ def transformed(source: Source, transform: Transform, names: tuple[str, ...] | N
     ):
         rows = source.rows._replace(values=transform(source.rows.values))
         return InMemory(rows, source.workers, names)
-    return _Transformed(source, transform, names)
+    n_features = transform(np.empty((0, source.n_features))).shape[1]
+    return _Transformed(source, partial(_of_values, transform), n_features, names)
 
 
 def without_labels(source: Source) -> Source:
     """Return the same rows as if none had a label."""
     if isinstance(source, InMemory):
         return InMemory(source.rows._replace(labels=None), source.workers, source.names)
-    return _Transformed(source, np.asarray, source.names, labelled=False)
+    unchanged = partial(_of_values, np.asarray)
+    return _Transformed(source, unchanged, source.n_features, source.names, labelled=False)
+
+
+def covariates_of(source: Source, columns: dict[str, int]) -> Source:
+    """Return some covariates as a table. Those of the weights are numbered after the others."""
+    chosen = partial(_covariates, list(columns.values()))
+    return _Transformed(source, chosen, len(columns), tuple(columns))

@@ -225,3 +225,13 @@ def test_new_rows_need_a_context_that_the_fit_knows(fit):
         fit.sample(5)
     with pytest.raises(ValueError, match="fixed cannot hold mu"):
         named(fixed={"mu": {0: [0, 0]}})
+
+
+@pytest.mark.parametrize("role", ["covariates", "weight_covariates"])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_sentinel_in_a_covariate_is_named(role, lazy):
+    table, _ = crossing_lines(300)
+    table = table.assign(sex=["f", "m"] * 150, x=table.x.mask(table.index.isin([7, 250]), -999))
+    one = st.SkewTMixture(1, family="symmetric", n_init=1, **{role: ["sex", "x"]})
+    with pytest.warns(UserWarning, match=r"2 in column 'x' \(-999 in row 7, -999 in row 250\)"):
+        one.fit(dd.from_pandas(table, 2) if lazy else table)

@@ -133,3 +133,12 @@ def test_bad_groups_are_refused():
         st.SkewTMixture(groups=TABLE.site).fit(TABLE[["a", "b"]])
     with pytest.raises(ValueError, match="adapt needs a fit with groups="):
         st.SkewTMixture(1, n_init=1, family="symmetric").fit(TABLE[["a"]]).adapt(TABLE)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_uneven_shares_do_not_hide_the_offsets(seed):
+    centers = [(0, 0), (7, 0), (2, 9)]
+    table, cluster, _ = sites(6, 200, offset_sd=6, seed=seed, evenness=1.0, centers=centers)
+    found = auto(table)
+    assert found.n_clusters_ == 3
+    assert adjusted_rand_score(cluster, found.predict(table)) > 0.95

@@ -49,15 +49,15 @@ def _optional_count(name: str, value: Any) -> int | None:
 
 
 def _open_with_labels(
-    X: Any, roles: Roles, sample_weight: Any, labels: Any, workers: Workers
+    X: Any, roles: Roles, sample_weight: Any, labels: Any, workers: Workers, warn_of_wild: bool
 ) -> tuple[Source, Coding | None, Classes | None]:
     """Return the rows, with the numbers of their classes if there are any."""
     check_paired(X, labels=labels)
     classes = None if labels is None else read_classes(labels, None, unlabelled=-1)
-    if classes is None or not len(classes.names):
-        return *open_for_fit(X, roles, sample_weight, workers), classes
-    count = len(classes.names)
-    return *open_for_fit(X, roles, sample_weight, workers, classes.codes, count), classes
+    codes, count = None, 0
+    if classes is not None and len(classes.names):
+        codes, count = classes.codes, len(classes.names)
+    return *open_for_fit(X, roles, sample_weight, workers, codes, count, warn_of_wild), classes
 
 
 def _with_classes(request: Request, classes: Classes | None, table: Surveyed) -> Request:
@@ -218,7 +218,7 @@ class AutoSkewTMixture(MixtureBase, ScreenedEstimator, saved=True):
         request = self._read_request()
         with Workers(self.n_jobs) as workers:
             source, coding, classes = _open_with_labels(
-                X, self._roles(), sample_weight, labels, workers
+                X, self._roles(), sample_weight, labels, workers, warn_of_wild=self.wild != "keep"
             )
             screen, table = self._screen_table(source, request.seed)
             request = _with_classes(request, classes, table)
