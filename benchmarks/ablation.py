@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 import pymc_skewt as st
 from benchmarks.report import table
 from pymc_skewt.model.clusters import merging
-from pymc_skewt.search.automatic import voting
+from pymc_skewt.search.automatic import election
 from pymc_skewt.search.automatic.models import ModelSearch
 from pymc_skewt.search.partitions import fragments
 from pymc_skewt.search.tuning import TUNING
@@ -39,8 +39,8 @@ def best_by_score(search, n_clusters):
     return search.best(n_clusters)
 
 
-def uncompressed(values, weights):
-    return fragments.Points(values, weights)
+def uncompressed(*arguments):
+    return fragments.Points(*arguments)
 
 
 # What to replace, and by what.
@@ -55,10 +55,10 @@ RULES = {
     "emphasis on separating columns": (TUNING, "most_emphasis", 1.0),
     "floors under crowded ends": (TUNING, "crowded_floor", 0.0),
     "blurring crowded ends": (TUNING, "crowded_blur", 0.0),
-    "the vote": (voting, "elect", best_by_score),
+    "choosing by crisp clusters": (election, "elect", best_by_score),
     "merging strays": (merging, "_strays", no_pairs),
     "merging by overlap": (merging, "_overlapping", no_pairs),
-    "merging without a dip": (merging, "_without_a_dip", no_pairs),
+    "merging what is surely one mode": (merging, "_surely_one_mode", no_pairs),
 }
 
 

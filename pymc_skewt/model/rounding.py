@@ -18,6 +18,9 @@ _STEP_QUANTILE = 0.25  # of the gaps between values: wider ones have skipped a s
 # A column with no more distinct values than this share of its cells is rounded.
 _ROUNDED_SHARE = 0.8
 _NEARBY_GAPS = 5  # their median is the step at a place: one wide gap lies between clusters
+# But a gap is a step too if it is under this many times that median. The first step of logged counts
+# is 1.7 times the next, and a gap of twice the step has skipped a value.
+_MOST_GROWTH = 1.9
 
 
 class _Steps(NamedTuple):
@@ -41,7 +44,9 @@ def _steps(column: np.ndarray, weights: np.ndarray) -> _Steps:
     gaps = np.diff(common if len(common) >= _FEWEST_HEAPS else values)
     least = np.quantile(gaps, _STEP_QUANTILE, method="lower")
     between_heaps = np.minimum(counts[1:], counts[:-1]) >= _FEWEST_HEAPS
-    local = median_filter(np.diff(values) * between_heaps, _NEARBY_GAPS, mode="mirror")
+    gaps = np.diff(values) * between_heaps
+    local = median_filter(gaps, _NEARBY_GAPS, mode="mirror")
+    local = np.where(gaps < _MOST_GROWTH * local, np.maximum(gaps, local), local)
     places = 0.5 * (values[1:] + values[:-1])
     return _Steps(least=least, places=places, local=np.maximum(local, least))
 

@@ -87,14 +87,10 @@ class Tuning:
     #: never merged, and a rare population must be apart from all others.
     apart: float = 25.0
 
-    # --- A given number of clusters (automatic/voting.py) ---
+    # --- A given number of clusters (automatic/choice.py and election.py) ---
 
     #: There are at most so many components for each cluster, and for one more.
     components_a_cluster: int = 2
-    #: Each component costs this much more: of two fits that tie, the smaller clusters better.
-    extra_component: float = 7.0
-    #: A fit's vote falls by a factor e for this much less merit a row.
-    vote_width: float = 0.03
 
     # --- Finishing (automatic/rare.py and choice.py) ---
 

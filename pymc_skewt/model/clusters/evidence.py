@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import entr
 
-from pymc_skewt.data.sources import Chunk
+from pymc_skewt.data.sources import SAMPLE_ROWS, Chunk
 from pymc_skewt.data.units import Units, pull_in, robust_scale
 from pymc_skewt.data.wild import set_aside
 from pymc_skewt.density import Limits
@@ -24,6 +24,7 @@ class Evidence(NamedTuple):
     values: np.ndarray  # (n, p), complete and standardised
     offsets: np.ndarray | None  # (g, n, p): how far each row's context moves each component
     weights: np.ndarray  # (n,)
+    labels: np.ndarray | None  # (n,)
     shares: np.ndarray  # (n, g): their memberships
     n: float  # the weight of all the rows that were fitted
     classes: np.ndarray  # (g,): each component's class, or NO_CLASS
@@ -48,6 +49,13 @@ class Evidence(NamedTuple):
         return entr(weights @ shares).sum() - weights @ entr(shares).sum(1)
 
 
+def _repeated(rows: Chunk) -> Chunk:
+    """Return a row that stands for many as several, which can then be drawn apart."""
+    weights = rows.counted
+    copies = np.maximum(weights * min(1.0, SAMPLE_ROWS / weights.sum()), 1).astype(int)
+    return rows._replace(weights=weights / copies).take(np.arange(len(copies)).repeat(copies))
+
+
 def read_evidence(
     at: Parameters, rows: Chunk, limits: Limits | None, n: float, rounding: Rounding | None = None
 ) -> Evidence:
@@ -58,6 +66,7 @@ def read_evidence(
     """
     g = len(at.weights)
     rounding = rounding or Rounding.of(rows._replace(values=set_aside(limits, rows.values)))
+    rows = _repeated(rows)
     rng = np.random.default_rng(0)
     shares = likelihood.probabilities(at, costs.COARSE_POINTS, rows.values, limits, rows.context)
     (filled,) = complete(at, rows, limits, shares, n_draws=1, rng=rng)
@@ -70,6 +79,7 @@ def read_evidence(
         values=units.standardise(filled),
         offsets=offsets,
         weights=rows.counted,
+        labels=rows.labels,
         shares=shares,
         n=n,
         classes=np.full(g, NO_CLASS),

@@ -1,7 +1,7 @@
 """Merge a mixture's components, pair by pair, into a tree.
 
     first     the components of one class, and stray rows into the group nearest to them
-    clusters  groups that overlap, or that many rows show to have no dip between them
+    clusters  groups that overlap with no clear dip, or that many rows show to have no valley
     modes     groups with no valley between them
     last      groups that are apart
 
@@ -24,14 +24,16 @@ from pymc_skewt.model.parameters import Parameters
 _OVERLAP = 0.2
 # The last two stay apart up to this: one skew-t was tried in their place, and lost.
 _LAST_OVERLAP = 0.7
-# Groups whose valley ratio is this many standard errors above this ratio have no dip.
-_NO_DIP = 0.6
-_STANDARD_ERRORS = 2.0
+# In standard errors of a valley ratio: how far below 1 a dip is clear, how far above a valley there
+# is surely none, and how much a valley may owe to chance. Many pairs are tested, so they are wide.
+_CLEAR_DIP = 3.0
+_SURELY_NO_VALLEY = 4.0
+_BY_CHANCE = 2.0
 # Ward's rule multiplies the squared distance by the pair's size, and so swallows rare populations.
 # The distance alone spends clusters on debris. So the size counts only up to about this share,
-# or these rows if that is more.
+# or these rows if that is more: in a small table, a small far group is mostly another's tail.
 _AMPLE_SHARE = 0.02
-_AMPLE_ROWS = 30
+_AMPLE_ROWS = 500
 _TOUCHING = 1e-3  # groups that overlap less have a gap between them, which needs no measuring
 
 
@@ -132,27 +134,21 @@ class _Groups:
             / (pair_sizes + max(_AMPLE_SHARE, _AMPLE_ROWS / self._evidence.n))
         )
 
-    @property
-    def losses(self) -> np.ndarray:
-        """The likelihood that one normal would lose in place of each pair of groups."""
-        own = self._sizes * np.linalg.slogdet(self._covariances)[1]
-        losses = np.zeros_like(self.costs)
-        for k, other in np.argwhere(np.triu(self.pairs & (self.ratios >= valleys.VALLEY))):
-            size = self._sizes[k] + self._sizes[other]
-            _, covariance = self._united(k, other, part=self._sizes[other] / size)
-            losses[k, other] = size * np.linalg.slogdet(covariance)[1] - own[k] - own[other]
-        return losses + losses.T
+    def ratios_plus(self, standard_errors: float) -> np.ndarray:
+        """Return the valley ratios, each raised by so many of its standard errors."""
+        return self.ratios * np.exp(standard_errors * self.errors)
 
     @property
-    def surely_without_a_dip(self) -> np.ndarray:
-        """The pairs that have rows enough to show that there is none between them."""
-        return self.ratios * np.exp(-_STANDARD_ERRORS * self.errors) >= _NO_DIP
+    def surely_in_one_mode(self) -> np.ndarray:
+        """The pairs that have rows enough to show that there is no valley between them."""
+        return self.ratios_plus(-_SURELY_NO_VALLEY) >= valleys.VALLEY
 
     def merge(self, k: int, other: int) -> None:
         """Let group k take in another, with the mean and covariance of the two together."""
-        self.sure_merges += bool(
-            self.surely_without_a_dip[k, other] or self.stray[[k, other]].any()
-        )
+        self.sure_merges += bool(self.surely_in_one_mode[k, other] or self.stray[[k, other]].any())
+        # A valley that parts a third group from both of these parts it from their union. Measured
+        # anew, it would be filled with rows that only the projection brings near.
+        highest = self.ratios_plus(_BY_CHANCE)[[k, other]].max(0)
         self._leaves[k] += self._leaves[other]
         nodes = sorted([self._nodes[k], self._nodes[other]])
         self.merges.append((*nodes, len(self.merges) + 1, self._leaves[k], self.ratios[k, other]))
@@ -173,6 +169,7 @@ class _Groups:
         self._strangers[k] |= self._strangers[other]
         self._classes[k] = max(self._classes[k], self._classes[other])
         self._compare(k, np.flatnonzero(self.pairs[k]))
+        self.ratios[k] = self.ratios[:, k] = np.minimum(self.ratios[k], highest)
 
     def _united(self, k: int, other: int, part: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the centre and covariance of two groups, of which the other is this part."""
@@ -196,15 +193,12 @@ def _strays(groups: _Groups) -> np.ndarray:
 
 def _overlapping(groups: _Groups) -> np.ndarray:
     least = _OVERLAP if groups.alive.sum() > 2 else _LAST_OVERLAP
-    return groups.compatible & (groups.overlaps >= least) & (groups.ratios >= _NO_DIP)
+    without_a_dip = (groups.ratios >= valleys.VALLEY) & (groups.ratios_plus(_CLEAR_DIP) >= 1)
+    return groups.compatible & (groups.overlaps >= least) & without_a_dip
 
 
-def _without_a_dip(groups: _Groups) -> np.ndarray:
-    return groups.compatible & groups.surely_without_a_dip & (groups.alive.sum() > 2)
-
-
-def _compatible_in_one_mode(groups: _Groups) -> np.ndarray:
-    return groups.compatible & (groups.ratios >= valleys.VALLEY)
+def _surely_one_mode(groups: _Groups) -> np.ndarray:
+    return groups.compatible & groups.surely_in_one_mode & (groups.alive.sum() > 2)
 
 
 def _one_mode(groups: _Groups) -> np.ndarray:
@@ -215,17 +209,17 @@ def _any(groups: _Groups) -> np.ndarray:
     return groups.not_rivals if groups.not_rivals.any() else groups.pairs
 
 
-def _merge_by(groups: _Groups, *rules: Rule, by_fit: bool = False) -> int:
+def _merge_by(groups: _Groups, *rules: Rule) -> int:
     """Merge by the first rule that applies, until none does. Return the number of groups left.
 
-    The nearest pair goes first, or else the one that loses least fit. A population's parts then
-    unite before debris or the wide tails of another can chain them to it.
+    The nearest pair goes first. A population's parts then unite before debris or the wide tails of
+    another can chain them to it.
     """
     while True:
         allowed = next((pairs for rule in rules if (pairs := rule(groups)).any()), None)
         if allowed is None:
             return int(groups.alive.sum())
-        best = np.where(allowed, groups.losses if by_fit else groups.costs, np.inf).argmin()
+        best = np.where(allowed, groups.costs, np.inf).argmin()
         groups.merge(*sorted(divmod(int(best), len(allowed))))
 
 
@@ -244,24 +238,12 @@ def _to_the_root(groups: _Groups) -> Tree:
     return Tree(linkage=merges[:, :4].copy(), valleys=merges[:, 4].copy(), n_modes=n_modes)
 
 
-def grow_tree(at: Parameters, evidence: Evidence, wanted: int | None = None) -> Grown:
-    """Merge all components, and say where the clusters and the modes stand.
-
-    A `wanted` number of clusters may cut through a mode, where the order of the merges matters. A
-    tight class inside a diffuse one overlaps it fully, so merging by loss of fit is tried as well,
-    and the order whose clusters say more about the rows is kept.
-    """
+def grow_tree(at: Parameters, evidence: Evidence) -> Grown:
+    """Merge all components, and say where the clusters and the modes stand."""
     groups = _Groups(at, evidence)
-    n_clusters = _merge_by(groups, _one_class, _strays, _overlapping, _without_a_dip)
+    n_clusters = _merge_by(groups, _one_class, _strays, _overlapping, _surely_one_mode)
     most_real = len(at.weights) - groups.sure_merges
-    tree = _to_the_root(groups)
-    if wanted is not None and tree.n_modes < wanted < tree.n_components:
-        groups = _Groups(at, evidence)
-        _merge_by(groups, _one_class, _strays)
-        _merge_by(groups, _compatible_in_one_mode, by_fit=True)
-        trees = tree, _to_the_root(groups)
-        tree = max(trees, key=lambda each: evidence.information(each.cut(wanted)))
-    return Grown(tree=tree, n_clusters=n_clusters, most_real=most_real)
+    return Grown(tree=_to_the_root(groups), n_clusters=n_clusters, most_real=most_real)
 
 
 def tree_through(at: Parameters, evidence: Evidence, cluster_of: np.ndarray) -> Tree:

@@ -18,6 +18,9 @@ VALLEY = 0.5
 # the discriminant finds the thin direction in which any two halves of a curved group part.
 _RIDGE = 0.3
 _BANDWIDTH = 0.12  # of the distance between the groups' medians
+# In median absolute deviations of the narrower group. Two normals that lie nearer have no dip, and
+# so short a stretch would show only noise.
+_LEAST_DISTANCE = 3.0
 _TINY = 1e-30  # keeps a group of equal rows from dividing by zero
 _BINS = 50  # between those medians, and as many beyond each
 _ERROR_OF_A_PEAK = 0.28  # 1 / (2 sqrt(pi)): the integral of the square of a normal kernel
@@ -100,9 +103,13 @@ def valley_between(
     left = _advance(first, second, first_crossed, precision)
     right = 1 - _advance(second, first, second_crossed, precision)
     start = _median(left, first.weights)
-    distance = _median(right, second.weights) - start
+    end = _median(right, second.weights)
+    distance = end - start
+    narrower = min(
+        _median(np.abs(left - start), first.weights), _median(np.abs(right - end), second.weights)
+    )
     weights = np.r_[first.weights, second.weights]
-    if not distance > 0:
+    if not distance > _LEAST_DISTANCE * narrower:
         return Valley(ratio=1.0, error=1 / np.sqrt(weights.sum()))
     positions = (np.r_[left, right] - start) / distance
     counts, _ = np.histogram(positions, 3 * _BINS, (-1, 2), weights=weights)

@@ -21,7 +21,7 @@ from pymc_skewt.model.clusters import NO_CLASS, Tree
 from pymc_skewt.model.preparation import PreparedTable
 from pymc_skewt.model.structure import Design
 from pymc_skewt.search import evidence
-from pymc_skewt.search.automatic import rare, voting
+from pymc_skewt.search.automatic import election, rare
 from pymc_skewt.search.automatic.canonical import Canonical
 from pymc_skewt.search.automatic.grouping import Grouping
 from pymc_skewt.search.automatic.models import ModelSearch
@@ -150,7 +150,7 @@ class _AutomaticSearch:
         self._capped = most == request.most and models.gains_beyond_the_cap()
         if request.n_clusters is None:
             return models.best()
-        return voting.elect(models, request.n_clusters)
+        return election.elect(models, request.n_clusters)
 
     def _sample(self, size: int) -> Chunk:
         """Return standardised rows, weighted by their worth as evidence."""

@@ -26,19 +26,13 @@ class Grouping(NamedTuple):
         named = classes[classes != clusters.NO_CLASS]
         return len(classes) - len(named) + len(np.unique(named))
 
-    def labels(self, n_clusters: int) -> np.ndarray:
-        """Return each row's most probable cluster at a level."""
-        return self.evidence.memberships(self.tree.cut(n_clusters)).argmax(1)
 
-
-def group(
-    prepared: PreparedTable, at: Parameters, n_classes: int, wanted: int | None = None
-) -> Grouping:
+def group(prepared: PreparedTable, at: Parameters, n_classes: int) -> Grouping:
     """Grow the tree of a fit whose parameters are in the sample's units."""
     sample = prepared.sample
     n = sample.counted.sum() * max(1.0, prepared.survey.n_rows / SAMPLE_ROWS)
     evidence = clusters.read_evidence(at, sample, prepared.sample_limits, n, prepared.rounding)
-    if n_classes and sample.labels is not None:
-        named = name_components(evidence.shares, sample.counted, sample.labels, n_classes)
+    if n_classes and evidence.labels is not None:
+        named = name_components(evidence.shares, evidence.weights, evidence.labels, n_classes)
         evidence = evidence._replace(classes=named.classes, strangers=named.strangers)
-    return Grouping(*clusters.grow_tree(at, evidence, wanted), evidence)
+    return Grouping(*clusters.grow_tree(at, evidence), evidence)

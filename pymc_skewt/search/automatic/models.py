@@ -97,7 +97,7 @@ class ModelSearch:
         """Grow the tree of some components, for the number of clusters that is wanted, if any."""
         if wanted is None:
             at = replace(at, scale=at.scale + np.diag(TUNING.crowded_blur * self.moves.crowded))
-        return group(self.prepared, at, self.moves.n_classes, wanted)
+        return group(self.prepared, at, self.moves.n_classes)
 
     def run(self, entrants: list[Candidate] | list[Attempt]) -> None:
         """Run candidates to their ends, and keep each structure's best."""

@@ -140,6 +140,8 @@ class Moves:
         self.design = prepared.structure.design
         self.n_classes = n_classes
         self._take(prepared.sample, prepared.sample_limits)
+        by_row = prepared.rounding.variances_at(np.nan_to_num(prepared.sample.values))
+        self._rounding = np.average(by_row, axis=0, weights=self.weights)
         #: Each column's standard deviation within small fragments.
         self.within = fragments.pooled_spread(self._compressed(self.rows.residuals))
         rounding = prepared.rounding.variances
@@ -162,7 +164,7 @@ class Moves:
         return other
 
     def _compressed(self, values: np.ndarray) -> fragments.Points:
-        return fragments.Points.compressed(values, self.weights)
+        return fragments.Points.compressed(values, self.weights, self._rounding)
 
     @cached_property
     def _unit(self) -> np.ndarray:
@@ -185,7 +187,9 @@ class Moves:
             View(rows, self._compressed(rows.residuals).divided_by(self._unit)) for rows in each
         ]
         if self.rows.covariates.size:
-            joint = self._compressed(np.c_[each[-1].values, self.rows.covariates])
+            columns = np.c_[each[-1].values, self.rows.covariates]
+            rounding = np.pad(self._rounding, (0, self.rows.covariates.shape[1]))
+            joint = fragments.Points.compressed(columns, self.weights, rounding)
             views.append(View(each[-1], joint.divided_by(fragments.pooled_spread(joint))))
         return views
 

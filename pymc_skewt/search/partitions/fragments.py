@@ -5,7 +5,7 @@ agglomerative, by the marginal likelihood of normal groups under a conjugate pri
 random number, and neither depends on the columns' units.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -35,19 +35,23 @@ class Points:
 
     values: np.ndarray
     weights: np.ndarray
+    rounding: np.ndarray | float = 0.0  # the variance that it hides in each column
 
     @classmethod
-    def compressed(cls, standardised: np.ndarray, weights: np.ndarray) -> "Points":
+    def compressed(
+        cls, standardised: np.ndarray, weights: np.ndarray, rounding: np.ndarray | float = 0.0
+    ) -> "Points":
         """Pull far cells in, or each would get a fragment."""
-        return cls(pull_in(standardised), weights)
+        return cls(pull_in(standardised), weights, rounding)
 
     def divided_by(self, spread: np.ndarray) -> "Points":
         """Return the points in other units."""
-        return Points(self.values / np.where(spread > 0, spread, 1), self.weights)
+        unit = np.where(spread > 0, spread, 1)
+        return Points(self.values / unit, self.weights, self.rounding / unit**2)
 
     def take(self, rows: np.ndarray) -> "Points":
         """Return some of the points."""
-        return Points(self.values[rows], self.weights[rows])
+        return replace(self, values=self.values[rows], weights=self.weights[rows])
 
     def centers(self, labels: np.ndarray) -> np.ndarray:
         """Return each label's mean. Where it has no cell, that is the column's median, 0."""
@@ -178,7 +182,7 @@ class _Groups:
         )
         total = self.sizes.sum()
         within = np.maximum(scatters.sum(0).diagonal() / total, TUNING.blur**2)
-        blur = np.diag(TUNING.blur * within)
+        blur = np.diag(np.maximum(TUNING.blur * within, points.rounding))
         # A missing cell could lie anywhere. Taken at its fragment's mean, it would make groups.
         gaps = _sums_by_label(np.isnan(points.values) * 1.0, points.weights, labels)
         unknown = (gaps * points.total_spread() ** 2)[:, None] * np.eye(p)
