@@ -99,7 +99,7 @@ class Tuning:
     #: This share, the worst explained, holds a rare population and many more outliers.
     worst_share: float = 0.04
     #: A step that takes under this long is worth taking for less than `rise_a_row`, in proportion.
-    dear_step_seconds: float = 0.2
+    dear_step_seconds: float = 0.05
 
     # --- The classifier (automatic/classes.py) ---
 

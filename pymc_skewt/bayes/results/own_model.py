@@ -28,7 +28,8 @@ from pymc_skewt.distributions.mixture import CFUSTMixtureRV, MixtureArguments, i
 
 def mixtures_in(model: pm.Model) -> list[TensorVariable]:
     """Return a model's observed `CFUSTMixture` variables."""
-    return [rv for rv in model.observed_RVs if isinstance(rv.owner.op, CFUSTMixtureRV)]
+    observed = dict.fromkeys(model.observed_RVs)  # PyMC 5's posterior predictive lists them twice
+    return [rv for rv in observed if isinstance(rv.owner.op, CFUSTMixtureRV)]
 
 
 def arguments_of(mixture: TensorVariable) -> MixtureArguments:

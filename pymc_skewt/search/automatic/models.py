@@ -135,6 +135,9 @@ class ModelSearch:
             to_beat = self.best().value + TUNING.gain_a_row * self.moves.weights.sum()
             kind(parent)
             failures[kind] += 1
+            if kind == self.reshape and self._breadth(parent.structure) == 1:
+                g = _size(parent)
+                made.add((self.best(g, g), kind))  # it has just beaten the other shapes
             if self.best().value > to_beat:  # a kind of move that gains is likely to gain again
                 failures[kind] = 0
                 kinds.insert(0, kinds.pop(kinds.index(kind)))
