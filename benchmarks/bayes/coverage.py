@@ -1,8 +1,9 @@
 """How often the posterior of an automatic fit covers the true shares and means of its clusters.
 
-That posterior's prior is centred on the fit's own estimates, which could make its intervals too
-narrow. Each table has two or three groups of 100 to 300 rows in all, in two or three columns. Half
-of the tables have skew-t groups, and half have gamma ones, which the model can only approximate.
+That posterior takes the fit's choice of shape as known, which could make its intervals too narrow.
+So it is set beside the posterior of skewed components with full scales, which chooses nothing but
+their number. Each table has two or three groups of 100 to 300 rows in all, in two or three columns.
+Half of the tables have skew-t groups, and half have gamma ones, which the model only approximates.
 """
 
 import argparse
@@ -18,7 +19,8 @@ from benchmarks.report import table
 LEVEL = 0.9
 # The least and the most distance between the groups' means, in their standard deviations.
 APART = 3.0, 6.0
-SIZE = {"draws": 300, "tune": 150, "chains": 1}
+SIZE = {"draws": 1000, "tune": 150, "chains": 1}
+FIGURES = "Shares", "Means", "Shares, general shape", "Means, general shape"
 
 
 def standard_rows(kind, n, p, rng):
@@ -46,34 +48,42 @@ def simulate(kind, rng):
 
 
 def share_inside(draws, truth):
-    low, high = np.quantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
+    low, high = np.nanquantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
     return np.mean((low <= truth) & (truth <= high))
+
+
+def covered(fit, X, names, truth, rng):
+    """Return how many of the true shares and means lie inside their intervals."""
+    idata = st.sample_posterior(fit, X, log_likelihood=False, random_seed=rng, quiet=True, **SIZE)
+    drawn_shares, drawn_means = (idata.posterior[name].to_numpy()[0] for name in names)
+    shares, means = truth
+    distances = np.linalg.norm(means[:, None] - np.nanmedian(drawn_means, axis=0), axis=-1)
+    _, order = linear_sum_assignment(distances)
+    return share_inside(drawn_shares[:, order], shares), share_inside(drawn_means[:, order], means)
 
 
 def replicate(number, seed):
     """Fit one table. If the search finds another number of clusters, it is given the true one."""
     rng = np.random.default_rng([seed, number])
     kind = ("skew-t", "gamma")[number % 2]
-    X, shares, means = simulate(kind, rng)
-    fit = st.AutoSkewTMixture(random_state=0, progressbar=False).fit(X)
-    found = fit.n_clusters_ == len(shares)
+    X, *truth = simulate(kind, rng)
+    count = len(truth[0])
+    options = {"random_state": 0, "progressbar": False}
+    fit = st.AutoSkewTMixture(**options).fit(X)
+    found = fit.n_clusters_ == count
     if not found:
-        fit.set_params(n_clusters=len(shares)).fit(X)
-    idata = st.sample_posterior(fit, X, log_likelihood=False, random_seed=rng, quiet=True, **SIZE)
-    drawn_shares = idata.posterior["cluster_weights"].to_numpy()[0]
-    drawn_means = idata.posterior["cluster_mean"].to_numpy()[0]
-    distances = np.linalg.norm(means[:, None] - np.median(drawn_means, axis=0), axis=-1)
-    _, order = linear_sum_assignment(distances)
-    return {
-        "kind": kind,
-        "number": "number found" if found else "number given",
-        "shares": share_inside(drawn_shares[:, order], shares),
-        "means": share_inside(drawn_means[:, order], means),
-    }
+        fit.set_params(n_clusters=count).fit(X)
+    general = st.SkewTMixture(count, family="restricted", prior=st.MixturePrior(), **options).fit(X)
+    figures = (
+        *covered(fit, X, ("cluster_weights", "cluster_mean"), truth, rng),
+        *covered(general, X, ("weights", "mean"), truth, rng),
+    )
+    described = {"kind": kind, "number": "number found" if found else "number given"}
+    return described | dict(zip(FIGURES, figures, strict=True))
 
 
 def summarise(name, results):
-    cells = [f"{results[c].mean():.1%} ± {results[c].sem():.1%}" for c in ("shares", "means")]
+    cells = [f"{results[c].mean():.1%} ± {results[c].sem():.1%}" for c in FIGURES]
     return [name, str(len(results)), *cells]
 
 
@@ -87,7 +97,7 @@ def main():
     parts = [("all", results), *results.groupby("kind"), *results.groupby("number")]
     table(
         f"Coverage of {LEVEL:.0%} intervals, with its standard error",
-        ["Tables", "Count", "Shares", "Means"],
+        ["Tables", "Count", *FIGURES],
         (summarise(name, part) for name, part in parts),
     )
 
