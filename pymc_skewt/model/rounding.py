@@ -18,8 +18,8 @@ _STEP_QUANTILE = 0.25  # of the gaps between values: wider ones have skipped a s
 # A column with no more distinct values than this share of its cells is rounded.
 _ROUNDED_SHARE = 0.8
 _NEARBY_GAPS = 5  # their median is the step at a place: one wide gap lies between clusters
-# But a gap is a step too if it is under this many times that median. The first step of logged counts
-# is 1.7 times the next, and a gap of twice the step has skipped a value.
+# But a gap is a step too if it is under this many times that median. The first step of logged
+# counts is 1.7 times the next, and a gap of twice the step has skipped a value.
 _MOST_GROWTH = 1.9
 
 

@@ -25,6 +25,7 @@ _EXTREME_SHARE = 0.02
 _EXTREME_ROWS = 10
 # A component is a spike if one value has this share of its rows, and is a pile among them.
 _SPIKE_SHARE = 0.5
+_LISTED_SPIKES = 2  # in a warning, after the first; the rest are counted
 _UNSEEN_ROWS = 0.5  # a component with fewer rows in a pair of columns has none
 _SHEER = 20.0  # a change of log weight for one standard deviation of a covariate
 _NEAR_LIMIT = 1.05  # a nu within this factor of the lowest was stopped by it
@@ -165,10 +166,10 @@ def _is_spike(counts: np.ndarray, top: int) -> bool:
     return counts[top] > max(_PILE_ROWS, _SPIKE_SHARE * counts.sum(), _PILE_RATIO * beside)
 
 
-def _spikes_on_ties(
+def _find_spikes(
     prepared: PreparedTable, parameters: Parameters, columns: list[_Column]
-) -> Iterator[str]:
-    """Report each component that sits on one value of some column."""
+) -> Iterator[tuple[int, str]]:
+    """Yield each component that sits on one value of some column, and words for that value."""
     if not _any_ties(columns):
         return
     for k, shares in enumerate(_memberships(prepared, parameters).T):
@@ -179,14 +180,28 @@ def _spikes_on_ties(
                 continue
             if prepared.adaptive and column.piled[top] and top in (0, len(counts) - 1):
                 continue  # reported as a pile, and this prior gives it a floor or a width
-            yield (
-                f"Component {k} collapsed into a spike on tied values: "
-                f"{counts[top] / counts.sum():.0%} of its rows have {column.values[top]:g} in "
-                f"{column_label(prepared.source.names, j)}. It describes the ties, not a cluster, "
-                "and inflates the likelihood. Drop repeated rows, replace a placeholder by NaN, or "
-                "give a limit as lower= or upper=."
-            )
+            share = counts[top] / counts.sum()
+            label = column_label(prepared.source.names, j)
+            yield k, f"{share:.0%} of its rows have {column.values[top]:g} in {label}"
             break
+
+
+def _spikes_on_ties(
+    prepared: PreparedTable, parameters: Parameters, columns: list[_Column]
+) -> Iterator[str]:
+    """Report all the spikes in one warning."""
+    found = dict(_find_spikes(prepared, parameters, columns))
+    if not found:
+        return
+    first, *others = found
+    rest = "".join(f" So did component {k}: {found[k]}." for k in others[:_LISTED_SPIKES])
+    if len(others) > _LISTED_SPIKES:
+        rest += f" So did {len(others) - _LISTED_SPIKES} more."
+    yield (
+        f"Component {first} collapsed into a spike on tied values: {found[first]}.{rest} A spike "
+        "describes the ties, not a cluster, and inflates the likelihood. Drop repeated rows, "
+        "replace a placeholder by NaN, or give a limit as lower= or upper=."
+    )
 
 
 def _stretched_tails(prepared: PreparedTable, parameters: Parameters) -> Iterator[str]:

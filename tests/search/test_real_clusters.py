@@ -34,6 +34,8 @@ ONE_MODE = {
     "bounded": lambda rng: rng.beta(1, 1.5, size=(800, 2)),
     "curved": lambda rng: curve(rng, 1000),
     "counted": lambda rng: rng.poisson(2, size=(1500, 3)),
+    "few counts in many rows": lambda rng: rng.poisson(0.7, size=(10_000, 3)),
+    "logged counts": lambda rng: np.log1p(rng.poisson(2, size=(2000, 2))),
 }
 
 
@@ -101,3 +103,28 @@ def test_many_gaps_do_not_multiply_the_components():
     by_true_means = np.nansum((X[:, None] - 10 / np.sqrt(2) * np.eye(12)[:3]) ** 2, -1).argmin(1)
     best = adjusted_rand_score(truth, by_true_means)
     assert adjusted_rand_score(truth, fit.predict(X)) > best - 0.05
+
+
+def test_a_lattice_of_counts_does_not_start_as_many_groups():
+    fit = auto(np.random.default_rng(3).geometric(0.4, size=(5000, 3)))
+    assert fit.candidates_.n_components.max() < 20
+
+
+@pytest.mark.parametrize("weight_covariates", [None, [0]])
+def test_lines_that_follow_one_curve_are_one_mode_and_a_jump_is_two(weight_covariates):
+    rng = np.random.default_rng(0)
+    x, noise = rng.uniform(-2, 2, 600), rng.normal(size=600)
+    fit = st.AutoSkewTMixture(covariates=[0], weight_covariates=weight_covariates)
+    with warnings.catch_warnings(action="ignore"):
+        assert fit.fit(np.c_[x, np.sin(2 * x) + 0.2 * noise]).n_modes_ == 1
+        assert fit.fit(np.c_[x, x + 4 * (x > 0) + 0.4 * noise]).n_modes_ == 2
+
+
+def test_a_given_number_does_not_cut_a_large_population_to_even_out_the_sizes():
+    rng = np.random.default_rng(0)
+    large = np.c_[rng.uniform(0, 12, 5400), rng.normal(size=5400)]
+    small = rng.normal(size=(600, 2)) * 0.8 + [6, 3.6]
+    truth = np.repeat([0, 1], [5400, 600])
+    assert (
+        adjusted_rand_score(truth, auto(np.r_[large, small], 2).predict(np.r_[large, small])) > 0.8
+    )

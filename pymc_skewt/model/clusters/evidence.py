@@ -23,6 +23,7 @@ class Evidence(NamedTuple):
 
     values: np.ndarray  # (n, p), complete and standardised
     offsets: np.ndarray | None  # (g, n, p): how far each row's context moves each component
+    covariates: np.ndarray  # (n, k): those that move the components, of which there may be none
     weights: np.ndarray  # (n,)
     labels: np.ndarray | None  # (n,)
     shares: np.ndarray  # (n, g): their memberships
@@ -78,6 +79,7 @@ def read_evidence(
     return Evidence(
         values=units.standardise(filled),
         offsets=offsets,
+        covariates=filled[:, :0] if rows.context is None else rows.context.covariates,
         weights=rows.counted,
         labels=rows.labels,
         shares=shares,

@@ -104,9 +104,13 @@ class _Groups:
         first, second = self._members_of[k], self._members_of[other]
         if self._evidence.offsets is None:
             return valleys.valley_between(first, second)
-        first_crossed = self._seen_from(other, np.flatnonzero(self._labels == k))
-        second_crossed = self._seen_from(k, np.flatnonzero(self._labels == other))
-        return valleys.valley_between(first, second, first_crossed, second_crossed)
+        rows, other_rows = (np.flatnonzero(self._labels == each) for each in (k, other))
+        covariates = self._evidence.covariates
+        first, second = valleys.side_by_side(
+            first, second, covariates[rows], covariates[other_rows]
+        )
+        crossed = self._seen_from(other, rows), self._seen_from(k, other_rows)
+        return valleys.valley_between(first, second, *crossed)
 
     def _compare(self, k: int, others: np.ndarray) -> None:
         """Measure group k against some others."""

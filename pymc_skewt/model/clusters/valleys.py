@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
+from scipy.special import expit
 
 #: Two groups whose valley ratio is below this are separate modes.
 VALLEY = 0.5
@@ -86,6 +87,38 @@ def _median(values: np.ndarray, weights: np.ndarray) -> float:
     return values[order[np.searchsorted(below, below[-1] / 2)]]
 
 
+def _error(rows: float) -> float:
+    """Return the standard error of the logarithm of a count. Under one row, it says nothing."""
+    return float(1 / np.sqrt(max(rows, 1.0)))
+
+
+def _log_density(members: Members, points: np.ndarray) -> np.ndarray:
+    """Return the log density of a normal that is fitted to whitened rows, up to a constant."""
+    k = points.shape[1]
+    covariance = members.covariance + np.eye(k) / (1 + members.weights.sum())
+    offsets = points - members.mean
+    distances = np.sum(offsets @ np.linalg.inv(covariance) * offsets, axis=1)
+    return -0.5 * (distances + np.linalg.slogdet(covariance)[1])
+
+
+def side_by_side(
+    first: Members, second: Members, first_covariates: np.ndarray, second_covariates: np.ndarray
+) -> tuple[Members, Members]:
+    """Weigh each row by how far the other group also has rows at its covariates.
+
+    Two lines that follow one curve end to end lie far apart, but only where one of them is empty.
+    """
+    if not (first_covariates.size and second_covariates.size):
+        return first, second
+    places = Members(first_covariates, first.weights), Members(second_covariates, second.weights)
+
+    def weighed(group: Members, own: Members, other: Members) -> Members:
+        log_odds = _log_density(other, own.values) - _log_density(own, own.values)
+        return Members(group.values, group.weights * (2 * expit(log_odds)).clip(_TINY, 1))
+
+    return weighed(first, *places), weighed(second, *places[::-1])
+
+
 def valley_between(
     first: Members,
     second: Members,
@@ -110,7 +143,7 @@ def valley_between(
     )
     weights = np.r_[first.weights, second.weights]
     if not distance > _LEAST_DISTANCE * narrower:
-        return Valley(ratio=1.0, error=1 / np.sqrt(weights.sum()))
+        return Valley(ratio=1.0, error=_error(weights.sum()))
     positions = (np.r_[left, right] - start) / distance
     counts, _ = np.histogram(positions, 3 * _BINS, (-1, 2), weights=weights)
     density = gaussian_filter1d(counts, _BANDWIDTH * _BINS, mode="constant")
@@ -120,4 +153,4 @@ def valley_between(
     ratios = density[between] / peaks[between]
     lowest = ratios.argmin()
     rows_in_a_window = peaks[between][lowest] * _BANDWIDTH * _BINS / _ERROR_OF_A_PEAK
-    return Valley(ratio=float(ratios[lowest]), error=float(np.sqrt(2 / rows_in_a_window)))
+    return Valley(ratio=float(ratios[lowest]), error=_error(rows_in_a_window / 2))
