@@ -20,9 +20,10 @@ _SECONDS_PER_ENTRY = 2e-10  # of a p x p matrix, for one row
 _SECONDS_PER_MATRIX_ENTRY = 1e-8  # of one that NumPy writes and factorises
 _SECONDS_PER_CALL = 5e-6  # of LAPACK
 _SECONDS_PER_PARAMETER = 5e-7  # for each entry of Sigma, in the step and its coordinates
-_SECONDS_TO_DECOMPOSE = 8e-9  # for each of p^3: a step's inverses, and its share of eigenvectors
+_SECONDS_TO_DECOMPOSE = 4e-9  # for each of p^3: a step's inverses, and its share of eigenvectors
 _SECONDS_PER_STEP = 2e-4  # spent in Python, whatever the rows
 _SECONDS_PER_COMPONENT = 2e-5  # spent on a component of few columns, whatever the rows
+_SECONDS_PER_VALLEY = 6e-4  # to measure one, between two groups
 # A quasi-Newton run takes so many E-steps, and so many more for each parameter.
 _STEPS = 30
 _STEPS_PER_PARAMETER = 3
@@ -76,6 +77,11 @@ def run_seconds(
 def determinant_seconds(p: int) -> float:
     """Estimate the time to fill a p x p matrix and find its determinant, within a stack."""
     return _SECONDS_PER_CALL + _SECONDS_PER_MATRIX_ENTRY * p * p
+
+
+def tree_seconds(g: int) -> float:
+    """Estimate the time to merge g components into a tree, on a sample's rows."""
+    return _SECONDS_PER_VALLEY * g * g
 
 
 def step_seconds(

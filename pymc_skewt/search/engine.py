@@ -153,9 +153,9 @@ class Engine(Generic[AttemptT]):
         self.spent = 0.0
         self.collapsed: list[AttemptT] = []
 
-    def may_go_on(self) -> bool:
+    def affords(self, cost: float = 0.0) -> bool:
         """Ask before work that could be left out. A refusal ends the search as out of budget."""
-        has_budget = self.spent < self.budget
+        has_budget = self.spent + cost < self.budget
         self._cut_short |= not has_budget
         return has_budget
 

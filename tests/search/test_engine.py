@@ -128,7 +128,7 @@ def test_a_budget_counts_only_if_it_refused_work(workers, budget, summit, status
 
     def ever_higher():
         for top in range(1, 6):
-            if not engine.may_go_on():
+            if not engine.affords():
                 break
             leaders = engine.race([Hill("a", 0, top)], [Round(ROUGH, steps=2)])
         engine.budget += 100

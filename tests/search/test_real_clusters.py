@@ -128,3 +128,12 @@ def test_a_given_number_does_not_cut_a_large_population_to_even_out_the_sizes():
     assert (
         adjusted_rand_score(truth, auto(np.r_[large, small], 2).predict(np.r_[large, small])) > 0.8
     )
+
+
+def test_a_start_that_the_budget_cannot_run_is_made_smaller():
+    X = np.random.default_rng(0).lognormal(size=(4000, 20))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = st.AutoSkewTMixture(effort=0.01).fit(X)
+    assert any("used up its budget" in str(each.message) for each in caught)
+    assert fit.candidates_.n_components.max() < 20

@@ -49,6 +49,11 @@ class Request:
     seed: int = 0
 
     @property
+    def seconds_for_choosing(self) -> float:
+        """The half of the budget that choosing the model may take."""
+        return TUNING.budget_seconds * self.effort / 2
+
+    @property
     def fewest(self) -> int:
         """The fewest components that will do."""
         return max(self.n_clusters or 1, self.n_classes)
@@ -84,8 +89,7 @@ def choose(
     prepared: PreparedTable, request: Request, workers: Workers, on_step: Callable[[str], None]
 ) -> Choice:
     """Find the model for a prepared table with an adaptive prior. Ctrl-C keeps the best so far."""
-    for_choosing = TUNING.budget_seconds * request.effort / 2
-    engine: Engine[Attempt] = Engine(workers, on_step, budget=for_choosing)
+    engine: Engine[Attempt] = Engine(workers, on_step, budget=request.seconds_for_choosing)
     search = _AutomaticSearch(prepared, request, engine, workers)
     result = engine.search(search.run)
     if result.status is Status.INTERRUPTED:
@@ -173,7 +177,7 @@ class _AutomaticSearch:
     def _with_rare_populations(self, fit: Candidate | Attempt, rows: Chunk) -> Candidate | Attempt:
         """Add components for the groups that show only among these rows."""
         moves = self._models.moves.on(rows, self._models.prepared.sample_limits)
-        missed = rare.missed_components(moves, fit)
+        missed = rare.missed_components(moves, fit, self._request.seconds_for_choosing)
         if missed is None:
             return fit
         wanted = np.arange(len(missed.weights))

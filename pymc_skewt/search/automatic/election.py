@@ -1,8 +1,8 @@
 """Choose among fits for a given number of clusters.
 
 Many fits explain the rows about equally well and yet cluster them differently. A fit's merit is its
-score for each row plus the information in its clusters. Of the fits that have the most real
-clusters, the one with the most merit wins.
+score for each row plus the information in its clusters. The fit with the most merit wins,
+among those that need not cut through a real group, if there are any.
 """
 
 from functools import cache
@@ -30,11 +30,11 @@ def elect(search: ModelSearch, n_clusters: int) -> Attempt:
     def grouping_of(fit: Attempt) -> Grouping:
         return search.group(fit.parameters, n_clusters)
 
-    def merit(fit: Attempt) -> tuple[int, float]:
+    def merit(fit: Attempt) -> tuple[bool, float]:
         grouping = grouping_of(fit)
         information = grouping.evidence.information(grouping.tree.cut(n_clusters))
         score = fit.value / min(search.moves.weights.sum(), _MOST_ROWS)
-        return min(grouping.most_real, n_clusters), score + information
+        return grouping.most_real >= n_clusters, score + information
 
     if grouping_of(search.best()).most_real < n_clusters:
         search.start_at_the_cap()

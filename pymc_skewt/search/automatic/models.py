@@ -97,11 +97,15 @@ class ModelSearch:
         """Grow the tree of some components, for the number of clusters that is wanted, if any."""
         if wanted is None:
             at = replace(at, scale=at.scale + np.diag(TUNING.crowded_blur * self.moves.crowded))
+        self._engine.spent += costs.tree_seconds(len(at.weights))
         return group(self.prepared, at, self.moves.n_classes)
 
     def run(self, entrants: list[Candidate] | list[Attempt]) -> None:
         """Run candidates to their ends, and keep each structure's best."""
-        for fit in self._engine.race(entrants, [Round(self.stage)]):
+        # The steps that adapt a run's prior cannot be cut short, so they need room in the budget.
+        seconds = sum(self._run_seconds(entrant.structure) for entrant in entrants)
+        stage = self.stage if self._engine.affords(seconds) else self.trial_stage
+        for fit in self._engine.race(entrants, [Round(stage)]):
             known = self.fits.get(fit.structure)
             if known is None or fit.value > known.value + self._least_rise:
                 self.fits[fit.structure] = fit
@@ -128,7 +132,7 @@ class ModelSearch:
             for kind in kinds
             if (fit, kind) not in made and failures[kind] < self._patience(fit.structure)
         ]:
-            if not self._engine.may_go_on():
+            if not self._engine.affords():
                 return
             parent, kind = due[0]
             made.add((parent, kind))
@@ -144,7 +148,8 @@ class ModelSearch:
 
     def start_at_the_cap(self) -> None:
         """Run a fresh start of the largest size that `explore` allowed, whatever its score."""
-        self.run(self._fresh(int(self._most), count=1, view=len(self._hierarchies) - 1))
+        g = self._affordable(int(self._most))
+        self.run(self._fresh(g, count=1, view=len(self._hierarchies) - 1))
 
     def gains_beyond_the_cap(self) -> bool:
         """Tell whether the best fit is as large as allowed, and a larger one would be better."""
@@ -159,6 +164,19 @@ class ModelSearch:
 
     def _step_seconds(self, structure: Structure) -> float:
         return self.prepared.step_seconds(structure, self.stage.n_rows, costs.COARSE_POINTS)
+
+    def _run_seconds(self, structure: Structure) -> float:
+        """Return the time of a usual run, which takes half the steps that it may."""
+        return self._step_seconds(structure) * TUNING.run_steps / 2
+
+    def _affordable(self, g: int) -> int:
+        """Return the most components, up to g, whose run and tree the budget leaves room for."""
+        p = self.prepared.structure.n_features
+        while g > self._fewest and not self._engine.affords(
+            self._run_seconds(SYMMETRIC.structure(g, p)) + costs.tree_seconds(g)
+        ):
+            g -= 1
+        return g
 
     def _breadth(self, structure: Structure) -> int:
         """Return how many proposals of a kind to race."""
@@ -198,7 +216,8 @@ class ModelSearch:
 
     @cached_property
     def _hierarchies(self) -> list[fragments.Hierarchy]:
-        return [fragments.find_groups(view.points, self._fewest) for view in self.moves.views]
+        budget = min(self._engine.budget, TUNING.budget_seconds)  # the classifier has no budget
+        return [fragments.find_groups(v.points, self._fewest, budget) for v in self.moves.views]
 
     def _fresh(self, g: int, count: int, view: int) -> list[Candidate]:
         """Return up to so many candidates of a size that owe nothing to any fit so far."""
@@ -226,7 +245,7 @@ class ModelSearch:
     def _start(self) -> None:
         """Start from the groups that each view of the rows shows."""
         for view, hierarchy in enumerate(self._hierarchies):
-            g = int(np.clip(hierarchy.best, self._fewest, self._most))
+            g = self._affordable(int(np.clip(hierarchy.best, self._fewest, self._most)))
             structure = SYMMETRIC.structure(g, self.prepared.structure.n_features)
             self._race(self._fresh(g, self._breadth(structure) + 1, view), to_beat=-inf)
 

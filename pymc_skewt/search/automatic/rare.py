@@ -61,7 +61,7 @@ def _is_new(
     return bool(gain > evidence.price(n) * (p + 1))
 
 
-def missed_components(moves: Moves, fit: Candidate | Attempt) -> Parameters | None:
+def missed_components(moves: Moves, fit: Candidate | Attempt, budget: float) -> Parameters | None:
     """Return components for the groups of rows that deserve their own, largest first."""
     at = fit.parameters
     context = moves.rows.context
@@ -70,7 +70,7 @@ def missed_components(moves: Moves, fit: Candidate | Attempt) -> Parameters | No
     examined = _rows_to_examine(values, densities, labels)
     within = np.sqrt(at.shares @ at.covariance.diagonal(0, 1, 2))
     points = fragments.Points.compressed(values[examined], moves.weights[examined])
-    hierarchy = fragments.find_groups(points.divided_by(within), len(at.weights))
+    hierarchy = fragments.find_groups(points.divided_by(within), len(at.weights), budget)
     group_of = hierarchy.labels(hierarchy.best)
     groups = sorted((examined[group_of == k] for k in range(hierarchy.best)), key=len, reverse=True)
     # Distinct rows count here, whatever their weights: a few tied values are no population.

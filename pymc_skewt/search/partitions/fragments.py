@@ -16,7 +16,7 @@ from pymc_skewt.model import costs
 from pymc_skewt.model.clusters import FEWEST_ROWS
 from pymc_skewt.search.tuning import TUNING
 
-_JOINING_SHARE = 0.02  # of the budget, for one joining; the loop of moves needs the rest
+_JOINING_SHARE = 0.04  # of the seconds for choosing, for one joining; the moves need the rest
 
 
 def _sums_by_label(rows: np.ndarray, weights: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -120,14 +120,22 @@ def two_means(residuals: np.ndarray, weights: np.ndarray, direction: np.ndarray)
     return Halving(side, gain)
 
 
+def _longest_axis(rows: np.ndarray) -> np.ndarray:
+    """Return the first principal axis, from the smaller of the rows' two Gram matrices."""
+    n, p = rows.shape
+    if n >= p:
+        return np.linalg.eigh(rows.T @ rows)[1][:, -1]
+    return np.linalg.eigh(rows @ rows.T)[1][:, -1] @ rows
+
+
 def halve(points: Points) -> Halving:
     """Cut points in two, starting across their longest axis."""
     seen = ~np.isnan(points.values)
     filled = np.where(seen, points.values, 0)
     mean = points.weights @ filled / np.maximum(points.weights @ seen, 1e-300)
     residuals = (filled - mean) * seen
-    _, axes = np.linalg.eigh(residuals.T * points.weights @ residuals)
-    return two_means(residuals, points.weights, axes[:, -1])
+    longest = _longest_axis(residuals * np.sqrt(points.weights)[:, None])
+    return two_means(residuals, points.weights, longest)
 
 
 def cut(points: Points, count: int, start: np.ndarray | None = None) -> np.ndarray:
@@ -283,15 +291,15 @@ def fragment_count(points: Points, expected_groups: int, seconds: float = np.inf
     return max(count, min(expected_groups + 1, n_rows))
 
 
-def find_groups(points: Points, expected_groups: int) -> Hierarchy:
+def find_groups(points: Points, expected_groups: int, budget: float) -> Hierarchy:
     """Cut and join. While few fragments join, there may be groups within one, so cut finer."""
-    seconds = TUNING.budget_seconds * _JOINING_SHARE
+    seconds = budget * _JOINING_SHARE
     count = fragment_count(points, expected_groups, seconds)
     fragments = cut(points, count)
     while True:
         hierarchy = join(points, fragments)
         finer = fragment_count(points, hierarchy.best, seconds)
-        if finer <= count:
+        if finer <= count + 1:  # it always allows one fragment more than there are groups
             return hierarchy
         count = finer
         fragments = cut(points, count, start=fragments)
