@@ -26,6 +26,7 @@ SECTIONS = {
     "defaults": fits.run_defaults,
     "revision": revision.run,
     "posterior": revision.run_posterior,
+    "first_use": revision.run_first_use,
     "patterns": patterns.run,
     "growth": scale.run_growth,
     "threads": scale.run_threads,
@@ -48,7 +49,7 @@ def parse_options():
         parser.add_argument(flag, type=existing_file, metavar="CSV", help=f"the {name} data")
     parser.add_argument("--rows", type=int, default=10_000_000, help="rows of the memory section")
     parser.add_argument(
-        "--revision", help="the git revision of the sections revision and posterior"
+        "--revision", help="the git revision of the sections revision, posterior and first_use"
     )
     parser.add_argument("--picture", metavar="PNG", help="where the errors section draws")
     options = parser.parse_args()

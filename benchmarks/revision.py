@@ -51,20 +51,37 @@ EM_STEP = """
 import time
 import numpy as np
 import pymc_skewt as st
-rng, q = np.random.default_rng(0), {q}
+rng, (g, p, q) = np.random.default_rng(0), {shape}
+centers = rng.normal(0, 1.5, (g, p))  # they overlap, so that few pairs are pruned
 laws = [
-    st.stats.cfust(mu=np.full(q, at), scale=0.7 * np.eye(q) + 0.3, delta=delta, nu=6)
-    for at, delta in zip((0, 3), rng.normal(size=(2, q, q)))
+    st.stats.cfust(mu=center, scale=0.7 * np.eye(p) + 0.3, delta=delta, nu=6)
+    for center, delta in zip(centers, rng.normal(size=(g, p, q)))
 ]
-X = np.vstack([law.rvs(10_000, rng) for law in laws])
-options = dict(n_init=1, tol=0, accelerate=False, random_state=0)
-start = st.SkewTMixture(2, max_iter=5, **options).fit(X)
+X = np.vstack([law.rvs(20_000 // g, rng) for law in laws])
+model = dict(family="restricted") if q == 1 else dict(q=q)
+options = dict(n_init=1, tol=0, accelerate=False, random_state=0, **model)
+start = st.SkewTMixture(g, max_iter=5, **options).fit(X)
 clock = [time.process_time()]
-for max_iter in (1, 11) * 5:
-    fit = st.SkewTMixture(2, init=start, max_iter=max_iter, **options).fit(X)
+for max_iter in (1, 21) * 5:
+    fit = st.SkewTMixture(g, init=start, max_iter=max_iter, **options).fit(X)
     clock.append(time.process_time())
 short, long = np.median(np.diff(clock).reshape(-1, 2), axis=0)
-print([float(long - short) / 10, fit.log_likelihood_])
+print([float(long - short) / 20, fit.log_likelihood_])
+"""
+FIRST_USE = """
+import os, tempfile, time
+empty = tempfile.TemporaryDirectory()
+os.environ.update(NUMBA_CACHE_DIR=empty.name, PYTENSOR_FLAGS="base_compiledir=" + empty.name)
+import pymc as pm
+import pymc_skewt as st
+X = st.datasets.load_ais()[["BMI", "Bfat"]]
+fit = st.AutoSkewTMixture(random_state=0).fit(X)
+model = None
+if {own_model}:
+    with pm.Model() as model:
+        st.CFUSTMixture("y", **st.bayes.component_priors(fit), observed=X)
+st.sample_posterior(fit, X, model=model, cores=1, random_seed=0, quiet=True)
+print([sum(os.times()[:4]), fit.log_likelihood_])
 """
 POSTERIOR = """
 import sys, time
@@ -97,8 +114,8 @@ def cases(options):
 
     # The first case fills the caches for the others.
     yield "Import and first fit, cold cache: AIS, CFUST, q = 2", COLD, 1
-    for q, target in (2, 1.5), (3, 3):
-        yield f"One EM step, q = {q}, 20,000 rows", EM_STEP.format(q=q), target
+    for shape, target in ((10, 8, 1), 1.5), ((2, 2, 2), 1.3), ((2, 3, 3), 1.3):
+        yield f"One EM step, (g, p, q) = {shape}, 20,000 rows", EM_STEP.format(shape=shape), target
     yield "AIS, CFUST, q = 5", warm(f"st.datasets.load_ais()[{AIS_COLUMNS[5]}]", 2, "cfust"), 2
     yield "iris, CFUST, g = 3", warm("load_iris().data", 3, "cfust"), 2
     for name, family, target in [("dlbcl", "cfust", 2), *((n, "restricted", 2) for n in FILES)]:
@@ -141,6 +158,15 @@ def compare(options, title, header, jobs, gain, form):
 def run(options):
     title, header = "CPU seconds of default calls on one thread", ("Work", "Log-likelihood")
     compare(options, title, header, cases(options), lambda then, now: then / now, ".2f")
+
+
+def run_first_use(options):
+    jobs = [
+        ("The built-in model", FIRST_USE.format(own_model=False), 1.6),
+        ("A model of one's own", FIRST_USE.format(own_model=True), 1.6),
+    ]
+    title = "CPU seconds from the import to a posterior, with every cache empty"
+    compare(options, title, ("Model", "Log-likelihood"), jobs, lambda then, now: then / now, ".2f")
 
 
 def run_posterior(options):
