@@ -205,6 +205,10 @@ def _surely_one_mode(groups: _Groups) -> np.ndarray:
     return groups.compatible & groups.surely_in_one_mode & (groups.alive.sum() > 2)
 
 
+def _compatible_in_one_mode(groups: _Groups) -> np.ndarray:
+    return groups.compatible & (groups.ratios >= valleys.VALLEY)
+
+
 def _one_mode(groups: _Groups) -> np.ndarray:
     return groups.not_rivals & (groups.ratios >= valleys.VALLEY)
 
@@ -242,10 +246,15 @@ def _to_the_root(groups: _Groups) -> Tree:
     return Tree(linkage=merges[:, :4].copy(), valleys=merges[:, 4].copy(), n_modes=n_modes)
 
 
-def grow_tree(at: Parameters, evidence: Evidence) -> Grown:
-    """Merge all components, and say where the clusters and the modes stand."""
+def grow_tree(at: Parameters, evidence: Evidence, number_is_given: bool = False) -> Grown:
+    """Merge all components, and say where the clusters and the modes stand.
+
+    If the number of clusters is given, no level need hold the default ones. Within a mode the
+    nearest pair then goes first, however sure it is: sureness favours the large groups.
+    """
     groups = _Groups(at, evidence)
-    n_clusters = _merge_by(groups, _one_class, _strays, _overlapping, _surely_one_mode)
+    rules = [_compatible_in_one_mode] if number_is_given else [_overlapping, _surely_one_mode]
+    n_clusters = _merge_by(groups, _one_class, _strays, *rules)
     most_real = len(at.weights) - groups.sure_merges
     return Grown(tree=_to_the_root(groups), n_clusters=n_clusters, most_real=most_real)
 

@@ -27,7 +27,9 @@ class Grouping(NamedTuple):
         return len(classes) - len(named) + len(np.unique(named))
 
 
-def group(prepared: PreparedTable, at: Parameters, n_classes: int) -> Grouping:
+def group(
+    prepared: PreparedTable, at: Parameters, n_classes: int, number_is_given: bool
+) -> Grouping:
     """Grow the tree of a fit whose parameters are in the sample's units."""
     sample = prepared.sample
     n = sample.counted.sum() * max(1.0, prepared.survey.n_rows / SAMPLE_ROWS)
@@ -35,4 +37,4 @@ def group(prepared: PreparedTable, at: Parameters, n_classes: int) -> Grouping:
     if n_classes and evidence.labels is not None:
         named = name_components(evidence.shares, evidence.weights, evidence.labels, n_classes)
         evidence = evidence._replace(classes=named.classes, strangers=named.strangers)
-    return Grouping(*clusters.grow_tree(at, evidence), evidence)
+    return Grouping(*clusters.grow_tree(at, evidence, number_is_given), evidence)

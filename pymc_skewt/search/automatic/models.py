@@ -98,7 +98,7 @@ class ModelSearch:
         if wanted is None:
             at = replace(at, scale=at.scale + np.diag(TUNING.crowded_blur * self.moves.crowded))
         self._engine.spent += costs.tree_seconds(len(at.weights))
-        return group(self.prepared, at, self.moves.n_classes)
+        return group(self.prepared, at, self.moves.n_classes, number_is_given=wanted is not None)
 
     def run(self, entrants: list[Candidate] | list[Attempt]) -> None:
         """Run candidates to their ends, and keep each structure's best."""
