@@ -249,12 +249,12 @@ def _to_the_root(groups: _Groups) -> Tree:
 def grow_tree(at: Parameters, evidence: Evidence, number_is_given: bool = False) -> Grown:
     """Merge all components, and say where the clusters and the modes stand.
 
-    If the number of clusters is given, no level need hold the default ones. Within a mode the
-    nearest pair then goes first, however sure it is: sureness favours the large groups.
+    If the number of clusters is given, no level need hold the default ones. A merge within a mode
+    then need not be sure, since sureness would favour the large groups.
     """
     groups = _Groups(at, evidence)
-    rules = [_compatible_in_one_mode] if number_is_given else [_overlapping, _surely_one_mode]
-    n_clusters = _merge_by(groups, _one_class, _strays, *rules)
+    in_one_mode = _compatible_in_one_mode if number_is_given else _surely_one_mode
+    n_clusters = _merge_by(groups, _one_class, _strays, _overlapping, in_one_mode)
     most_real = len(at.weights) - groups.sure_merges
     return Grown(tree=_to_the_root(groups), n_clusters=n_clusters, most_real=most_real)
 
